@@ -1,0 +1,79 @@
+use alloy::primitives::{Address, TxHash};
+
+use crate::Revert;
+
+/// A failure to read from the chain or to write to it.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ChainError {
+    /// The RPC server does not answer as one.
+    #[error(
+        "cannot reach the RPC server at {origin} ({cause}). Check the RPC URL and that the node is running"
+    )]
+    Unreachable {
+        /// The URL without its path, which often holds an API key.
+        origin: String,
+        /// What went wrong.
+        cause: String,
+    },
+    /// The RPC server refused a request.
+    #[error("the RPC server refused the request ({0}). Try again, or use another RPC URL")]
+    Refused(String),
+    /// The RPC server is on another chain than the one asked for.
+    #[error(
+        "the RPC server is on chain {actual}, not chain {expected}. Use an RPC URL of chain {expected}, or correct the chain id"
+    )]
+    WrongChain {
+        /// The chain asked for.
+        expected: u64,
+        /// The server's chain.
+        actual: u64,
+    },
+    /// The address holds no ledger on this chain.
+    #[error(
+        "there is no infertab ledger at {address} on chain {chain_id}. Check that the RPC URL is for the right chain and that the ledger address is right"
+    )]
+    NoContract {
+        /// The address given.
+        address: Address,
+        /// The server's chain.
+        chain_id: u64,
+    },
+    /// A contract refused the call. Nothing changed.
+    #[error(transparent)]
+    Revert(#[from] Revert),
+    /// The wallet cannot pay for the transaction.
+    #[error(
+        "the wallet {0} holds too few coins for this amount plus gas. Send coins to it, or use a smaller amount"
+    )]
+    InsufficientFunds(Address),
+    /// The wallet did not sign.
+    #[error("the wallet did not sign ({0}). Nothing was sent")]
+    Wallet(String),
+    /// Another transaction of the same wallet took this one's place.
+    #[error(
+        "another transaction from this wallet took this one's place, so it had no effect. Try again"
+    )]
+    Displaced,
+    /// The transaction was mined and failed.
+    #[error(
+        "transaction {0} failed on chain, because the state changed while it waited. Only gas was spent. Check the balances and try again"
+    )]
+    Failed(TxHash),
+    /// The transaction may or may not be mined.
+    #[error(
+        "transaction {0} was sent but is not confirmed yet. It may still go through, so check the balances before you repeat it"
+    )]
+    Unconfirmed(TxHash),
+    /// No HTTP client could be made.
+    #[error("cannot set up HTTPS ({0}). Check that the system's CA certificates are installed")]
+    HttpClient(String),
+}
+
+/// The innermost cause of an error. An HTTP error's outer layers repeat the whole URL.
+pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    std::iter::successors(Some(error), |error| error.source())
+        .last()
+        .map(|cause| infertab_protocol::text::one_line(&cause.to_string()))
+        .unwrap_or_default()
+}

@@ -1,0 +1,85 @@
+use alloy::{primitives::Address, sol_types::SolInterface};
+use infertab_protocol::{Amount, text::one_line};
+
+use crate::abi::{InferenceServing::InferenceServingErrors, Ledger::LedgerErrors, amount};
+
+/// Why a contract refused a call.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum Revert {
+    #[error("{0} already has a ledger. Add to it with `infertab ledger deposit AMOUNT`")]
+    LedgerExists(Address),
+    #[error("{0} has no ledger. Its owner opens one with `infertab ledger add AMOUNT`")]
+    NoLedger(Address),
+    #[error(
+        "the ledger has {available} coins available, and this needs {needed}. Add more with `infertab ledger deposit`, or bring sub-accounts home with `infertab ledger retrieve`"
+    )]
+    InsufficientBalance { available: Amount, needed: Amount },
+    #[error(
+        "the sub-account with {provider} still holds {balance} coins. Empty it with `infertab ledger retrieve` first"
+    )]
+    SubAccountNotEmpty { provider: Address, balance: Amount },
+    #[error("{0} is not a provider. `infertab services` lists the providers")]
+    UnknownProvider(Address),
+    #[error("{provider} has no service named `{name}`. `infertab services` lists the services")]
+    NoService { provider: Address, name: String },
+    #[error(
+        "the provider has just changed its signer to {0}. Accept it with `infertab ledger acknowledge PROVIDER`"
+    )]
+    SignerMismatch(Address),
+    #[error("there is nothing to retrieve from {0}. `infertab ledger show` lists the sub-accounts")]
+    NothingToRetrieve(Address),
+    #[error(
+        "the refund is locked for {0} more seconds, so that the provider can claim first. Retrieve it after that"
+    )]
+    StillLocked(u64),
+    #[error("only {0} can register or revoke this grant. Use that wallet")]
+    NotYourGrant(Address),
+    #[error("the contract refused the service's `{0}`. Correct it in the provider's config")]
+    InvalidOffer(String),
+    #[error("the zero address cannot be used. Give a real address")]
+    ZeroAddress,
+    #[error("the lock time must be at least one second")]
+    ZeroLockTime,
+    #[error("the amount is more than the contract can hold. Use a smaller one")]
+    TooLarge,
+    #[error("the recipient does not accept coins. Pay out to another address")]
+    RecipientRefused,
+    #[error(
+        "the contract refused the call and gave no known reason. Check the addresses, and that the recipient accepts coins"
+    )]
+    Unknown,
+}
+
+impl Revert {
+    pub(crate) fn decode(data: &[u8]) -> Self {
+        use InferenceServingErrors as S;
+        use LedgerErrors as L;
+        match (L::abi_decode(data), S::abi_decode(data)) {
+            (Ok(L::LedgerExists(e)), _) => Self::LedgerExists(e.user),
+            (Ok(L::NoLedger(e)), _) => Self::NoLedger(e.user),
+            (Ok(L::InsufficientBalance(e)), _) => Self::InsufficientBalance {
+                available: amount(e.available),
+                needed: amount(e.needed),
+            },
+            (Ok(L::SubAccountNotEmpty(e)), _) => {
+                Self::SubAccountNotEmpty { provider: e.provider, balance: amount(e.balance) }
+            }
+            (Ok(L::ZeroRecipient(_)), _) | (_, Ok(S::ZeroAddress(_))) => Self::ZeroAddress,
+            (_, Ok(S::UnknownProvider(e))) => Self::UnknownProvider(e.provider),
+            (_, Ok(S::NoService(e))) => {
+                Self::NoService { provider: e.provider, name: one_line(&e.name) }
+            }
+            (_, Ok(S::SignerMismatch(e))) => Self::SignerMismatch(e.current),
+            (_, Ok(S::NothingToRetrieve(e))) => Self::NothingToRetrieve(e.provider),
+            (_, Ok(S::StillLocked(e))) => Self::StillLocked(e.secondsLeft.saturating_to()),
+            (_, Ok(S::NotYourGrant(e))) => Self::NotYourGrant(e.user),
+            (_, Ok(S::InvalidOffer(e))) => Self::InvalidOffer(one_line(&e.field)),
+            (_, Ok(S::ZeroLockTime(_))) => Self::ZeroLockTime,
+            (_, Ok(S::SafeCastOverflowedUintDowncast(_))) => Self::TooLarge,
+            (_, Ok(S::FailedCall(_))) => Self::RecipientRefused,
+            _ => Self::Unknown,
+        }
+    }
+}

@@ -1,0 +1,212 @@
+use std::{sync::Arc, time::Duration};
+
+use alloy::{
+    dyn_abi::TypedData,
+    network::TxSigner,
+    primitives::{Signature, TxHash},
+    signers::Signer,
+    sol_types::SolCall,
+};
+use infertab_bindings::{Chain, Network, SignerWallet, Wallet, platform};
+use infertab_protocol::{Address, Amount, B256, Clock, SystemClock, keccak256};
+use tokio::sync::OnceCell;
+
+use crate::{
+    Budget, Error, Inference, Ledger,
+    store::{Entry, MemoryStore, Store},
+};
+
+/// A whole answer arrives only when the model has finished, which can take minutes.
+const PROVIDER_SILENCE: Duration = Duration::from_secs(900);
+
+alloy::sol! {
+    #[derive(serde::Serialize)]
+    struct UnlockDevice {
+        address user;
+        string purpose;
+    }
+}
+
+/// Sets up a [`Broker`].
+#[must_use]
+pub struct Builder {
+    network: Network,
+    wallet: Option<Box<dyn Wallet>>,
+    store: Option<Box<dyn Store>>,
+    secret: Option<B256>,
+    budget: Budget,
+    grant_lifetime: Duration,
+    clock: Arc<dyn Clock>,
+}
+
+impl Builder {
+    /// Pays from any alloy signer. Without a signer or a wallet, the broker can only list.
+    pub fn signer(self, signer: impl Signer + TxSigner<Signature> + Send + Sync + 'static) -> Self {
+        self.wallet(SignerWallet(signer))
+    }
+
+    /// Pays from a wallet that sends its own transactions.
+    pub fn wallet(self, wallet: impl Wallet + 'static) -> Self {
+        Self { wallet: Some(Box::new(wallet)), ..self }
+    }
+
+    /// Keeps grants, running totals and the budget spent in `store`. Without one they last as long
+    /// as the broker.
+    pub fn store(self, store: impl Store + 'static) -> Self {
+        Self { store: Some(Box::new(store)), ..self }
+    }
+
+    /// The secret from which device keys are derived, since the store never holds a key. By
+    /// default it comes from one wallet signature for each broker that has a store. Set it to
+    /// avoid that prompt, or when the wallet signs the same message differently each time.
+    pub fn device_secret(self, secret: B256) -> Self {
+        Self { secret: Some(secret), ..self }
+    }
+
+    /// Limits what the broker signs and moves by itself.
+    pub fn budget(self, budget: Budget) -> Self {
+        Self { budget, ..self }
+    }
+
+    /// How long a new grant lasts: 30 days by default, and at least an hour.
+    pub fn grant_lifetime(self, lifetime: Duration) -> Self {
+        Self { grant_lifetime: lifetime.max(Duration::from_secs(3600)), ..self }
+    }
+
+    /// Takes the time from `clock`.
+    pub fn clock(self, clock: Arc<dyn Clock>) -> Self {
+        Self { clock, ..self }
+    }
+
+    /// Connects to the chain, and checks that the ledger is there.
+    pub async fn connect(self) -> Result<Broker, Error> {
+        let secret = match (self.secret, &self.store) {
+            (None, None) => Some(random()?),
+            (secret, _) => secret,
+        };
+        Ok(Broker(Arc::new(Shared {
+            chain: Chain::connect(&self.network).await?,
+            http: platform::http_client(PROVIDER_SILENCE)?,
+            wallet: self.wallet,
+            store: self.store.unwrap_or_else(|| Box::new(MemoryStore::default())),
+            secret: OnceCell::new_with(secret),
+            budget: self.budget,
+            grant_lifetime: self.grant_lifetime.as_secs(),
+            clock: self.clock,
+        })))
+    }
+}
+
+/// One user on one device. Clones share everything, and can be used from many tasks.
+#[derive(Clone)]
+pub struct Broker(pub(crate) Arc<Shared>);
+
+impl Broker {
+    /// Starts setting up a broker for a deployment.
+    pub fn builder(network: Network) -> Builder {
+        Builder {
+            network,
+            wallet: None,
+            store: None,
+            secret: None,
+            budget: Budget::default(),
+            grant_lifetime: Duration::from_secs(30 * 24 * 3600),
+            clock: Arc::new(SystemClock),
+        }
+    }
+
+    /// The user's money.
+    pub fn ledger(&self) -> Ledger {
+        Ledger(self.0.clone())
+    }
+
+    /// Listing, requests and payment.
+    pub fn inference(&self) -> Inference {
+        Inference(self.0.clone())
+    }
+
+    /// The wallet's address.
+    pub fn user(&self) -> Result<Address, Error> {
+        self.0.user()
+    }
+
+    /// The connection to the contracts.
+    pub fn chain(&self) -> &Chain {
+        &self.0.chain
+    }
+}
+
+pub(crate) struct Shared {
+    pub(crate) chain: Chain,
+    pub(crate) http: reqwest::Client,
+    pub(crate) budget: Budget,
+    pub(crate) grant_lifetime: u64,
+    pub(crate) clock: Arc<dyn Clock>,
+    wallet: Option<Box<dyn Wallet>>,
+    store: Box<dyn Store>,
+    secret: OnceCell<B256>,
+}
+
+impl Shared {
+    pub(crate) fn wallet(&self) -> Result<&dyn Wallet, Error> {
+        self.wallet.as_deref().ok_or(Error::NoWallet)
+    }
+
+    pub(crate) fn user(&self) -> Result<Address, Error> {
+        self.wallet().map(Wallet::address)
+    }
+
+    pub(crate) async fn secret(&self) -> Result<B256, Error> {
+        let unlock = || async {
+            let purpose = "Unlock the device keys that infertab keeps on this machine".into();
+            let message = UnlockDevice { user: self.user()?, purpose };
+            let data = TypedData::from_struct(&message, Some(self.chain.domain().eip712()));
+            self.wallet()?
+                .sign(&data)
+                .await?
+                .map_or_else(random, |signature| Ok(keccak256(signature.as_bytes())))
+        };
+        self.secret.get_or_try_init(unlock).await.copied()
+    }
+
+    /// The tab with a provider, locked until the entry is dropped.
+    pub(crate) async fn tab(&self, provider: Address) -> Result<Box<dyn Entry>, Error> {
+        let (chain, serving) = (self.chain.domain().chain_id(), self.chain.serving());
+        Ok(self.store.open(&format!("{chain}-{serving:x}-{:x}-{provider:x}", self.user()?)).await?)
+    }
+
+    /// Makes the next header for `provider` read the chain again.
+    pub(crate) async fn mark_stale(&self, provider: Address) -> Result<(), Error> {
+        let mut entry = self.tab(provider).await?;
+        entry.tab().mark_stale();
+        Ok(entry.save().await?)
+    }
+
+    pub(crate) async fn call_ledger(
+        &self,
+        call: impl SolCall,
+        value: Amount,
+    ) -> Result<TxHash, Error> {
+        let _turn = self.wallet_turn().await?;
+        Ok(self.chain.call_ledger(self.wallet()?, call, value).await?.transaction_hash)
+    }
+
+    pub(crate) async fn call_serving(&self, call: impl SolCall) -> Result<TxHash, Error> {
+        let _turn = self.wallet_turn().await?;
+        Ok(self.chain.call_serving(self.wallet()?, call).await?.transaction_hash)
+    }
+
+    /// Keeps all who share the store from picking the same nonce. Take it after a tab, never before.
+    async fn wallet_turn(&self) -> Result<Box<dyn Entry>, Error> {
+        Ok(self
+            .store
+            .open(&format!("{}-{:x}", self.chain.domain().chain_id(), self.user()?))
+            .await?)
+    }
+}
+
+pub(crate) fn random() -> Result<B256, Error> {
+    let mut bytes = B256::ZERO;
+    getrandom::fill(&mut bytes.0).map_err(Error::Randomness)?;
+    Ok(bytes)
+}

@@ -1,0 +1,135 @@
+use infertab_bindings::{ChainError, Revert};
+use infertab_protocol::{Address, Amount, Fault, Prices, RequestError};
+
+use crate::{Invalid, store::StoreError};
+
+/// Why a broker call failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The chain, or a contract on it, refused.
+    #[error(transparent)]
+    Chain(#[from] ChainError),
+    /// The broker's state cannot be read or written.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The request cannot be priced.
+    #[error(transparent)]
+    Request(#[from] RequestError),
+    /// The provider refused. On a 402, the fault holds the amount owed.
+    #[error("the provider refused: {0}")]
+    Refused(Fault),
+    /// The answer does not match its receipt.
+    #[error("the answer failed verification and was not paid for: {0}")]
+    Invalid(#[from] Invalid),
+    /// The provider cannot be reached, or its reply broke off.
+    #[error(
+        "no complete reply from the provider at {url} ({cause}). Try again, or choose another provider"
+    )]
+    Transport {
+        /// The service's URL.
+        url: String,
+        /// What went wrong.
+        cause: String,
+    },
+    /// A payment is signed and stored, but the provider did not confirm it.
+    #[error(
+        "the payment is signed but not delivered: {0}. Repeating the call does not pay twice, and the next request delivers it too"
+    )]
+    Undelivered(Box<Error>),
+    /// The call needs a wallet.
+    #[error("this needs a wallet. Give the broker a signer")]
+    NoWallet,
+    /// An amount of nothing would only spend gas.
+    #[error("the amount is zero. Give an amount above zero")]
+    ZeroAmount,
+    /// The budget for this provider is used up.
+    #[error(
+        "this would bring the spending with {provider} to {needed} coins, and the budget is {budget}. Raise the budget to go on"
+    )]
+    OverBudget {
+        /// The provider.
+        provider: Address,
+        /// The spending so far, and what is asked now.
+        needed: Amount,
+        /// [`Budget::per_provider`](crate::Budget::per_provider).
+        budget: Amount,
+    },
+    /// One request could cost too much.
+    #[error(
+        "this request could cost {cost} coins, and the limit for one request is {limit}. Lower max_tokens, or raise the limit"
+    )]
+    RequestTooDear {
+        /// The most it could cost.
+        cost: Amount,
+        /// [`Budget::per_request`](crate::Budget::per_request).
+        limit: Amount,
+    },
+    /// The provider has a new signer, which the user has not accepted.
+    #[error(
+        "{provider} has changed its signer from {acknowledged} to {current}. If you still trust it, run `infertab ledger acknowledge {provider}`"
+    )]
+    SignerChanged {
+        /// The provider.
+        provider: Address,
+        /// The signer that the user accepted.
+        acknowledged: Address,
+        /// The signer on chain.
+        current: Address,
+    },
+    /// The provider has raised a price since this device first used the service.
+    #[error(
+        "{provider} has raised its prices per token: input from {} to {}, cached input from {} to {}, output from {} to {}. To accept them, run `infertab ledger acknowledge {provider}`",
+        .agreed.input, .current.input, .agreed.cached_input, .current.cached_input, .agreed.output, .current.output
+    )]
+    PriceRaised {
+        /// The provider.
+        provider: Address,
+        /// The prices accepted so far.
+        agreed: Box<Prices>,
+        /// The prices on chain.
+        current: Box<Prices>,
+    },
+    /// This device holds no grant to revoke.
+    #[error("this device has no grant with {0}. To end other devices' grants, revoke all of them")]
+    NoGrant(Address),
+    /// The request or the response does not fit the Rust types given for it.
+    #[error("the OpenAI client failed: {0}")]
+    OpenAi(String),
+    /// The system has no randomness for keys and nonces.
+    #[error("the system gives no random numbers ({0})")]
+    Randomness(getrandom::Error),
+}
+
+impl Error {
+    /// A stable name for the kind of error. For a provider's refusal, see also [`Fault::code`].
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Chain(ChainError::Revert(Revert::NoLedger(_))) => "no_ledger",
+            Self::Chain(ChainError::Revert(_)) => "reverted",
+            Self::Chain(ChainError::Unreachable { .. }) => "rpc_unreachable",
+            Self::Chain(ChainError::WrongChain { .. } | ChainError::NoContract { .. }) => {
+                "wrong_chain"
+            }
+            Self::Chain(_) => "chain",
+            Self::Store(_) => "store",
+            Self::Request(_) | Self::ZeroAmount | Self::OpenAi(_) => "invalid_request",
+            Self::Refused(_) => "refused",
+            Self::Invalid(_) => "verification_failed",
+            Self::Transport { .. } => "provider_unreachable",
+            Self::Undelivered(_) => "payment_undelivered",
+            Self::NoWallet => "no_wallet",
+            Self::OverBudget { .. } | Self::RequestTooDear { .. } => "over_budget",
+            Self::SignerChanged { .. } => "signer_changed",
+            Self::PriceRaised { .. } => "price_raised",
+            Self::NoGrant(_) => "no_grant",
+            Self::Randomness(_) => "randomness",
+        }
+    }
+}
+
+impl From<Revert> for Error {
+    fn from(revert: Revert) -> Self {
+        Self::Chain(revert.into())
+    }
+}

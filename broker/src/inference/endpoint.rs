@@ -1,0 +1,90 @@
+//! HTTP with a provider.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use infertab_bindings::{platform::sleep, root_cause};
+use infertab_protocol::{ChatId, Fault, FaultCode, Payment, SignedReceipt, text::one_line};
+use reqwest::{RequestBuilder, Response};
+
+use crate::Error;
+
+pub(super) const MAX_RESPONSE: usize = 256 << 20;
+const MAX_SHORT_RESPONSE: usize = 64 << 10;
+const SHORT_WAIT: Duration = Duration::from_secs(30);
+const RECEIPT_POLLS: u32 = 12;
+
+#[derive(Clone)]
+pub(super) struct Endpoint {
+    pub(super) http: reqwest::Client,
+    pub(super) url: String,
+}
+
+impl Endpoint {
+    pub(super) fn post(&self, path: &str) -> RequestBuilder {
+        self.http.post(self.at(path))
+    }
+
+    pub(super) async fn deliver(&self, payment: &Payment) -> Result<(), Error> {
+        self.short(self.post("settle").json(payment)).await.map(drop)
+    }
+
+    /// The receipt of a request, if the provider has one. It waits for one that is about to be written.
+    pub(super) async fn receipt(&self, id: ChatId) -> Result<Option<SignedReceipt>, Error> {
+        let mut poll = 0;
+        loop {
+            poll += 1;
+            match self.short(self.http.get(self.at(&format!("signature/{id}")))).await {
+                Ok(body) => return Ok(serde_json::from_slice(&body).ok()),
+                Err(Error::Refused(Fault { code: FaultCode::ReceiptNotFound, .. })) => {
+                    return Ok(None);
+                }
+                Err(Error::Refused(Fault { code: FaultCode::ReceiptPending, .. }))
+                    if poll < RECEIPT_POLLS =>
+                {
+                    sleep(Duration::from_millis(40) * poll).await;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Passes a successful response on, and turns any other into its fault.
+    pub(super) async fn accepted(&self, response: Response) -> Result<Response, Error> {
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let body = self.read(response, MAX_SHORT_RESPONSE).await.unwrap_or_default();
+        Err(Error::Refused(Fault::from_response(status.as_u16(), &body)))
+    }
+
+    pub(super) async fn read(&self, response: Response, limit: usize) -> Result<Vec<u8>, Error> {
+        let (mut body, mut chunks) = (Vec::new(), response.bytes_stream());
+        while let Some(chunk) = chunks.next().await {
+            body.extend_from_slice(&chunk.map_err(|error| self.failure(&error))?);
+            if body.len() > limit {
+                return Err(self.broken(format!("it is longer than {limit} bytes")));
+            }
+        }
+        Ok(body)
+    }
+
+    pub(super) fn failure(&self, error: &reqwest::Error) -> Error {
+        self.broken(root_cause(error))
+    }
+
+    pub(super) fn broken(&self, cause: impl ToString) -> Error {
+        Error::Transport { url: one_line(&self.url), cause: cause.to_string() }
+    }
+
+    async fn short(&self, request: RequestBuilder) -> Result<Vec<u8>, Error> {
+        let response =
+            request.timeout(SHORT_WAIT).send().await.map_err(|error| self.failure(&error))?;
+        self.read(self.accepted(response).await?, MAX_SHORT_RESPONSE).await
+    }
+
+    fn at(&self, path: &str) -> String {
+        format!("{}/{path}", self.url.trim_end_matches('/'))
+    }
+}

@@ -1,0 +1,158 @@
+use infertab_protocol::{
+    Address, Amount, BILLING_HEADER, BillingHeader, Bounds, ChatId, Request, Route, Terms,
+    keccak256,
+};
+
+use super::{Inference, endpoint::Endpoint};
+use crate::{
+    Error,
+    broker::random,
+    ticket::{State, Ticket},
+};
+
+/// How long a header can wait before it is sent, in seconds.
+pub(super) const HEADER_LIFETIME: u64 = 600;
+/// How long past its deadline a request that the broker sent may still be running.
+const LONGEST_ANSWER: u64 = 1800;
+
+/// The billing headers for one request.
+#[derive(Clone, Debug)]
+pub struct Headers {
+    value: String,
+    chat_id: ChatId,
+}
+
+impl Headers {
+    /// The names and values to add to the request.
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        [(BILLING_HEADER, self.value.as_str())].into_iter()
+    }
+
+    /// The `id` that the response will have.
+    pub fn chat_id(&self) -> ChatId {
+        self.chat_id
+    }
+}
+
+/// More about a request that the caller sends itself.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct HeaderOptions {
+    /// The request's output limit times its `n`, when that is not the service's default.
+    pub max_tokens: Option<u64>,
+    /// Signs for the request's whole cost ahead. Use it for more requests at once than the
+    /// provider's credit covers.
+    pub prepay: bool,
+}
+
+/// What the broker knows of a request.
+#[derive(Clone, Copy)]
+pub(super) enum Prompt<'a> {
+    Text(&'a str),
+    Body(Route, &'a [u8]),
+}
+
+pub(super) struct Issued {
+    pub(super) headers: Headers,
+    pub(super) endpoint: Endpoint,
+    /// The tab's ceiling when the headers were signed.
+    pub(super) ceiling: Amount,
+}
+
+impl Inference {
+    /// Headers that pay for one request. `content` is all the text of its prompt: a bill for more
+    /// tokens than that can be fails verification.
+    ///
+    /// The first call for a provider funds its sub-account, acknowledges its signer and makes a
+    /// grant. Later calls use no network, apart from a top-up and a read every five minutes.
+    pub async fn request_headers(
+        &self,
+        provider: Address,
+        service: &str,
+        content: &str,
+    ) -> Result<Headers, Error> {
+        self.request_headers_with(provider, service, content, HeaderOptions::default()).await
+    }
+
+    /// Like [`request_headers`](Self::request_headers), with options.
+    pub async fn request_headers_with(
+        &self,
+        provider: Address,
+        service: &str,
+        content: &str,
+        options: HeaderOptions,
+    ) -> Result<Headers, Error> {
+        Ok(self.issue(provider, service, Prompt::Text(content), options).await?.headers)
+    }
+
+    pub(super) async fn issue(
+        &self,
+        provider: Address,
+        service: &str,
+        prompt: Prompt<'_>,
+        options: HeaderOptions,
+    ) -> Result<Issued, Error> {
+        let mut entry = self.0.tab(provider).await?;
+        let tab = entry.tab();
+        let offer = self.offer(tab, provider, service).await?;
+        let (bounds, body) = match prompt {
+            Prompt::Text(text) => (
+                Bounds::of_text(
+                    text,
+                    options.max_tokens.unwrap_or(offer.default_max_tokens.into()),
+                ),
+                None,
+            ),
+            Prompt::Body(route, body) => (
+                Request::parse(route, body, offer.default_max_tokens)?.bounds,
+                Some(keccak256(body)),
+            ),
+        };
+        let (cost, limit) = (bounds.cost(&offer.prices), self.0.budget.per_request);
+        if cost > limit {
+            return Err(Error::RequestTooDear { cost, limit });
+        }
+        let credit = if options.prepay { Amount::ZERO } else { offer.credit };
+        let mut ticket = Ticket {
+            service: service.into(),
+            model: offer.model.clone(),
+            prices: offer.prices,
+            body,
+            most_input: bounds.input,
+            most_output: body.map(|_| bounds.output).or(options.max_tokens),
+            cost,
+            input_fee: offer.prices.input * bounds.likely_input,
+            credit,
+            tracked: body.is_some() || credit.is_zero(),
+            state: State::Open,
+            ..Ticket::default()
+        };
+
+        let room = tab.needs(self.0.clock.now(), Some(&ticket)).exposure;
+        self.within_budget(provider, tab.retired + tab.accepted + room)?;
+        ticket.signer = self.fund(tab, provider, room).await?;
+        let device = self.device(tab, provider, room).await?;
+
+        let now = self.0.clock.now();
+        let terms = Terms {
+            nonce: random()?,
+            deadline: now + HEADER_LIFETIME,
+            service: service.into(),
+            prices: offer.prices,
+            body: body.unwrap_or_default(),
+        };
+        tab.raise(now, Some(&ticket));
+        let header = BillingHeader { payment: self.sign(&device, tab.total, terms.hash()), terms };
+        ticket.voucher = header.payment.voucher().hash();
+        ticket.lapses_at = header.terms.deadline + body.map_or(0, |_| LONGEST_ANSWER);
+        let chat_id = header.chat_id();
+        tab.record(chat_id, ticket, now);
+        let ceiling = tab.ceiling;
+        entry.save().await?;
+        Ok(Issued {
+            headers: Headers { value: header.encode(), chat_id },
+            endpoint: self.endpoint(&offer),
+            ceiling,
+        })
+    }
+}

@@ -1,0 +1,73 @@
+mod endpoint;
+mod exchange;
+mod grants;
+mod headers;
+mod payment;
+mod setup;
+mod stream;
+
+use std::sync::Arc;
+
+pub use exchange::Reply;
+pub use grants::GrantSummary;
+pub use headers::{HeaderOptions, Headers};
+use infertab_protocol::{Address, Service};
+pub use payment::Verdict;
+use serde::Serialize;
+pub use stream::{Events, Settlement};
+
+use crate::{Error, broker::Shared};
+
+/// Lists inference services, and pays for their answers.
+///
+/// With an HTTP client of your own, call [`request_headers`](Self::request_headers) before each
+/// request and [`process_response`](Self::process_response) after it. [`send`](Self::send) and the
+/// managed client do all three steps.
+#[derive(Clone)]
+pub struct Inference(pub(crate) Arc<Shared>);
+
+/// What an OpenAI client needs to call a service.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Metadata {
+    /// The base URL.
+    pub endpoint: String,
+    /// The value of `model`.
+    pub model: String,
+}
+
+impl Inference {
+    /// Every service on the chain. It needs no wallet.
+    pub async fn services(&self) -> Result<Vec<Service>, Error> {
+        Ok(self.0.chain.services(None).await?)
+    }
+
+    /// A service's endpoint and model, fresh from the chain. It needs no wallet.
+    pub async fn service_metadata(
+        &self,
+        provider: Address,
+        service: &str,
+    ) -> Result<Metadata, Error> {
+        let offer = self.0.chain.service(provider, service).await?.offer;
+        // The next header must be for the offer that the caller has just seen.
+        if self.0.wallet().is_ok() {
+            let changed = self
+                .0
+                .tab(provider)
+                .await?
+                .tab()
+                .services
+                .get(service)
+                .is_some_and(|known| known.offer != offer);
+            if changed {
+                self.refresh(provider).await?;
+            }
+        }
+        Ok(Metadata { endpoint: offer.url, model: offer.model })
+    }
+
+    /// Makes the next header for `provider` read the chain again, as one does every five minutes.
+    pub async fn refresh(&self, provider: Address) -> Result<(), Error> {
+        self.0.mark_stale(provider).await
+    }
+}

@@ -1,0 +1,194 @@
+//! What must be in place before a voucher is signed: a fresh offer, an acknowledged signer, a
+//! funded sub-account and a grant. A warm tab has them all, and nothing here then uses the network.
+
+use alloy::dyn_abi::TypedData;
+use infertab_bindings::{
+    ChainError, Revert,
+    abi::{InferenceServing, Ledger},
+};
+use infertab_protocol::{Address, Amount, B256, Grant, Offer, Payment, SignedGrant, SigningKey};
+
+use super::{Inference, endpoint::Endpoint, headers::HEADER_LIFETIME};
+use crate::{
+    Error,
+    broker::random,
+    tab::{DeviceGrant, Known, Tab},
+};
+
+/// How long what was read from the chain is relied on, in seconds.
+const FRESH_FOR: u64 = 300;
+
+/// A grant, ready to sign on.
+pub(super) struct Device {
+    grant: SignedGrant,
+    key: SigningKey,
+}
+
+impl Inference {
+    pub(super) fn endpoint(&self, offer: &Offer) -> Endpoint {
+        Endpoint { http: self.0.http.clone(), url: offer.url.clone() }
+    }
+
+    pub(super) fn sign(&self, device: &Device, total: Amount, terms: B256) -> Payment {
+        Payment::sign(self.0.chain.domain(), &device.key, device.grant, total, terms)
+    }
+
+    /// The service's offer, at prices that the user has accepted.
+    pub(super) async fn offer(
+        &self,
+        tab: &mut Tab,
+        provider: Address,
+        name: &str,
+    ) -> Result<Offer, Error> {
+        let now = self.0.clock.now();
+        let known = tab.services.get(name);
+        if let Some(known) = known.filter(|known| now.abs_diff(known.read_at) < FRESH_FOR) {
+            return Ok(known.offer.clone());
+        }
+        let service = self.0.chain.service(provider, name).await?;
+        let current = service.offer.prices;
+        if let Some(agreed) =
+            known.map(|known| known.offer.prices).filter(|agreed| !current.within(agreed))
+        {
+            return Err(Error::PriceRaised {
+                provider,
+                agreed: agreed.into(),
+                current: current.into(),
+            });
+        }
+        self.read_standing(tab, provider).await?;
+        if let Some(acknowledged) = tab.signer.filter(|signer| *signer != service.signer) {
+            return Err(Error::SignerChanged { provider, acknowledged, current: service.signer });
+        }
+        tab.services.insert(name.into(), Known { offer: service.offer.clone(), read_at: now });
+        Ok(service.offer)
+    }
+
+    /// Updates the tab from the chain, and returns the sub-account's epoch.
+    async fn read_standing(&self, tab: &mut Tab, provider: Address) -> Result<u32, Error> {
+        let grant = tab.grant.map(|grant| grant.signed.message);
+        let standing =
+            self.0.chain.standing(self.0.user()?, provider, grant.as_slice(), None).await?;
+        let state = standing.grants.first().copied().unwrap_or_default();
+        tab.signer = standing.acknowledged_signer;
+        tab.ceiling = standing.funds.spendable() + state.claimed;
+        if state.revoked_at.is_some() {
+            tab.retire();
+        }
+        Ok(standing.epoch)
+    }
+
+    pub(super) fn within_budget(&self, provider: Address, needed: Amount) -> Result<(), Error> {
+        let budget = self.0.budget.per_provider;
+        if needed > budget { Err(Error::OverBudget { provider, needed, budget }) } else { Ok(()) }
+    }
+
+    /// Makes sure that the sub-account covers `room` above the accepted fees, and that a signer is
+    /// acknowledged, which it returns.
+    pub(super) async fn fund(
+        &self,
+        tab: &mut Tab,
+        provider: Address,
+        room: Amount,
+    ) -> Result<Address, Error> {
+        let mut raced = false;
+        loop {
+            if let Some(signer) = tab.signer.filter(|_| tab.accepted + room <= tab.ceiling) {
+                return Ok(signer);
+            }
+            self.read_standing(tab, provider).await?;
+            let short = tab.accepted + room - tab.ceiling;
+            if let Some(signer) = tab.signer.filter(|_| short.is_zero()) {
+                return Ok(signer);
+            }
+            match self.top_up(tab, provider, short).await {
+                // Another device or a refund got there first, so the shortfall may be different now.
+                Err(Error::Chain(ChainError::Failed(_) | ChainError::Displaced)) if !raced => {
+                    raced = true
+                }
+                done => return done,
+            }
+        }
+    }
+
+    /// Moves at least `least` to the sub-account, and a whole step where the ledger and the budget
+    /// allow. A provider's first signer is acknowledged in the same transaction.
+    pub(super) async fn top_up(
+        &self,
+        tab: &mut Tab,
+        provider: Address,
+        least: Amount,
+    ) -> Result<Address, Error> {
+        let (user, budget) = (self.0.user()?, self.0.budget);
+        let available = self.0.chain.available(user).await?.ok_or(Revert::NoLedger(user))?;
+        let mut amount = Amount::ZERO;
+        if !least.is_zero() {
+            self.within_budget(provider, tab.retired + tab.ceiling + least)?;
+            let step =
+                budget.top_up.min(available).min(budget.per_provider - tab.retired - tab.ceiling);
+            amount = step.max(least);
+        }
+        let (signer, acknowledge) = match tab.signer {
+            Some(signer) => (signer, Address::ZERO),
+            None => {
+                let signer = self
+                    .0
+                    .chain
+                    .signer(provider)
+                    .await?
+                    .ok_or(Revert::UnknownProvider(provider))?;
+                (signer, signer)
+            }
+        };
+        let serving = self.0.chain.serving();
+        let call =
+            Ledger::transferCall { serving, provider, amount: amount.units(), signer: acknowledge };
+        self.0.call_ledger(call, Amount::ZERO).await?;
+        tab.ceiling += amount;
+        tab.signer = Some(signer);
+        Ok(signer)
+    }
+
+    /// The current grant if it has `room` above the accepted fees, or else a new one for the rest
+    /// of the budget.
+    pub(super) async fn device(
+        &self,
+        tab: &mut Tab,
+        provider: Address,
+        room: Amount,
+    ) -> Result<Device, Error> {
+        let (secret, now) = (self.0.secret().await?, self.0.clock.now());
+        if let Some(DeviceGrant { signed, salt }) = tab.grant {
+            let (grant, key) = (signed.message, SigningKey::derive(secret, &salt[..]));
+            if key.address() == grant.device
+                && now + HEADER_LIFETIME < grant.expiry
+                && tab.accepted + room <= grant.cap
+            {
+                return Ok(Device { grant: signed, key });
+            }
+        }
+        self.within_budget(provider, tab.retired + tab.total + room)?;
+        let epoch = self.read_standing(tab, provider).await?;
+        let salt = random()?;
+        let key = SigningKey::derive(secret, &salt[..]);
+        let message = Grant {
+            user: self.0.user()?,
+            provider,
+            device: key.address(),
+            cap: self.0.budget.per_provider - tab.retired - tab.total,
+            expiry: now.saturating_add(self.0.grant_lifetime),
+            epoch,
+        };
+        let data = TypedData::from_struct(&message.typed(), Some(self.0.chain.domain().eip712()));
+        let signature = self.0.wallet()?.sign(&data).await?.map(Into::into);
+        if signature.is_none() {
+            self.0
+                .call_serving(InferenceServing::registerGrantCall { grant: message.into() })
+                .await?;
+        }
+        let signed = SignedGrant { message, signature };
+        tab.retire();
+        tab.grant = Some(DeviceGrant { signed, salt });
+        Ok(Device { grant: signed, key })
+    }
+}

@@ -1,0 +1,78 @@
+use std::sync::Arc;
+
+use alloy::primitives::{TxHash, U256};
+use infertab_bindings::{Revert, Statement, abi::Ledger as calls};
+use infertab_protocol::{Address, Amount};
+
+use crate::{Error, broker::Shared};
+
+/// The user's prepaid balance. Each call that changes it waits until its transaction is mined.
+#[derive(Clone)]
+pub struct Ledger(pub(crate) Arc<Shared>);
+
+impl Ledger {
+    /// Opens the ledger with `amount` from the wallet.
+    pub async fn add(&self, amount: Amount) -> Result<TxHash, Error> {
+        self.0.call_ledger(calls::addLedgerCall, amount).await
+    }
+
+    /// Adds `amount` from the wallet.
+    pub async fn deposit(&self, amount: Amount) -> Result<TxHash, Error> {
+        self.deposit_for(self.0.user()?, amount).await
+    }
+
+    /// Adds `amount` from the wallet to anyone's open ledger.
+    pub async fn deposit_for(&self, user: Address, amount: Amount) -> Result<TxHash, Error> {
+        self.0.call_ledger(calls::depositForCall { user }, positive(amount)?).await
+    }
+
+    /// Pays `amount` of the available balance back to the wallet.
+    pub async fn refund(&self, amount: Amount) -> Result<TxHash, Error> {
+        let call = calls::refundCall { amount: positive(amount)?.units(), to: self.0.user()? };
+        self.0.call_ledger(call, Amount::ZERO).await
+    }
+
+    /// The available balance, the total, and each sub-account.
+    pub async fn statement(&self) -> Result<Statement, Error> {
+        let user = self.0.user()?;
+        Ok(self.0.chain.statement(user).await?.ok_or(Revert::NoLedger(user))?)
+    }
+
+    /// Moves `amount` to the sub-account with `provider`. Requests do this by themselves.
+    pub async fn transfer(&self, provider: Address, amount: Amount) -> Result<TxHash, Error> {
+        let (serving, amount) = (self.0.chain.serving(), positive(amount)?.units());
+        let call = calls::transferCall { serving, provider, amount, signer: Address::ZERO };
+        self.0.call_ledger(call, Amount::ZERO).await
+    }
+
+    /// Asks for `amount` back from a sub-account, or for all of it. The provider then has the lock
+    /// time to claim. It replaces an earlier request and restarts the wait; zero cancels one.
+    pub async fn request_retrieval(
+        &self,
+        provider: Address,
+        amount: Option<Amount>,
+    ) -> Result<TxHash, Error> {
+        let amount = amount.map_or(U256::MAX, |amount| U256::from(amount.units()));
+        let call =
+            calls::requestRetrievalCall { serving: self.0.chain.serving(), provider, amount };
+        let transaction = self.0.call_ledger(call, Amount::ZERO).await?;
+        // The request stands even when the state is unreadable, which must never hold up money.
+        self.0.mark_stale(provider).await.ok();
+        Ok(transaction)
+    }
+
+    /// Moves a refund whose lock time has passed to the available balance.
+    pub async fn retrieve(&self, provider: Address) -> Result<TxHash, Error> {
+        let call = calls::retrieveCall { serving: self.0.chain.serving(), provider };
+        self.0.call_ledger(call, Amount::ZERO).await
+    }
+
+    /// Closes the ledger and pays out its balance. Every sub-account must be empty.
+    pub async fn delete(&self) -> Result<TxHash, Error> {
+        self.0.call_ledger(calls::deleteLedgerCall, Amount::ZERO).await
+    }
+}
+
+fn positive(amount: Amount) -> Result<Amount, Error> {
+    if amount.is_zero() { Err(Error::ZeroAmount) } else { Ok(amount) }
+}

@@ -1,0 +1,54 @@
+//! Buy AI inference from strangers on a prepaid on-chain tab. Nobody can take more than you signed
+//! for, and every answer comes with a receipt bound to its content.
+//!
+//! ```no_run
+//! use infertab_broker::{Broker, Network, openai::types::chat::*};
+//!
+//! # async fn run(network: Network, signer: alloy::signers::local::PrivateKeySigner)
+//! # -> Result<(), Box<dyn std::error::Error>> {
+//! let broker = Broker::builder(network).signer(signer).connect().await?;
+//! broker.ledger().add("0.5".parse()?).await?;
+//!
+//! let service = broker.inference().services().await?.remove(0);
+//! let client = broker.inference().client(service.provider, &service.offer.name).await?;
+//! let request = CreateChatCompletionRequestArgs::default()
+//!     .model(client.model())
+//!     .messages([ChatCompletionRequestUserMessage::from("What is 2+2?").into()])
+//!     .build()?;
+//! let paid = client.chat(request).await?;
+//! println!("{:?} cost {}", paid.response.choices[0].message.content, paid.receipt.fee);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! To send requests with a client of your own, see [`Inference::request_headers`]. All but the
+//! managed client and the file store builds for wasm32.
+
+mod broker;
+mod budget;
+#[cfg(not(target_arch = "wasm32"))]
+mod client;
+mod error;
+mod inference;
+mod ledger;
+pub mod store;
+mod tab;
+mod ticket;
+mod verify;
+
+#[cfg(not(target_arch = "wasm32"))]
+pub use async_openai as openai;
+pub use broker::{Broker, Builder};
+pub use budget::Budget;
+#[cfg(not(target_arch = "wasm32"))]
+pub use client::{Client, Paid, PaidStream};
+pub use error::Error;
+pub use inference::{
+    Events, GrantSummary, HeaderOptions, Headers, Inference, Metadata, Reply, Settlement, Verdict,
+};
+pub use infertab_bindings::{ChainError, Funds, Network, Revert, Statement, SubAccount, Wallet};
+pub use infertab_protocol::{
+    Address, Amount, ChatId, Fault, FaultCode, Outcome, Prices, Receipt, Route, Service, Usage,
+};
+pub use ledger::Ledger;
+pub use verify::Invalid;

@@ -1,0 +1,145 @@
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use serde::Deserialize;
+use tokio::{sync::OwnedMutexGuard, task::spawn_blocking};
+
+use super::{Entry, MemoryStore, Store, StoreError, Tab};
+use crate::tab::VERSION;
+
+/// Keeps each tab in a JSON file of one folder, which several processes can share.
+#[derive(Clone, Debug)]
+pub struct FileStore {
+    folder: PathBuf,
+    /// Tasks queue here, so that at most one thread for each key blocks on the file lock.
+    turns: MemoryStore,
+}
+
+impl FileStore {
+    /// A store in `folder`, which is created on first use.
+    pub fn new(folder: impl Into<PathBuf>) -> Self {
+        Self { folder: folder.into(), turns: MemoryStore::default() }
+    }
+}
+
+struct FileEntry {
+    tab: OwnedMutexGuard<Tab>,
+    path: PathBuf,
+    lock: Arc<File>,
+}
+
+#[async_trait::async_trait]
+impl Store for FileStore {
+    async fn open(&self, key: &str) -> Result<Box<dyn Entry>, StoreError> {
+        let mut tab = self.turns.lock(key).await;
+        let (folder, path) = (self.folder.clone(), self.folder.join(format!("{key}.json")));
+        let (lock, bytes) = on_disk(&path, move |path| {
+            fs::create_dir_all(folder)?;
+            let lock = File::create(path.with_extension("lock"))?;
+            lock.lock()?;
+            match fs::read(path) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => Ok((lock, None)),
+                read => Ok((lock, Some(read?))),
+            }
+        })
+        .await?;
+        *tab = bytes.map(|bytes| parse(&path, &bytes)).transpose()?.unwrap_or_default();
+        Ok(Box::new(FileEntry { tab, path, lock: Arc::new(lock) }))
+    }
+}
+
+#[async_trait::async_trait]
+impl Entry for FileEntry {
+    fn tab(&mut self) -> &mut Tab {
+        &mut self.tab
+    }
+
+    async fn save(&mut self) -> Result<(), StoreError> {
+        let bytes = serde_json::to_vec(&*self.tab);
+        // The write outlives a cancelled caller, so it holds the lock too.
+        let lock = self.lock.clone();
+        on_disk(&self.path, move |path| {
+            let _lock = lock;
+            let folder = path.parent().unwrap_or(Path::new("."));
+            let mut file = tempfile::NamedTempFile::new_in(folder)?;
+            file.write_all(&bytes?)?;
+            file.as_file().sync_all()?;
+            file.persist(path)?;
+            #[cfg(unix)]
+            File::open(folder)?.sync_all()?;
+            Ok(())
+        })
+        .await
+    }
+}
+
+async fn on_disk<T: Send + 'static>(
+    path: &Path,
+    work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
+) -> Result<T, StoreError> {
+    let owned = path.to_owned();
+    let done = spawn_blocking(move || work(&owned)).await.map_err(io::Error::other).flatten();
+    done.map_err(|error| {
+        StoreError(format!(
+            "cannot use {} ({error}). Check the folder's permissions and free space",
+            path.display()
+        ))
+    })
+}
+
+fn parse(path: &Path, bytes: &[u8]) -> Result<Tab, StoreError> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let path = path.display();
+    let damaged = |error| {
+        StoreError(format!(
+            "{path} is damaged ({error}). Move it away: it holds no money, and a new grant replaces it"
+        ))
+    };
+    match serde_json::from_slice::<Versioned>(bytes).map_err(damaged)?.version {
+        VERSION => serde_json::from_slice(bytes).map_err(damaged),
+        other => Err(StoreError(format!(
+            "{path} has format {other}, and this infertab reads format {VERSION}. Upgrade infertab"
+        ))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use infertab_protocol::Amount;
+
+    use super::*;
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn stores_on_one_folder_lose_no_update() {
+        let folder = tempfile::tempdir().unwrap();
+        let tasks = (0..24).map(|_| FileStore::new(folder.path())).map(|store| {
+            tokio::spawn(async move {
+                let mut entry = store.open("a").await.unwrap();
+                entry.tab().total += Amount::from_units(1);
+                entry.save().await.unwrap();
+            })
+        });
+        futures::future::try_join_all(tasks).await.unwrap();
+        assert_eq!(FileStore::new(folder.path()).open("a").await.unwrap().tab().total.units(), 24);
+    }
+
+    #[tokio::test]
+    async fn an_unreadable_file_is_named_and_left_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("a.json");
+        for (text, advice) in [("{\"vers", "is damaged"), ("{\"version\":99}", "Upgrade infertab")]
+        {
+            fs::write(&path, text).unwrap();
+            let message = FileStore::new(folder.path()).open("a").await.err().unwrap().to_string();
+            assert!(message.contains("a.json") && message.contains(advice), "{message}");
+            assert_eq!(fs::read_to_string(&path).unwrap(), text);
+        }
+    }
+}

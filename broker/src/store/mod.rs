@@ -1,0 +1,37 @@
+//! Where a broker keeps its [`Tab`]s. A tab holds no key, and losing one costs only a new grant.
+
+#[cfg(not(target_arch = "wasm32"))]
+mod file;
+mod memory;
+
+#[cfg(not(target_arch = "wasm32"))]
+pub use file::FileStore;
+use infertab_bindings::platform::Shareable;
+pub use memory::MemoryStore;
+
+pub use crate::tab::Tab;
+
+/// A store cannot be read or written. The text says where, why, and what to do.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StoreError(pub String);
+
+/// Tabs by key, each with a lock.
+#[cfg_attr(not(target_arch = "wasm32"), async_trait::async_trait)]
+#[cfg_attr(target_arch = "wasm32", async_trait::async_trait(?Send))]
+pub trait Store: Shareable {
+    /// Waits until nobody else holds `key`, in any process, then loads its tab or a default one.
+    /// A key is made of hex digits and hyphens.
+    async fn open(&self, key: &str) -> Result<Box<dyn Entry>, StoreError>;
+}
+
+/// One tab, locked until this is dropped.
+#[cfg_attr(not(target_arch = "wasm32"), async_trait::async_trait)]
+#[cfg_attr(target_arch = "wasm32", async_trait::async_trait(?Send))]
+pub trait Entry: Shareable {
+    /// The tab.
+    fn tab(&mut self) -> &mut Tab;
+
+    /// Stores the tab, whole or not at all.
+    async fn save(&mut self) -> Result<(), StoreError>;
+}

@@ -1,0 +1,284 @@
+//! The arithmetic of what a device signs. No I/O.
+
+use std::collections::BTreeMap;
+
+use infertab_protocol::{Address, Amount, B256, ChatId, Offer, SignedGrant};
+use serde::{Deserialize, Serialize};
+
+use crate::ticket::{State, Ticket};
+
+pub(crate) const VERSION: u32 = 1;
+/// How long a lapsed header can still be verified, in seconds.
+const TICKET_RETENTION: u64 = 24 * 3600;
+const MAX_TICKETS: usize = 2048;
+
+/// One device's running account with one provider. A store treats it as opaque serde data.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Tab {
+    version: u32,
+    pub(crate) grant: Option<DeviceGrant>,
+    pub(crate) signer: Option<Address>,
+    /// The offers in use. Their prices are the highest that the user has accepted.
+    pub(crate) services: BTreeMap<String, Known>,
+    /// What earlier grants signed for, which still counts against the budget.
+    pub(crate) retired: Amount,
+    /// The highest total signed on this grant. It never falls.
+    pub(crate) total: Amount,
+    /// The fees accepted on this grant.
+    pub(crate) accepted: Amount,
+    /// How high `accepted` can go before the sub-account runs dry.
+    pub(crate) ceiling: Amount,
+    /// Paid by manual settlement and not yet matched with a receipt.
+    unmatched: Amount,
+    /// Paid by a manual settlement that the provider has not confirmed.
+    pub(crate) undelivered: Amount,
+    /// Paid for lost responses since the last manual settlement.
+    pub(crate) written_off: Amount,
+    pub(crate) tickets: BTreeMap<ChatId, Ticket>,
+}
+
+/// The device key is derived from the broker's secret and `salt`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct DeviceGrant {
+    pub(crate) signed: SignedGrant,
+    pub(crate) salt: B256,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Known {
+    pub(crate) offer: Offer,
+    pub(crate) read_at: u64,
+}
+
+/// What the requests in flight need above the accepted fees.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Needs {
+    /// To be signed ahead, so that the provider admits them.
+    pub(crate) advance: Amount,
+    /// To be left in the grant and the sub-account, so that they can be paid.
+    pub(crate) exposure: Amount,
+}
+
+impl Default for Tab {
+    fn default() -> Self {
+        Self {
+            version: VERSION,
+            grant: None,
+            signer: None,
+            services: BTreeMap::new(),
+            retired: Amount::ZERO,
+            total: Amount::ZERO,
+            accepted: Amount::ZERO,
+            ceiling: Amount::ZERO,
+            unmatched: Amount::ZERO,
+            undelivered: Amount::ZERO,
+            written_off: Amount::ZERO,
+            tickets: BTreeMap::new(),
+        }
+    }
+}
+
+impl Tab {
+    pub(crate) fn mark_stale(&mut self) {
+        self.services.values_mut().for_each(|known| known.read_at = 0);
+    }
+
+    /// What the open tickets need, with `next` as one more.
+    pub(crate) fn needs(&self, now: u64, next: Option<&Ticket>) -> Needs {
+        let mut input_fees = Amount::ZERO;
+        let (mut tracked_rest, mut tracked_credit) = (Amount::ZERO, Amount::MAX);
+        let (mut largest_rest, mut largest_uncovered) = (Amount::ZERO, Amount::ZERO);
+        for ticket in self.tickets.values().filter(|ticket| ticket.in_flight(now)).chain(next) {
+            let rest = ticket.cost - ticket.input_fee;
+            input_fees += ticket.input_fee;
+            if ticket.tracked {
+                tracked_rest += rest;
+                tracked_credit = tracked_credit.min(ticket.credit);
+            } else {
+                largest_rest = largest_rest.max(rest);
+                largest_uncovered = largest_uncovered.max(rest - ticket.credit);
+            }
+        }
+        Needs {
+            advance: input_fees + (tracked_rest - tracked_credit) + largest_uncovered,
+            exposure: input_fees + tracked_rest + largest_rest,
+        }
+    }
+
+    /// Raises the total to the accepted fees and the advance, within the grant's cap.
+    pub(crate) fn raise(&mut self, now: u64, next: Option<&Ticket>) {
+        let cap = self.grant.map_or(Amount::ZERO, |grant| grant.signed.message.cap);
+        self.total = self.total.max(cap.min(self.accepted + self.needs(now, next).advance));
+    }
+
+    pub(crate) fn record(&mut self, id: ChatId, ticket: Ticket, now: u64) {
+        self.tickets.retain(|_, ticket| now <= ticket.lapses_at + TICKET_RETENTION);
+        if self.tickets.len() >= MAX_TICKETS {
+            let worth = |ticket: &Ticket| {
+                (ticket.state != State::Paid, ticket.in_flight(now), ticket.lapses_at)
+            };
+            let least =
+                self.tickets.iter().min_by_key(|(_, ticket)| worth(ticket)).map(|(id, _)| *id);
+            least.and_then(|id| self.tickets.remove(&id));
+        }
+        self.tickets.insert(id, ticket);
+        self.undelivered = Amount::ZERO;
+    }
+
+    /// How much of a receipt's `fee` is not paid yet.
+    pub(crate) fn due(&self, id: ChatId, fee: Amount) -> Amount {
+        match self.tickets.get(&id) {
+            None | Some(Ticket { state: State::Paid, .. }) => Amount::ZERO,
+            Some(Ticket { settled: true, .. }) => fee - self.unmatched,
+            Some(_) => fee,
+        }
+    }
+
+    /// Accepts a verified receipt. Accepting it again changes nothing.
+    pub(crate) fn accept(&mut self, id: ChatId, fee: Amount, now: u64) {
+        let due = self.due(id, fee);
+        let Some(ticket) = self.tickets.get_mut(&id).filter(|ticket| ticket.state != State::Paid)
+        else {
+            return;
+        };
+        ticket.state = State::Paid;
+        self.unmatched -= fee - due;
+        self.accepted += due;
+        self.raise(now, None);
+    }
+
+    /// Ends a ticket without payment. A paid one stays paid.
+    pub(crate) fn close(&mut self, id: ChatId, state: State) {
+        if let Some(ticket) = self.tickets.get_mut(&id).filter(|ticket| ticket.state != State::Paid)
+        {
+            ticket.state = state;
+        }
+    }
+
+    /// How much a settlement of `fee` adds to the total. Repeating an undelivered one adds nothing.
+    pub(crate) fn settlement(&self, fee: Amount) -> Amount {
+        fee - self.undelivered
+    }
+
+    /// Pays `fee` without a receipt. The provider states a debt net of all that is signed, so the
+    /// advance counts as spent too, and the next request brings a new one.
+    pub(crate) fn settle(&mut self, fee: Amount) {
+        let added = self.settlement(fee);
+        self.total += added;
+        self.undelivered += added;
+        self.unmatched += self.total - self.accepted;
+        self.accepted = self.total;
+        self.written_off = Amount::ZERO;
+        self.tickets.values_mut().for_each(|ticket| ticket.settled = true);
+    }
+
+    /// Ends the current grant. Open tickets are then paid on the next one.
+    pub(crate) fn retire(&mut self) {
+        self.retired += self.total;
+        self.ceiling -= self.accepted;
+        (self.grant, self.total, self.accepted, self.undelivered) = Default::default();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use infertab_protocol::Grant;
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    fn units(units: u128) -> Amount {
+        Amount::from_units(units)
+    }
+
+    fn id(n: u8) -> ChatId {
+        ChatId::new(B256::ZERO, B256::with_last_byte(n))
+    }
+
+    fn tab() -> Tab {
+        let nobody = Address::ZERO;
+        let message = Grant {
+            user: nobody,
+            provider: nobody,
+            device: nobody,
+            cap: Amount::MAX,
+            expiry: 0,
+            epoch: 0,
+        };
+        let signed = SignedGrant { message, signature: None };
+        Tab { grant: Some(DeviceGrant { signed, salt: B256::ZERO }), ..Tab::default() }
+    }
+
+    fn issue(tab: &mut Tab, n: u8, cost: u128, credit: u128, tracked: bool) {
+        let ticket = Ticket {
+            cost: units(cost),
+            input_fee: units(1),
+            credit: units(credit),
+            tracked,
+            ..Ticket::default()
+        };
+        tab.raise(0, Some(&ticket));
+        tab.record(id(n), ticket, 0);
+    }
+
+    #[test]
+    fn an_unused_advance_pays_for_later_requests() {
+        let mut tab = tab();
+        issue(&mut tab, 1, 100, 0, true);
+        tab.accept(id(1), units(30), 0);
+        issue(&mut tab, 2, 50, 0, true);
+        tab.accept(id(2), units(40), 0);
+        tab.accept(id(2), units(40), 0);
+        assert_eq!((tab.total, tab.accepted), (units(100), units(70)));
+    }
+
+    #[test]
+    fn skipped_responses_add_only_their_input_fee() {
+        let mut tab = tab();
+        (0..10).for_each(|n| issue(&mut tab, n, 100, 200, false));
+        assert_eq!(tab.total, units(10));
+    }
+
+    #[test]
+    fn a_settled_request_is_not_paid_again_when_it_is_verified() {
+        let mut tab = tab();
+        issue(&mut tab, 1, 100, 200, false);
+        tab.settle(units(29));
+        tab.settle(units(29));
+        tab.accept(id(1), units(30), 0);
+        assert_eq!(tab.total, units(30));
+        issue(&mut tab, 2, 100, 200, false);
+        tab.accept(id(2), units(30), 0);
+        assert_eq!(tab.total, units(60));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn the_total_admits_all_in_flight_and_leads_by_at_most_the_peak(
+            credit in 0..300u128,
+            steps in prop::collection::vec((any::<bool>(), 1..100u128), 1..60),
+        ) {
+            let (mut tab, mut open, mut billed, mut peak) = (tab(), Vec::<(u8, u128)>::new(), 0, 0);
+            for (n, (start, size)) in (0..).zip(steps) {
+                let before = tab.total;
+                if start || open.is_empty() {
+                    issue(&mut tab, n, size, credit, true);
+                    open.push((n, size));
+                } else {
+                    let (n, cost) = open.swap_remove(size as usize % open.len());
+                    billed += size.min(cost);
+                    tab.accept(id(n), units(size.min(cost)), 0);
+                }
+                let reserved: u128 = open.iter().map(|(_, cost)| cost).sum();
+                peak = peak.max(reserved);
+                prop_assert!(tab.total >= before.max(units(billed)));
+                prop_assert!(billed + reserved <= tab.total.units() + credit);
+                prop_assert!(tab.total.units() <= billed + peak);
+            }
+        }
+    }
+}

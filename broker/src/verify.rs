@@ -1,0 +1,107 @@
+//! Whether a receipt is worth paying. No I/O.
+
+use infertab_protocol::{Address, Amount, Answer, B256, Domain, Outcome, SignedReceipt, keccak256};
+
+use crate::ticket::Ticket;
+
+/// What a provider may have generated, unseen, before it noticed that a stream was dropped.
+const TOKENS_IN_TRANSIT: u64 = 1024;
+
+/// Why an answer was not paid for.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum Invalid {
+    #[error("this device made no header for that chat id and service in the last day")]
+    UnknownRequest,
+    #[error("the provider gave no readable receipt")]
+    NoReceipt,
+    #[error("the receipt is not signed by the acknowledged signer {0}")]
+    Signer(Address),
+    #[error("the receipt is for another request")]
+    Request,
+    #[error("the receipt names another model than the service lists")]
+    Model,
+    #[error("the request failed at the provider, which costs nothing")]
+    Failed,
+    #[error(
+        "the stream was dropped before its end, so its text cannot be checked. Settle what the provider asks for it"
+    )]
+    Cancelled,
+    #[error("the answer is not the one that the provider signed")]
+    Answer,
+    #[error("the receipt's prices are above the agreed ones")]
+    Price,
+    #[error("the receipt asks {stated} coins, but its tokens and prices make {computed}")]
+    Fee { stated: Amount, computed: Amount },
+    #[error("the receipt bills {billed} input tokens, but the prompt given can be at most {most}")]
+    InputTokens { billed: u64, most: u64 },
+    #[error("the receipt bills {billed} output tokens, but the answer given can be at most {most}")]
+    OutputTokens { billed: u64, most: u64 },
+    #[error(
+        "the receipt bills for reasoning or tool calls that the text alone does not show. Verify the whole response instead"
+    )]
+    UnseenOutput,
+}
+
+/// What the customer holds of an answer.
+pub(crate) enum Evidence<'a> {
+    /// Its text.
+    Text(&'a Answer),
+    /// All that was generated, and the hash of the response when its exact bytes are known.
+    Whole(&'a Answer, Option<B256>),
+    /// The start of a stream that the customer dropped.
+    Dropped(&'a Answer),
+    /// Nothing.
+    Lost,
+}
+
+/// `signer` is the one acknowledged now, which may be newer than the ticket's.
+pub(crate) fn check(
+    domain: &Domain,
+    ticket: &Ticket,
+    signer: Option<Address>,
+    signed: &SignedReceipt,
+    evidence: &Evidence<'_>,
+) -> Result<(), Invalid> {
+    let receipt = &signed.message;
+    let require = |holds: bool, reason: Invalid| if holds { Ok(()) } else { Err(reason) };
+
+    let signed_by = signed.signer(domain);
+    require(
+        signed_by.is_some_and(|by| by == ticket.signer || Some(by) == signer),
+        Invalid::Signer(ticket.signer),
+    )?;
+    require(receipt.voucher == ticket.voucher, Invalid::Request)?;
+    require(ticket.body.is_none_or(|body| body == receipt.request), Invalid::Request)?;
+    require(receipt.model == ticket.model, Invalid::Model)?;
+    require(receipt.outcome != Outcome::Failed, Invalid::Failed)?;
+
+    if let Evidence::Text(answer) | Evidence::Whole(answer, _) = evidence {
+        require(receipt.outcome == Outcome::Completed, Invalid::Cancelled)?;
+        require(receipt.answer == keccak256(answer.text()), Invalid::Answer)?;
+    }
+    if let Evidence::Whole(answer, response) = evidence {
+        require(receipt.extras == keccak256(answer.extras()), Invalid::Answer)?;
+        require(response.is_none_or(|hash| hash == receipt.response), Invalid::Answer)?;
+    }
+
+    require(receipt.prices.within(&ticket.prices), Invalid::Price)?;
+    let computed = receipt.prices.fee(receipt.usage);
+    require(receipt.fee == computed, Invalid::Fee { stated: receipt.fee, computed })?;
+
+    let (billed, most) = (receipt.usage.input_tokens, ticket.most_input);
+    require(billed <= most, Invalid::InputTokens { billed, most })?;
+    let shown = match evidence {
+        Evidence::Text(answer) | Evidence::Whole(answer, _) => answer.most_tokens(),
+        Evidence::Dropped(answer) => answer.most_tokens() + TOKENS_IN_TRANSIT,
+        Evidence::Lost => ticket.most_output.unwrap_or(0),
+    };
+    let (billed, most) =
+        (receipt.usage.output_tokens, shown.min(ticket.most_output.unwrap_or(u64::MAX)));
+    let unseen = matches!(evidence, Evidence::Text(_)) && receipt.extras != keccak256("");
+    require(
+        billed <= most,
+        if unseen { Invalid::UnseenOutput } else { Invalid::OutputTokens { billed, most } },
+    )
+}

@@ -1,0 +1,135 @@
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{Amount, text};
+
+/// The stable `code` of a provider's error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum FaultCode {
+    /// The body is not a request that can be priced.
+    InvalidRequest,
+    /// The billing header is absent.
+    HeaderMissing,
+    /// The header is malformed, badly signed, or meant for something else.
+    HeaderInvalid,
+    /// The header's deadline has passed.
+    HeaderExpired,
+    /// The header has already been served.
+    HeaderUsed,
+    /// The grant is expired or revoked.
+    GrantEnded,
+    /// The user has not acknowledged the provider's current signer.
+    SignerNotAcknowledged,
+    /// The prices are above those in the header.
+    PriceChanged,
+    /// The vouchers and the credit do not cover the request.
+    PaymentRequired,
+    /// The sub-account does not cover the request.
+    InsufficientBalance,
+    /// No such service or route.
+    NotFound,
+    /// The service has another model.
+    ModelNotFound,
+    /// No request with this id has been served.
+    ReceiptNotFound,
+    /// The request is still running.
+    ReceiptPending,
+    /// The body is beyond the size limit.
+    BodyTooLarge,
+    /// The engine refused or failed. It costs nothing.
+    EngineError,
+    /// The provider cannot reach its book or the chain.
+    Unavailable,
+    /// A code that this version does not know.
+    #[serde(other)]
+    Other,
+}
+
+/// An error from a provider. On the wire it has OpenAI's shape.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+#[non_exhaustive]
+pub struct Fault {
+    /// What kind of error it is.
+    pub code: FaultCode,
+    /// What happened and what to do next.
+    pub message: String,
+    /// On a 402: the fees that no voucher covers yet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub owed: Option<Amount>,
+    /// On a 402: how much more would have admitted the request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub needed: Option<Amount>,
+    /// The HTTP status.
+    #[serde(skip)]
+    pub status: u16,
+}
+
+impl Fault {
+    /// An error with its code's usual status.
+    pub fn new(code: FaultCode, message: impl Into<String>) -> Self {
+        use FaultCode::*;
+        let status = match code {
+            InvalidRequest => 400,
+            HeaderMissing | HeaderInvalid | HeaderExpired | GrantEnded => 401,
+            PaymentRequired | InsufficientBalance => 402,
+            SignerNotAcknowledged => 403,
+            NotFound | ModelNotFound | ReceiptNotFound | ReceiptPending => 404,
+            HeaderUsed | PriceChanged => 409,
+            BodyTooLarge => 413,
+            EngineError | Other => 502,
+            Unavailable => 503,
+        };
+        Self { code, message: message.into(), owed: None, needed: None, status }
+    }
+
+    /// The response body.
+    pub fn body(&self) -> Value {
+        let mut error = json!(self);
+        error["type"] = json!(match self.status {
+            402 => "billing_error",
+            500.. => "server_error",
+            _ => "invalid_request_error",
+        });
+        error["param"] = Value::Null;
+        json!({ "error": error })
+    }
+
+    /// Reads any error response, also an engine's or a proxy's. The message is cut short and made
+    /// safe to print.
+    pub fn from_response(status: u16, body: &[u8]) -> Self {
+        let json: Value = serde_json::from_slice(body).unwrap_or_default();
+        let error = json.get("error").unwrap_or(&json);
+        let mut fault = Self::deserialize(error).unwrap_or_else(|_| {
+            let message = error["message"].as_str().or(error.as_str());
+            Self::new(
+                FaultCode::Other,
+                message.map_or_else(|| format!("HTTP status {status}"), String::from),
+            )
+        });
+        fault.message = text::one_line(&fault.message.chars().take(1000).collect::<String>());
+        Self { status, ..fault }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fault_survives_the_wire() {
+        let mut fault = Fault::new(FaultCode::PaymentRequired, "pay");
+        fault.owed = Some(Amount::from_units(7));
+        assert_eq!(fault.body()["error"]["owed"], "7");
+        assert_eq!(Fault::from_response(402, fault.body().to_string().as_bytes()), fault);
+    }
+
+    #[test]
+    fn foreign_errors_keep_their_message_and_lose_their_escapes() {
+        let engine = br#"{"error":{"code":400,"message":"too \u001b[2Jlong"}}"#;
+        assert_eq!(Fault::from_response(400, engine).message, "too \u{fffd}[2Jlong");
+        assert_eq!(Fault::from_response(504, b"<html>").message, "HTTP status 504");
+    }
+}

@@ -1,0 +1,37 @@
+//! What infertab buyers and sellers agree on. This crate does no I/O.
+//!
+//! A wallet signs a [`Grant`] for a device key. The device signs a [`Voucher`] for each request
+//! and sends both in a [`BillingHeader`]. The provider answers with a [`SignedReceipt`].
+
+mod address;
+mod amount;
+mod answer;
+mod clock;
+mod fault;
+mod grant;
+mod header;
+mod pricing;
+mod receipt;
+mod request;
+mod service;
+mod signing;
+pub mod sse;
+pub mod text;
+mod voucher;
+mod wire;
+
+pub use address::{AddressError, parse_address};
+pub use alloy_primitives::{Address, B256, keccak256};
+pub use amount::{Amount, AmountError, Coins};
+pub use answer::{Answer, Transcript};
+pub use clock::{Clock, SystemClock};
+pub use fault::{Fault, FaultCode};
+pub use grant::{Grant, SignedGrant};
+pub use header::{BILLING_HEADER, BillingHeader, MAX_HEADER_LIFETIME, Payment};
+pub use pricing::{Prices, Usage};
+pub use receipt::{ChatId, Outcome, RECEIPT_HEADER, Receipt, SignedReceipt};
+pub use request::{Bounds, Request, RequestError, Route};
+pub use service::{Offer, Service};
+pub use signing::{Domain, Signature, SigningKey};
+pub use voucher::{Terms, Voucher};
+pub use wire::WireError;

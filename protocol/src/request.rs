@@ -1,0 +1,257 @@
+//! The most that a request can cost. Both sides work it out the same way.
+
+use serde_json::Value;
+
+use crate::{Amount, Prices, Usage};
+
+/// What a chat template may add to a prompt, such as a default system message.
+const TEMPLATE_TOKENS: u64 = 256;
+/// What a tokenizer may add around each bare prompt.
+const BOUNDARY_TOKENS: u64 = 4;
+/// The allowance for an image, a sound or a video, whose bytes say nothing about its tokens.
+const MEDIA_TOKENS: u64 = 16_384;
+/// The allowance for the rest of a body, when only its text is known.
+const ENVELOPE_TOKENS: u64 = 256;
+const MEDIA_FIELDS: [&str; 4] = ["image_url", "input_audio", "audio_url", "video_url"];
+/// The last is llama.cpp's name, which would otherwise slip past the reservation.
+const LIMIT_FIELDS: [&str; 3] = ["max_tokens", "max_completion_tokens", "n_predict"];
+const CHOICE_FIELDS: [&str; 3] = ["n", "best_of", "n_cmpl"];
+
+/// A paid route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Route {
+    /// Chat completions.
+    Chat,
+    /// Text completions.
+    Completion,
+    /// Embeddings.
+    Embedding,
+}
+
+impl Route {
+    /// Every paid route.
+    pub const ALL: &[Self] = &[Self::Chat, Self::Completion, Self::Embedding];
+
+    /// The path below an OpenAI base URL.
+    pub fn path(self) -> &'static str {
+        match self {
+            Self::Chat => "chat/completions",
+            Self::Completion => "completions",
+            Self::Embedding => "embeddings",
+        }
+    }
+}
+
+/// Why a request cannot be priced.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RequestError {
+    /// The body is not JSON.
+    #[error("the request body is not valid JSON: {0}")]
+    Json(serde_json::Error),
+    /// The body is JSON, but no object.
+    #[error("the request body must be a JSON object")]
+    NotAnObject,
+    /// A field that decides the cost has a value that engines read differently.
+    #[error("`{field}` must be {expected}")]
+    Field {
+        /// The field's name.
+        field: &'static str,
+        /// What it must be.
+        expected: &'static str,
+    },
+}
+
+/// The most tokens that a request can be billed for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    /// For the prompt.
+    pub input: u64,
+    /// For all choices together.
+    pub output: u64,
+    /// A guess at the prompt's real tokens, at four bytes each.
+    pub likely_input: u64,
+}
+
+impl Bounds {
+    /// For a request of which only the prompt's text is known.
+    pub fn of_text(text: &str, output: u64) -> Self {
+        let bytes = text.len() as u64;
+        Self {
+            input: bytes + ENVELOPE_TOKENS + TEMPLATE_TOKENS,
+            output,
+            likely_input: bytes.div_ceil(4),
+        }
+    }
+
+    /// The most that the request can cost.
+    pub fn cost(&self, prices: &Prices) -> Amount {
+        prices.fee(Usage { input_tokens: self.input, cached_tokens: 0, output_tokens: self.output })
+    }
+}
+
+/// The parts of an OpenAI request that billing depends on.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Request {
+    /// The model asked for.
+    pub model: Option<String>,
+    /// Whether the answer is to be streamed.
+    pub stream: bool,
+    /// How many answers are asked for, over all prompts.
+    pub choices: u64,
+    /// The output limit of each: the request's own, or the default.
+    pub limit: u64,
+    /// The most tokens to bill.
+    pub bounds: Bounds,
+}
+
+impl Request {
+    /// Reads a request body. `default_limit` applies when it sets no output limit.
+    pub fn parse(route: Route, body: &[u8], default_limit: u32) -> Result<Self, RequestError> {
+        let json: Value = serde_json::from_slice(body).map_err(RequestError::Json)?;
+        if !json.is_object() {
+            return Err(RequestError::NotAnObject);
+        }
+        let model = field(&json, "model", "a string", Value::as_str)?.map(String::from);
+        let stream = field(&json, "stream", "true or false", Value::as_bool)?.unwrap_or(false);
+        let limit = largest(&json, &LIMIT_FIELDS)?.unwrap_or(default_limit.into());
+        let prompts = match route {
+            Route::Chat => 1,
+            Route::Completion => count_prompts(&json["prompt"]),
+            Route::Embedding => count_prompts(&json["input"]),
+        };
+        let choices = match route {
+            Route::Embedding => 0,
+            _ => largest(&json, &CHOICE_FIELDS)?.unwrap_or(1).saturating_mul(prompts),
+        };
+        let size = weigh(&json);
+        let bounds = Bounds {
+            input: size.bytes
+                + size.media * MEDIA_TOKENS
+                + prompts * BOUNDARY_TOKENS
+                + TEMPLATE_TOKENS,
+            output: limit.saturating_mul(choices),
+            likely_input: size.bytes.div_ceil(4),
+        };
+        Ok(Self { model, stream: stream && route != Route::Embedding, choices, limit, bounds })
+    }
+}
+
+fn field<'a, T>(
+    json: &'a Value,
+    field: &'static str,
+    expected: &'static str,
+    read: impl Fn(&'a Value) -> Option<T>,
+) -> Result<Option<T>, RequestError> {
+    match &json[field] {
+        Value::Null => Ok(None),
+        value => read(value).map(Some).ok_or(RequestError::Field { field, expected }),
+    }
+}
+
+fn largest(json: &Value, names: &[&'static str]) -> Result<Option<u64>, RequestError> {
+    let count =
+        |value: &Value| value.as_u64().filter(|count| (1..=i32::MAX as u64).contains(count));
+    names.iter().try_fold(None, |most, name| {
+        Ok(most.max(field(json, name, "a whole number from 1 to 2147483647", count)?))
+    })
+}
+
+/// A list of numbers is one prompt of token ids. Any other list is a batch.
+fn count_prompts(prompt: &Value) -> u64 {
+    match prompt {
+        Value::Array(items) if !items.iter().all(Value::is_number) => items.len() as u64,
+        _ => 1,
+    }
+}
+
+#[derive(Default)]
+struct Size {
+    bytes: u64,
+    media: u64,
+}
+
+/// Weighs the whole body, because tools, schemas and engines' extras all reach the prompt. Strings
+/// count as decoded, so that a client's way of escaping does not change the price.
+fn weigh(json: &Value) -> Size {
+    let mut size = Size::default();
+    let mut pending = vec![json];
+    while let Some(value) = pending.pop() {
+        size.bytes += 2;
+        match value {
+            Value::String(text) => size.bytes += text.len() as u64,
+            Value::Array(items) => pending.extend(items),
+            Value::Object(fields) => {
+                let media = fields
+                    .get("type")
+                    .and_then(Value::as_str)
+                    .filter(|kind| MEDIA_FIELDS.contains(kind));
+                size.media += u64::from(media.is_some());
+                for (name, value) in fields.iter().filter(|(name, _)| Some(name.as_str()) != media)
+                {
+                    size.bytes += name.len() as u64 + 2;
+                    pending.push(value);
+                }
+            }
+            _ => {}
+        }
+    }
+    size
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn bounds(route: Route, body: Value) -> Bounds {
+        Request::parse(route, body.to_string().as_bytes(), 100).unwrap().bounds
+    }
+
+    #[test]
+    fn output_is_the_limit_times_the_choices_times_the_prompts() {
+        for (route, body, output) in [
+            (Route::Chat, json!({"max_tokens": null}), 100),
+            (Route::Chat, json!({"max_tokens": 5, "max_completion_tokens": 7, "n": 3}), 21),
+            (Route::Chat, json!({"max_tokens": 5, "n_predict": 900}), 900),
+            (Route::Completion, json!({"prompt": ["a", "b"], "n": 2}), 400),
+            (Route::Completion, json!({"prompt": [1, 2, 3]}), 100),
+            (Route::Embedding, json!({"input": ["a", "b"]}), 0),
+        ] {
+            assert_eq!(bounds(route, body.clone()).output, output, "{body}");
+        }
+    }
+
+    #[test]
+    fn limits_that_engines_read_as_endless_are_refused() {
+        for body in
+            [r#"{"max_tokens":-1}"#, r#"{"n":0}"#, r#"{"max_tokens":"9"}"#, r#"{"stream":1}"#]
+        {
+            let parsed = Request::parse(Route::Chat, body.as_bytes(), 1);
+            assert!(matches!(parsed, Err(RequestError::Field { .. })), "{body}");
+        }
+    }
+
+    #[test]
+    fn an_image_weighs_the_same_inline_and_by_link() {
+        let with = |url: &str| {
+            let part = json!({"type": "image_url", "image_url": {"url": url}});
+            bounds(Route::Chat, json!({"messages": [{"content": [part]}]})).input
+        };
+        assert_eq!(with("a"), with(&"a".repeat(100_000)));
+        assert!(with("a") > MEDIA_TOKENS);
+    }
+
+    #[test]
+    fn the_bound_from_text_covers_an_ordinary_body_around_it() {
+        let text = "é\n\"".repeat(500);
+        let body = json!({
+            "model": "organisation/a-model-with-a-long-name", "stream": true, "temperature": 0.5,
+            "stream_options": {"include_usage": true}, "messages": [{"role": "user", "content": text}],
+        });
+        assert!(bounds(Route::Chat, body).input <= Bounds::of_text(&text, 1).input);
+    }
+}
