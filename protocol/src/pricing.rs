@@ -4,13 +4,15 @@ use crate::Amount;
 
 /// Prices per token.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
 pub struct Prices {
     /// For a prompt token.
+    #[serde(rename = "inputPrice")]
     pub input: Amount,
     /// For a prompt token that the engine had cached. Never above `input`.
+    #[serde(rename = "cachedInputPrice")]
     pub cached_input: Amount,
     /// For a generated token.
+    #[serde(rename = "outputPrice")]
     pub output: Amount,
 }
 

@@ -99,8 +99,10 @@ pub struct Receipt {
     /// The hash of [`Answer::extras`](crate::Answer::extras).
     pub extras: B256,
     /// The tokens billed.
+    #[serde(flatten)]
     pub usage: Usage,
     /// The prices charged.
+    #[serde(flatten)]
     pub prices: Prices,
     /// What the request costs.
     pub fee: Amount,

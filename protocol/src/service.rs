@@ -18,6 +18,7 @@ pub struct Offer {
     /// `signed`: answers come with a receipt, and nothing attests which model ran.
     pub verifiability: String,
     /// Prices per token.
+    #[serde(flatten)]
     pub prices: Prices,
     /// How far a user's bill may run ahead of their vouchers.
     pub credit: Amount,

@@ -1,5 +1,7 @@
 //! Text from outside: files as people save them, and strangers' strings on their way to a screen.
 
+use std::ops::Range;
+
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 /// A file is in no encoding that can be told from its bytes.
@@ -19,6 +21,14 @@ pub fn decode(bytes: &[u8]) -> Result<String, EncodingError> {
         .filter(|text| !text.contains('\0'))
         .map(|text| text.replace("\r\n", "\n").replace('\r', "\n"))
         .ok_or(EncodingError)
+}
+
+/// Puts the line of `span` before a parser's message. It quotes no text, which may hold a secret.
+pub fn at_line(text: &str, span: Option<Range<usize>>, message: &str) -> String {
+    match span.and_then(|span| text.get(..span.start)) {
+        Some(before) => format!("line {}: {}", before.matches('\n').count() + 1, one_line(message)),
+        None => one_line(message),
+    }
 }
 
 /// Replaces whatever could move a terminal's cursor or reorder its text. Lines and tabs stay.

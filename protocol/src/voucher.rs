@@ -53,6 +53,7 @@ pub struct Terms {
     /// The service's name.
     pub service: String,
     /// The highest prices that the customer agrees to.
+    #[serde(flatten)]
     pub prices: Prices,
     /// The Keccak-256 of the request body, or zero when the signer did not see the body.
     pub body: B256,

@@ -19,14 +19,6 @@ fn domain() -> Domain {
     Domain::new(read(&domain["chainId"]), read(&domain["verifyingContract"]))
 }
 
-/// The signed form is flat. The wire form groups prices and counts.
-fn grouped(name: &str) -> Value {
-    let mut m = vector(name)["message"].take();
-    m["prices"] = json!({"input": m["inputPrice"], "cachedInput": m["cachedInputPrice"], "output": m["outputPrice"]});
-    m["usage"] = m.clone();
-    m
-}
-
 fn check(name: &str, hash: B256) {
     let vector = vector(name);
     assert_eq!(hash, read::<B256>(&vector["hash"]));
@@ -43,7 +35,7 @@ fn grant() {
 #[test]
 fn voucher() {
     let message = vector("voucher")["message"].take();
-    let terms = read::<Terms>(&grouped("terms")).hash();
+    let terms = read::<Terms>(&vector("terms")["message"]).hash();
     check(
         "voucher",
         Voucher { grant: read(&message["grant"]), total: read(&message["total"]), terms }.hash(),
@@ -52,7 +44,7 @@ fn voucher() {
 
 #[test]
 fn receipt() {
-    let mut message = grouped("receipt");
+    let mut message = vector("receipt")["message"].take();
     message["outcome"] = json!("cancelled");
     let receipt: Receipt = read(&message);
     assert_eq!(receipt.prices.fee(receipt.usage), receipt.fee);

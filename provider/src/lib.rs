@@ -1,1 +1,26 @@
-//! x
+//! Sells inference from a vLLM-compatible engine, and collects the pay on chain.
+//!
+//! Every sale takes one path: a `door` hands the request to `sale`, which goes through `admit`,
+//! `engine` and `meter` and writes a receipt to the `book`. Later, `claims` turns the vouchers in
+//! the book into earnings.
+
+mod account;
+mod admit;
+mod book;
+mod claims;
+mod config;
+mod door;
+mod engine;
+mod error;
+mod listing;
+mod meter;
+mod provider;
+mod sale;
+mod till;
+mod watch;
+
+pub use claims::ClaimReport;
+pub use config::{Claims, Config, ConfigError, ServiceConfig, ServiceType};
+pub use error::Error;
+pub use provider::{Builder, Provider};
+pub use till::{Status, Till};

@@ -1,0 +1,170 @@
+//! The OpenAI-compatible HTTP door.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use axum::{
+    Json, Router,
+    body::{Body, to_bytes},
+    extract::{Path, State},
+    http::{HeaderMap, HeaderName, StatusCode, header},
+    response::{IntoResponse, Response},
+    routing::{get, post},
+};
+use bytes::Bytes;
+use futures::StreamExt;
+use infertab_protocol::{
+    BILLING_HEADER, BillingHeader, ChatId, Fault, FaultCode, Payment, RECEIPT_HEADER, Route,
+    SignedReceipt,
+};
+use serde_json::{Value, json};
+use tower_http::cors::{AllowHeaders, AllowMethods, Any, CorsLayer};
+
+use crate::{
+    book::Lookup,
+    sale::{Delivery, Order, Shop},
+};
+
+const MAX_BODY: usize = 32 << 20;
+const MAX_PAYMENT: usize = 4 << 10;
+/// OpenAI's SDKs obey this header. Their retry would replay a used billing header, and the error
+/// about that would hide the real one.
+const SHOULD_RETRY: &str = "x-should-retry";
+
+pub(crate) fn router(shop: Arc<Shop>) -> Router {
+    // No cookie or ambient credential is involved, so any page may call. A wildcard would not
+    // cover the `Authorization` header that OpenAI's SDK always sends.
+    let cors = CorsLayer::new()
+        .allow_origin(Any)
+        .allow_methods(AllowMethods::mirror_request())
+        .allow_headers(AllowHeaders::mirror_request())
+        .expose_headers([RECEIPT_HEADER, SHOULD_RETRY].map(HeaderName::from_static))
+        .max_age(Duration::from_secs(3600));
+    let at = |path: &str| format!("/services/{{service}}/v1/{path}");
+    let mut router = Router::new()
+        .route(&at("models"), get(models))
+        .route(&at("signature/{id}"), get(signature))
+        .route(&at("settle"), post(settle));
+    for &route in Route::ALL {
+        router = router.route(
+            &at(route.path()),
+            post(move |shop, service, headers, body| paid(shop, service, route, headers, body)),
+        );
+    }
+    router.fallback(no_route).method_not_allowed_fallback(no_route).layer(cors).with_state(shop)
+}
+
+struct Refusal(Fault);
+
+impl<E: Into<Fault>> From<E> for Refusal {
+    fn from(error: E) -> Self {
+        Self(error.into())
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::BAD_GATEWAY);
+        (status, [(SHOULD_RETRY, "false")], Json(self.0.body())).into_response()
+    }
+}
+
+async fn paid(
+    State(shop): State<Arc<Shop>>,
+    Path(service): Path<String>,
+    route: Route,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Refusal> {
+    let stall = shop.stall(&service)?;
+    let value = headers.get(BILLING_HEADER).ok_or_else(|| {
+        let message = format!("the request has no {BILLING_HEADER} header. Make one with the broker, or with `infertab headers`");
+        Fault::new(FaultCode::HeaderMissing, message)
+    })?;
+    let header =
+        BillingHeader::decode(&String::from_utf8_lossy(value.as_bytes())).map_err(|error| {
+            Fault::new(
+                FaultCode::HeaderInvalid,
+                format!("the billing header cannot be read: {error}"),
+            )
+        })?;
+    let body = read(body, MAX_BODY).await?;
+    Ok(match shop.sell(Order { stall, route, header, body }).await? {
+        Delivery::Whole(body, receipt) => (
+            [
+                (header::CONTENT_TYPE.as_str(), "application/json"),
+                (RECEIPT_HEADER, &receipt.encode()),
+            ],
+            body,
+        )
+            .into_response(),
+        Delivery::Stream(mut events) => {
+            let events = futures::stream::poll_fn(move |context| events.poll_recv(context));
+            let body = Body::from_stream(events.map(|event| Ok::<_, Infallible>(event.encode())));
+            let headers = [
+                ("content-type", "text/event-stream"),
+                ("cache-control", "no-cache"),
+                ("x-accel-buffering", "no"),
+            ];
+            (headers, body).into_response()
+        }
+    })
+}
+
+async fn models(
+    State(shop): State<Arc<Shop>>,
+    Path(service): Path<String>,
+) -> Result<Json<Value>, Refusal> {
+    let model = json!({"id": shop.stall(&service)?.offer.model, "object": "model", "created": 0, "owned_by": shop.gate.till.provider});
+    Ok(Json(json!({"object": "list", "data": [model]})))
+}
+
+// The last two routes ignore the service's name: a request can be paid for after its service is gone.
+
+async fn signature(
+    State(shop): State<Arc<Shop>>,
+    Path((_, id)): Path<(String, String)>,
+) -> Result<Json<Box<SignedReceipt>>, Refusal> {
+    let lookup = match id.parse::<ChatId>() {
+        Ok(id) => shop.gate.till.book.lookup(id).await?,
+        Err(_) => Lookup::Unknown,
+    };
+    match lookup {
+        Lookup::Ended(receipt) => Ok(Json(receipt)),
+        Lookup::Running => Err(Fault::new(
+            FaultCode::ReceiptPending,
+            "the request is still running. Ask again when it has ended",
+        )
+        .into()),
+        Lookup::Unknown => {
+            Err(Fault::new(FaultCode::ReceiptNotFound, "no request with this id was answered")
+                .into())
+        }
+    }
+}
+
+async fn settle(State(shop): State<Arc<Shop>>, body: Body) -> Result<Json<Value>, Refusal> {
+    let payment: Payment =
+        serde_json::from_slice(&read(body, MAX_PAYMENT).await?).map_err(|error| {
+            Fault::new(FaultCode::InvalidRequest, format!("the body is not a payment: {error}"))
+        })?;
+    Ok(Json(json!({"owed": shop.gate.settle(&payment).await?})))
+}
+
+async fn no_route() -> Refusal {
+    let message =
+        "no such route. The base URL is the service's endpoint, which `infertab services` lists";
+    Fault::new(FaultCode::NotFound, message).into()
+}
+
+async fn read(body: Body, limit: usize) -> Result<Bytes, Fault> {
+    let too_large = || {
+        Fault::new(
+            FaultCode::BodyTooLarge,
+            format!("the request body is larger than {limit} bytes, or broke off"),
+        )
+    };
+    if axum::body::HttpBody::size_hint(&body).lower() > limit as u64 {
+        return Err(too_large());
+    }
+    to_bytes(body, limit).await.map_err(|_| too_large())
+}

@@ -1,0 +1,3 @@
+//! Ways for a request to reach the shop. A door holds no billing or engine code.
+
+pub(crate) mod http;
