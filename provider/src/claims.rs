@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use alloy::primitives::TxHash;
-use infertab_bindings::{Wallet, abi, abi::InferenceServing};
+use infertab_bindings::{Chain, Wallet, abi, abi::InferenceServing};
 use infertab_protocol::{Address, Amount};
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
@@ -26,24 +26,23 @@ pub struct ClaimReport {
     pub transactions: Vec<TxHash>,
 }
 
+/// Pays all of a provider's earnings out to `to`, and returns how much that was.
+pub async fn withdraw(chain: &Chain, wallet: &dyn Wallet, to: Address) -> Result<Amount, Error> {
+    if chain.earnings(wallet.address()).await?.is_zero() {
+        return Ok(Amount::ZERO);
+    }
+    let receipt = chain.call_serving(wallet, InferenceServing::withdrawCall { to }).await?;
+    Ok(receipt
+        .decoded_log::<InferenceServing::Withdrawn>()
+        .map(|log| abi::amount(log.amount))
+        .unwrap_or_default())
+}
+
 impl Till {
     /// Claims all that is billed and signed for. Running it twice, or beside the gateway, never
     /// claims anything twice.
     pub async fn claim(&self, wallet: &dyn Wallet) -> Result<ClaimReport, Error> {
         self.claim_from(wallet, &self.book.to_claim_by(u64::MAX).await?, Amount::ZERO).await
-    }
-
-    /// Pays all earnings out to `to`, and returns how much that was.
-    pub async fn withdraw(&self, wallet: &dyn Wallet, to: Address) -> Result<Amount, Error> {
-        if self.chain.earnings(wallet.address()).await?.is_zero() {
-            return Ok(Amount::ZERO);
-        }
-        let receipt =
-            self.chain.call_serving(wallet, InferenceServing::withdrawCall { to }).await?;
-        Ok(receipt
-            .decoded_log::<InferenceServing::Withdrawn>()
-            .map(|log| abi::amount(log.amount))
-            .unwrap_or_default())
     }
 
     async fn claim_from(

@@ -19,7 +19,7 @@ mod sale;
 mod till;
 mod watch;
 
-pub use claims::ClaimReport;
+pub use claims::{ClaimReport, withdraw};
 pub use config::{Claims, Config, ConfigError, ServiceConfig, ServiceType};
 pub use error::Error;
 pub use provider::{Builder, Provider};

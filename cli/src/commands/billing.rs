@@ -1,0 +1,168 @@
+//! The three steps around a request that the user sends with a client of their own.
+
+use std::{collections::BTreeMap, process::ExitCode};
+
+use anyhow::{Result, anyhow};
+use clap::Args;
+use console::style;
+use infertab_broker::{HeaderOptions, Receipt, Verdict};
+use infertab_protocol::{
+    Address, Amount, parse_address,
+    sse::{DONE, Event, Parser},
+};
+use serde_json::{Value, json};
+
+use crate::{
+    files::argument_or_stdin,
+    output::{Output, waiting},
+    settings::Settings,
+};
+
+#[derive(Args)]
+struct Target {
+    /// The provider's address
+    #[arg(value_parser = parse_address)]
+    provider: Address,
+    /// The service's name
+    service: String,
+}
+
+#[derive(Args)]
+pub(crate) struct Headers {
+    #[command(flatten)]
+    target: Target,
+    /// All the text of the prompt, or `-` to read it from standard input
+    #[arg(allow_hyphen_values = true)]
+    content: String,
+    /// The request's output limit times its `n`, when it sets them
+    #[arg(long, value_name = "TOKENS")]
+    max_tokens: Option<u64>,
+    /// Sign for the request's whole cost ahead, and lean on no credit
+    #[arg(long)]
+    prepay: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Verify {
+    #[command(flatten)]
+    target: Target,
+    /// The exact text of the answer, or `-` to read it from standard input
+    #[arg(allow_hyphen_values = true)]
+    content: String,
+    /// The `id` of the response
+    chat_id: String,
+    /// CONTENT is the whole response, as JSON or as a stream. Tool calls and reasoning need this
+    #[arg(long)]
+    response: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Settle {
+    #[command(flatten)]
+    target: Target,
+    /// In coins
+    #[arg(allow_hyphen_values = true)]
+    fee: Amount,
+}
+
+impl Headers {
+    pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
+        let (Target { provider, service }, content) =
+            (self.target, argument_or_stdin(self.content)?);
+        let mut options = HeaderOptions::default();
+        (options.max_tokens, options.prepay) = (self.max_tokens, self.prepay);
+        let inference = settings.broker().await?.inference();
+        let headers = waiting(
+            "Signing",
+            inference.request_headers_with(provider, &service, &content, options),
+        )
+        .await?;
+        let lines: Vec<String> =
+            headers.iter().map(|(name, value)| format!("{name}: {value}")).collect();
+        output.result(&headers.iter().collect::<BTreeMap<_, _>>(), lines.join("\n"));
+        Ok(())
+    }
+}
+
+impl Verify {
+    pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<ExitCode> {
+        let (Target { provider, service }, content) =
+            (self.target, argument_or_stdin(self.content)?);
+        let parts = self.response.then(|| response_parts(&content)).transpose()?;
+        let inference = settings.broker().await?.inference();
+        let verdict = match parts {
+            Some(parts) => {
+                waiting(
+                    "Verifying",
+                    inference.verify_response(provider, &service, &parts, &self.chat_id),
+                )
+                .await?
+            }
+            None => {
+                waiting(
+                    "Verifying",
+                    inference.verify_text(provider, &service, &content, &self.chat_id),
+                )
+                .await?
+            }
+        };
+        Ok(match verdict {
+            Verdict::Valid(receipt) => {
+                output.result(
+                    &json!({"valid": true, "fee": receipt.fee, "receipt": receipt}),
+                    format!("✓ verified, {}", cost(&receipt)),
+                );
+                ExitCode::SUCCESS
+            }
+            Verdict::Invalid(reason) => {
+                output.result(
+                    &json!({"valid": false, "reason": reason.to_string()}),
+                    format!("✗ invalid, and nothing was paid: {reason}"),
+                );
+                ExitCode::FAILURE
+            }
+        })
+    }
+}
+
+impl Settle {
+    pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
+        let (Target { provider, service }, fee) = (self.target, self.fee);
+        let inference = settings.broker().await?.inference();
+        waiting("Paying", inference.settle_fee(provider, &service, fee)).await?;
+        output.result(&json!({ "fee": fee }), format!("Paid {fee} coins to {provider}."));
+        Ok(())
+    }
+}
+
+fn response_parts(response: &str) -> Result<Vec<Value>> {
+    let unreadable =
+        |error| anyhow!("the response is neither JSON nor a stream of JSON events: {error}");
+    let response = response.trim_start_matches('\u{feff}').trim();
+    if !response.starts_with([':', 'd']) {
+        return Ok(vec![serde_json::from_str(response).map_err(unreadable)?]);
+    }
+    let events = Parser::default().push(format!("{response}\n\n").as_bytes())?;
+    let parts = events.iter().filter_map(|event| match event {
+        Event::Data(data) if data != DONE => Some(serde_json::from_str(data).map_err(unreadable)),
+        _ => None,
+    });
+    parts.collect()
+}
+
+fn cost(receipt: &Receipt) -> String {
+    let usage = receipt.usage;
+    format!(
+        "paid {} coins for {} input and {} output tokens",
+        receipt.fee, usage.input_tokens, usage.output_tokens
+    )
+}
+
+/// The line under an answer, for standard error.
+pub(super) fn mark(receipt: &Receipt) -> String {
+    let mark = match receipt.outcome {
+        infertab_broker::Outcome::Completed => style("✓ verified").green(),
+        _ => style("stopped").yellow(),
+    };
+    format!("{}, {}", mark.for_stderr(), cost(receipt))
+}

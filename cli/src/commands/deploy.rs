@@ -1,0 +1,52 @@
+use anyhow::Result;
+use clap::Args;
+use infertab_bindings::{Chain, Rpc, SignerWallet};
+use infertab_broker::Error;
+use serde_json::json;
+
+use crate::{
+    files, keys,
+    output::{Output, facts, note, waiting},
+    settings::Settings,
+};
+
+#[derive(Args)]
+pub(crate) struct Deploy {
+    /// How long a provider has to claim, and so how long a refund from a sub-account waits
+    #[arg(long, value_name = "SECONDS", default_value_t = 86_400, value_parser = clap::value_parser!(u32).range(1..))]
+    lock_time: u32,
+    /// Write the deployment to a new config.toml in the home folder
+    #[arg(long)]
+    save: bool,
+}
+
+impl Deploy {
+    pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
+        let (url, config) = (settings.rpc_url()?, settings.home.join("config.toml"));
+        if self.save && config.exists() {
+            return Err(files::already_there(&config));
+        }
+        let wallet = SignerWallet(keys::wallet(settings)?);
+        let deployment = async {
+            Chain::deploy(Rpc::connect(&url, settings.chain_id).await?, &wallet, self.lock_time)
+                .await
+        };
+        let chain = waiting("Deploying", deployment).await.map_err(Error::from)?;
+        let (ledger, serving, chain_id) = (chain.ledger(), chain.serving(), chain.rpc().chain_id());
+        output.result(
+            &json!({"ledger": ledger, "inferenceServing": serving, "chainId": chain_id, "lockTime": self.lock_time}),
+            facts([
+                ("Ledger", ledger.to_string()),
+                ("Inference", serving.to_string()),
+                ("Chain", chain_id.to_string()),
+                ("Lock time", format!("{} seconds", self.lock_time)),
+            ]),
+        );
+        if !self.save {
+            note(format!("To use it: export INFERTAB_LEDGER={ledger}"));
+        } else if let Err(error) = files::create(&config, &Settings::file_for(&url, &chain)) {
+            note(format!("The contracts are deployed, but {error}"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,225 @@
+use alloy::primitives::TxHash;
+use anyhow::Result;
+use clap::Subcommand;
+use infertab_broker::{Broker, Error, GrantSummary};
+use infertab_protocol::{Address, Amount, AmountError, Clock, SystemClock, parse_address};
+use serde_json::json;
+
+use super::{retrieve::Retrieve, services};
+use crate::{
+    output::{Output, facts, table, time, waiting},
+    settings::Settings,
+};
+
+#[derive(Subcommand)]
+pub(crate) enum Ledger {
+    /// Open your ledger with coins from your wallet
+    Add {
+        /// In coins
+        #[arg(allow_hyphen_values = true)]
+        amount: Amount,
+    },
+    /// Add coins from your wallet
+    Deposit {
+        /// In coins
+        #[arg(allow_hyphen_values = true)]
+        amount: Amount,
+        /// Add them to someone else's ledger
+        #[arg(long = "for", value_name = "ADDRESS", value_parser = parse_address)]
+        user: Option<Address>,
+    },
+    /// Pay available coins back to your wallet
+    Refund {
+        /// In coins, or `all`
+        #[arg(allow_hyphen_values = true, value_parser = portion)]
+        amount: Portion,
+    },
+    /// Show the available balance and each sub-account
+    Show,
+    /// Move coins to a provider's sub-account. Requests do this by themselves
+    Transfer {
+        /// The provider's address
+        #[arg(value_parser = parse_address)]
+        provider: Address,
+        /// In coins
+        #[arg(allow_hyphen_values = true)]
+        amount: Amount,
+    },
+    /// Bring sub-accounts home: run it once to ask, and again after the lock time to collect
+    Retrieve(Retrieve),
+    /// List this device's grants
+    Grants,
+    /// End this device's grant with a provider
+    Revoke {
+        /// The provider's address
+        #[arg(value_parser = parse_address)]
+        provider: Address,
+        /// End the grants of all your devices, lost ones included
+        #[arg(long)]
+        all_devices: bool,
+    },
+    /// Accept a provider's changed signer or raised prices
+    Acknowledge {
+        /// The provider's address
+        #[arg(value_parser = parse_address)]
+        provider: Address,
+    },
+    /// Close your ledger and pay out its balance
+    Delete,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Portion {
+    All,
+    Exactly(Amount),
+}
+
+fn portion(text: &str) -> Result<Portion, AmountError> {
+    if text.trim().eq_ignore_ascii_case("all") {
+        Ok(Portion::All)
+    } else {
+        text.parse().map(Portion::Exactly)
+    }
+}
+
+impl Ledger {
+    pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
+        let broker = settings.broker().await?;
+        let (ledger, inference) = (broker.ledger(), broker.inference());
+        let moved = |transaction: TxHash, amount: Amount, text: String| {
+            output.result(&json!({"amount": amount, "transaction": transaction}), text);
+        };
+        match self {
+            Self::Add { amount } => {
+                moved(
+                    mined(ledger.add(amount)).await?,
+                    amount,
+                    format!("Opened a ledger with {amount} coins."),
+                );
+            }
+            Self::Deposit { amount, user } => {
+                let user = user.map_or_else(|| broker.user(), Ok)?;
+                let transaction = mined(ledger.deposit_for(user, amount)).await?;
+                moved(
+                    transaction,
+                    amount,
+                    format!("Deposited {amount} coins to the ledger of {user}."),
+                );
+            }
+            Self::Refund { amount } => {
+                let amount = match amount {
+                    Portion::All => ledger.statement().await?.available,
+                    Portion::Exactly(amount) => amount,
+                };
+                moved(
+                    mined(ledger.refund(amount)).await?,
+                    amount,
+                    format!("Refunded {amount} coins to your wallet."),
+                );
+            }
+            Self::Transfer { provider, amount } => {
+                let transaction = mined(ledger.transfer(provider, amount)).await?;
+                moved(
+                    transaction,
+                    amount,
+                    format!("Moved {amount} coins to the sub-account with {provider}."),
+                );
+            }
+            Self::Delete => {
+                let amount = ledger.statement().await?.available;
+                moved(
+                    mined(ledger.delete()).await?,
+                    amount,
+                    format!("Closed the ledger and refunded {amount} coins."),
+                );
+            }
+            Self::Show => show(&broker, output).await?,
+            Self::Retrieve(command) => command.run(&broker, output).await?,
+            Self::Grants => {
+                let grants = waiting("Reading the grants", inference.grants()).await?;
+                output.result(&grants, list_grants(&grants));
+            }
+            Self::Revoke { provider, all_devices } => {
+                let (transaction, which) = match all_devices {
+                    true => (mined(inference.revoke_all(provider)).await?, "every grant"),
+                    false => (mined(inference.revoke(provider)).await?, "this device's grant"),
+                };
+                let lock_time = broker.chain().lock_time();
+                let text = format!(
+                    "Revoked {which} with {provider}. It has {lock_time} seconds to claim what was signed."
+                );
+                output.result(&json!({ "transaction": transaction }), text);
+            }
+            Self::Acknowledge { provider } => {
+                let accepted = mined(inference.acknowledge(provider)).await?;
+                output.result(
+                    &accepted,
+                    format!(
+                        "Accepted the provider's signer and these prices.\n\n{}",
+                        services::list(&accepted)
+                    ),
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) async fn mined<T>(
+    transaction: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    waiting("Waiting for the chain", transaction).await
+}
+
+async fn show(broker: &Broker, output: Output) -> Result<(), Error> {
+    let statement = waiting("Reading the ledger", broker.ledger().statement()).await?;
+    let wallet = broker.chain().rpc().balance(statement.user).await?;
+    let mut text = facts([
+        ("Wallet", format!("{}, holding {wallet} coins", statement.user)),
+        ("Available", format!("{} coins", statement.available)),
+        ("With providers", format!("{} coins", statement.total - statement.available)),
+        ("Total", format!("{} coins", statement.total)),
+    ]);
+    if !statement.sub_accounts.is_empty() {
+        let rows = statement.sub_accounts.iter().map(|account| {
+            let funds = account.funds;
+            let unlocks = funds.unlock_at.map_or_else(|| "-".into(), time);
+            vec![
+                account.provider.to_string(),
+                funds.balance.to_string(),
+                funds.pending_refund.to_string(),
+                unlocks,
+            ]
+        });
+        text +=
+            &format!("\n\n{}", table(&["PROVIDER", "COINS", "PENDING REFUND", "UNLOCKS"], rows));
+    }
+    let mut document = json!(statement);
+    document["wallet"] = json!(wallet);
+    output.result(&document, text);
+    Ok(())
+}
+
+fn list_grants(grants: &[GrantSummary]) -> String {
+    if grants.is_empty() {
+        return "This device has no grants. The first request to a provider makes one.".into();
+    }
+    let rows = grants.iter().map(|GrantSummary { grant, signed, state, .. }| {
+        let status = match state.revoked_at {
+            Some(at) => format!("revoked {}", time(at)),
+            None if grant.expiry <= SystemClock.now() => format!("expired {}", time(grant.expiry)),
+            None => format!("until {}", time(grant.expiry)),
+        };
+        vec![
+            grant.provider.to_string(),
+            grant.cap.to_string(),
+            signed.to_string(),
+            state.claimed.to_string(),
+            status,
+        ]
+    });
+    format!(
+        "{}\n\nAmounts are in coins.",
+        table(&["PROVIDER", "CAP", "SIGNED", "CLAIMED", "STATUS"], rows)
+    )
+}

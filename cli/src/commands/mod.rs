@@ -1,0 +1,73 @@
+mod billing;
+mod chat;
+mod deploy;
+mod dev;
+mod ledger;
+mod provider;
+mod provider_file;
+mod retrieve;
+mod services;
+mod wallet;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Subcommand};
+use serde_json::json;
+
+use crate::{Cli, output::Output, settings::Settings};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run a local chain, a small real model and a provider
+    Dev(dev::Dev),
+    /// Deploy the contracts
+    Deploy(deploy::Deploy),
+    /// Make, import or show a wallet
+    #[command(subcommand)]
+    Wallet(wallet::Wallet),
+    /// Move money in and out, and manage grants
+    #[command(subcommand)]
+    Ledger(ledger::Ledger),
+    /// List the services on offer. It needs no wallet
+    Services,
+    /// Make the billing headers for one request
+    Headers(billing::Headers),
+    /// Check an answer against its receipt, and pay for it. Exits with 1 when it is invalid
+    Verify(billing::Verify),
+    /// Pay a fee without a receipt, such as the debt that a 402 states
+    Settle(billing::Settle),
+    /// Ask a model, verify the answer and pay for it
+    Chat(chat::Chat),
+    /// Sell inference
+    Provider(provider::Provider),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    pub(crate) async fn run(self, settings: &Settings, output: Output) -> Result<ExitCode> {
+        match self {
+            Self::Dev(command) => command.run(output).await?,
+            Self::Deploy(command) => command.run(settings, output).await?,
+            Self::Wallet(command) => command.run(settings, output)?,
+            Self::Ledger(command) => command.run(settings, output).await?,
+            Self::Services => services::run(settings, output).await?,
+            Self::Headers(command) => command.run(settings, output).await?,
+            Self::Verify(command) => return command.run(settings, output).await,
+            Self::Settle(command) => command.run(settings, output).await?,
+            Self::Chat(command) => command.run(settings, output).await?,
+            Self::Provider(command) => command.run(settings, output).await?,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "infertab", &mut script);
+                let script = String::from_utf8(script)?;
+                output.result(&json!({ "script": script }), &script);
+            }
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,104 @@
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+use infertab_broker::{Broker, ChainError, Error, Funds, Revert};
+use infertab_protocol::{Address, Amount, parse_address};
+use serde::Serialize;
+
+use super::ledger::mined;
+use crate::output::{Output, time, waiting};
+
+#[derive(Args)]
+pub(crate) struct Retrieve {
+    /// The provider's address [default: every provider]
+    #[arg(value_parser = parse_address)]
+    provider: Option<Address>,
+    /// Ask for this many coins, replacing an earlier request; 0 cancels it [default: all]
+    #[arg(requires = "provider", allow_hyphen_values = true)]
+    amount: Option<Amount>,
+    /// Wait out the lock time, and collect
+    #[arg(long)]
+    wait: bool,
+}
+
+#[derive(Serialize)]
+struct Progress {
+    provider: Address,
+    retrieved: Amount,
+    #[serde(flatten)]
+    funds: Funds,
+}
+
+impl Retrieve {
+    pub(super) async fn run(self, broker: &Broker, output: Output) -> Result<()> {
+        let statement = broker.ledger().statement().await?;
+        let mut accounts = statement.sub_accounts;
+        accounts.retain(|account| {
+            let chosen = self.provider.is_none_or(|provider| provider == account.provider);
+            chosen
+                && account.serving == broker.chain().serving()
+                && !account.funds.balance.is_zero()
+        });
+        // Every request goes out first, so that the lock times run together.
+        for account in &accounts {
+            if self.amount.is_some() || account.funds.pending_refund.is_zero() {
+                mined(broker.ledger().request_retrieval(account.provider, self.amount)).await?;
+            }
+        }
+        let mut results = Vec::new();
+        for account in accounts {
+            results.push(self.collect(broker, account.provider).await?);
+        }
+        let lines: Vec<String> = results.iter().map(describe).collect();
+        output.result(
+            &results,
+            if lines.is_empty() {
+                "There is nothing to retrieve.".into()
+            } else {
+                lines.join("\n")
+            },
+        );
+        Ok(())
+    }
+
+    async fn collect(&self, broker: &Broker, provider: Address) -> Result<Progress, Error> {
+        let funds = async || {
+            Ok::<_, Error>(
+                broker.chain().standing(broker.user()?, provider, &[], None).await?.funds,
+            )
+        };
+        loop {
+            let pending = funds().await?.pending_refund;
+            let retrieved = match mined(broker.ledger().retrieve(provider)).await {
+                Ok(_) => pending,
+                Err(Error::Chain(ChainError::Revert(Revert::StillLocked(seconds))))
+                    if self.wait =>
+                {
+                    let message =
+                        format!("Waiting {seconds} seconds, in which {provider} can claim");
+                    waiting(message, tokio::time::sleep(Duration::from_secs(seconds))).await;
+                    continue;
+                }
+                Err(Error::Chain(ChainError::Revert(
+                    Revert::StillLocked(_) | Revert::NothingToRetrieve(_),
+                ))) => Amount::ZERO,
+                Err(error) => return Err(error),
+            };
+            return Ok(Progress { provider, retrieved, funds: funds().await? });
+        }
+    }
+}
+
+fn describe(Progress { provider, retrieved, funds }: &Progress) -> String {
+    match funds.unlock_at {
+        Some(at) => format!(
+            "Asked {provider} for {} coins, less what it still claims. Run this again after {} to collect.",
+            funds.pending_refund,
+            time(at)
+        ),
+        None => {
+            format!("Retrieved {retrieved} coins from {provider}. {} remain there.", funds.balance)
+        }
+    }
+}

@@ -1,0 +1,35 @@
+use anyhow::Result;
+use infertab_broker::Error;
+use infertab_protocol::Service;
+
+use crate::{
+    output::{Output, table, waiting},
+    settings::Settings,
+};
+
+pub(super) async fn run(settings: &Settings, output: Output) -> Result<()> {
+    let chain = settings.chain().await?;
+    let services =
+        waiting("Reading the services", chain.services(None)).await.map_err(Error::from)?;
+    output.result(&services, list(&services));
+    Ok(())
+}
+
+pub(super) fn list(services: &[Service]) -> String {
+    if services.is_empty() {
+        return "No services are listed.".into();
+    }
+    let rows = services.iter().map(|Service { provider, offer, .. }| {
+        vec![
+            provider.to_string(),
+            offer.name.clone(),
+            offer.model.clone(),
+            offer.prices.input.to_string(),
+            offer.prices.output.to_string(),
+            offer.credit.to_string(),
+            offer.url.clone(),
+        ]
+    });
+    let header = ["PROVIDER", "SERVICE", "MODEL", "INPUT", "OUTPUT", "CREDIT", "ENDPOINT"];
+    format!("{}\n\nPrices are in coins per token, and credit in coins.", table(&header, rows))
+}

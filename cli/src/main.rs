@@ -1,0 +1,51 @@
+//! The `infertab` command.
+
+mod commands;
+mod engine_probe;
+mod files;
+mod keys;
+mod output;
+mod settings;
+mod signals;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::{
+    commands::Command,
+    output::Output,
+    settings::{Flags, Settings},
+};
+
+/// Buy and sell AI inference on a prepaid on-chain tab. Amounts are in coins.
+#[derive(Parser)]
+#[command(
+    name = "infertab",
+    version,
+    after_help = "New here? `infertab dev` starts a local chain, a model and a provider to try it on."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => {
+            if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+                let rendered = error.to_string();
+                let message = rendered.split("\n\n").next().unwrap_or_default();
+                output::error_document("usage", message.trim_start_matches("error: "));
+            }
+            error.exit()
+        }
+    };
+    let output = Output { json: cli.flags.json };
+    let run = async { cli.command.run(&Settings::load(cli.flags)?, output).await };
+    run.await.unwrap_or_else(|error| output.fail(&error))
+}

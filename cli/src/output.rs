@@ -1,0 +1,130 @@
+//! All that the command prints. Results go to standard output, and the rest to standard error.
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+    time::Duration,
+};
+
+use comfy_table::{Table, presets};
+use console::style;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use infertab_protocol::text::{one_line, printable};
+use serde::Serialize;
+use serde_json::json;
+
+/// 1 is for an answer that failed verification.
+const ERROR_STATUS: u8 = 2;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Output {
+    pub(crate) json: bool,
+}
+
+impl Output {
+    /// Prints a command's one result, as JSON or as text.
+    pub(crate) fn result(self, document: &impl Serialize, text: impl AsRef<str>) {
+        if self.json {
+            document_out(document)
+        } else {
+            write_out(&format!("{}\n", text.as_ref().trim_end()))
+        }
+    }
+
+    pub(crate) fn fail(self, error: &anyhow::Error) -> ExitCode {
+        let broker_error = error.downcast_ref::<infertab_broker::Error>();
+        let message = describe(error);
+        match broker_error {
+            _ if !self.json => {}
+            Some(infertab_broker::Error::Refused(fault)) => {
+                document_out(&json!({ "error": fault }))
+            }
+            _ => error_document(broker_error.map_or("failed", |error| error.code()), &message),
+        }
+        complain(error);
+        let invalid = matches!(broker_error, Some(infertab_broker::Error::Invalid(_)));
+        ExitCode::from(if invalid { 1 } else { ERROR_STATUS })
+    }
+}
+
+fn describe(error: &anyhow::Error) -> String {
+    use infertab_broker::Error::{OverBudget, RequestTooDear};
+    let hint = match error.downcast_ref() {
+        Some(OverBudget { .. }) => " (--budget)",
+        Some(RequestTooDear { .. }) => " (--request-limit)",
+        _ => "",
+    };
+    format!("{error}{hint}")
+}
+
+pub(crate) fn complain(error: &anyhow::Error) {
+    note(format!("{} {}", style("error:").for_stderr().red().bold(), printable(&describe(error))));
+}
+
+pub(crate) fn error_document(code: &str, message: &str) {
+    document_out(&json!({"error": {"code": code, "message": message}}));
+}
+
+fn document_out(document: &impl Serialize) {
+    // JSON escapes the first control range by itself. A terminal obeys the second too.
+    let text = serde_json::to_string_pretty(document).unwrap_or_default();
+    let escape = |c: char| match c {
+        '\u{7f}'..='\u{9f}' => format!("\\u{:04x}", u32::from(c)),
+        _ => c.into(),
+    };
+    write_out(&format!("{}\n", text.chars().map(escape).collect::<String>()));
+}
+
+/// A closed pipe is no reason to stop halfway through a payment, so write errors are ignored.
+pub(crate) fn write_out(text: &str) {
+    let mut out = io::stdout().lock();
+    out.write_all(printable(text).as_bytes()).and_then(|()| out.flush()).ok();
+}
+
+pub(crate) fn note(text: impl AsRef<str>) {
+    writeln!(io::stderr(), "{}", text.as_ref()).ok();
+}
+
+/// Shows a spinner until it is dropped, on a terminal only.
+pub(crate) fn spinner(message: impl Into<String>) -> ProgressBar {
+    let look = ProgressStyle::with_template("{spinner} {msg} {elapsed:.dim}")
+        .unwrap_or_else(|_| ProgressStyle::default_spinner());
+    let bar = ProgressBar::new_spinner()
+        .with_style(look)
+        .with_message(message.into())
+        .with_finish(ProgressFinish::AndClear);
+    bar.enable_steady_tick(Duration::from_millis(100));
+    bar
+}
+
+pub(crate) async fn waiting<T>(message: impl Into<String>, work: impl Future<Output = T>) -> T {
+    let _spinner = spinner(message);
+    work.await
+}
+
+/// Aligned columns. An empty `header` leaves the header row out.
+pub(crate) fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING);
+    if !header.is_empty() {
+        table.set_header(header);
+    }
+    table.add_rows(
+        rows.into_iter().map(|row| row.iter().map(|cell| one_line(cell)).collect::<Vec<_>>()),
+    );
+    table.column_iter_mut().for_each(|column| {
+        column.set_padding((0, 2));
+    });
+    table.trim_fmt()
+}
+
+/// Labels and their values.
+pub(crate) fn facts<const N: usize>(facts: [(&str, String); N]) -> String {
+    table(&[], facts.map(|(label, value)| vec![label.into(), value]))
+}
+
+pub(crate) fn time(unix: u64) -> String {
+    let time =
+        i64::try_from(unix).ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+    time.map_or_else(|| "never".into(), |time| time.strftime("%Y-%m-%d %H:%M:%S UTC").to_string())
+}

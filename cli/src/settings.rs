@@ -1,0 +1,198 @@
+//! Settings, from flag, then environment, then config file.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow, bail};
+use clap::Args;
+use infertab_bindings::{Chain, Network};
+use infertab_broker::{Broker, Budget, store::FileStore};
+use infertab_protocol::{Address, Amount, Coins, parse_address, text};
+use serde::Deserialize;
+use url::Url;
+
+use crate::{files, keys, output::waiting};
+
+const VERSION: u32 = 1;
+
+#[derive(Args)]
+#[command(next_help_heading = "Settings")]
+pub(crate) struct Flags {
+    /// Print one JSON document, with amounts as strings of the smallest unit
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+    /// The folder for config, keystore and state [default: the platform's data folder]
+    #[arg(long, global = true, env = "INFERTAB_HOME", value_name = "DIR")]
+    home: Option<PathBuf>,
+    /// The chain's HTTP RPC endpoint
+    #[arg(
+        long,
+        global = true,
+        env = "INFERTAB_RPC_URL",
+        hide_env_values = true,
+        value_name = "URL"
+    )]
+    rpc_url: Option<String>,
+    /// The ledger contract
+    #[arg(long, global = true, env = "INFERTAB_LEDGER", value_name = "ADDRESS", value_parser = parse_address)]
+    ledger: Option<Address>,
+    /// Refuse an RPC endpoint on any other chain
+    #[arg(long, global = true, env = "INFERTAB_CHAIN_ID", value_name = "ID")]
+    chain_id: Option<u64>,
+    /// An encrypted keystore, used before INFERTAB_PRIVATE_KEY and INFERTAB_KEYSTORE
+    #[arg(long, global = true, value_name = "FILE")]
+    keystore: Option<PathBuf>,
+    /// A keystore in ~/.foundry/keystores
+    #[arg(long, global = true, value_name = "NAME", conflicts_with = "keystore")]
+    account: Option<String>,
+    /// A file with the keystore's password, used before INFERTAB_PASSWORD and a prompt
+    #[arg(long, global = true, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// The most that this device signs for with one provider [default: 1]
+    #[arg(
+        long,
+        global = true,
+        env = "INFERTAB_BUDGET",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    budget: Option<Amount>,
+    /// The most that one request may be able to cost [default: 0.1]
+    #[arg(
+        long,
+        global = true,
+        env = "INFERTAB_REQUEST_LIMIT",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    request_limit: Option<Amount>,
+    /// How much moves to a sub-account that runs low [default: 0.1]
+    #[arg(
+        long,
+        global = true,
+        env = "INFERTAB_TOP_UP",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    top_up: Option<Amount>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    version: Option<u32>,
+    rpc_url: Option<String>,
+    ledger: Option<String>,
+    chain_id: Option<u64>,
+    keystore: Option<PathBuf>,
+    budget: Option<Coins>,
+    request_limit: Option<Coins>,
+    top_up: Option<Coins>,
+}
+
+pub(crate) struct Settings {
+    pub(crate) home: PathBuf,
+    pub(crate) chain_id: Option<u64>,
+    /// The keystore that a flag names, which comes before any key in the environment.
+    pub(crate) chosen_keystore: Option<PathBuf>,
+    pub(crate) usual_keystore: PathBuf,
+    pub(crate) password_file: Option<PathBuf>,
+    rpc_url: Option<String>,
+    ledger: Option<Address>,
+    budget: Budget,
+}
+
+pub(crate) fn default_home() -> Result<PathBuf> {
+    Ok(dirs::data_dir()
+        .context("this system has no data folder. Set INFERTAB_HOME")?
+        .join("infertab"))
+}
+
+impl Settings {
+    pub(crate) fn load(flags: Flags) -> Result<Self> {
+        let home = flags.home.map_or_else(default_home, Ok)?;
+        let path = home.join("config.toml");
+        let faulty = |reason: String| anyhow!("{}: {reason}", path.display());
+        let mut file = File::default();
+        if path.exists() {
+            let toml = files::read(&path)?;
+            file = toml::from_str(&toml)
+                .map_err(|error| faulty(text::at_line(&toml, error.span(), error.message())))?;
+        }
+        if let Some(other) = file.version.filter(|version| *version != VERSION) {
+            return Err(faulty(format!(
+                "`version` is {other}, and this infertab reads version {VERSION}"
+            )));
+        }
+        let ledger = file
+            .ledger
+            .as_deref()
+            .map(parse_address)
+            .transpose()
+            .map_err(|error| faulty(format!("`ledger`: {error}")))?;
+
+        let mut budget = Budget::default();
+        for (limit, flag, stored) in [
+            (&mut budget.per_provider, flags.budget, file.budget),
+            (&mut budget.per_request, flags.request_limit, file.request_limit),
+            (&mut budget.top_up, flags.top_up, file.top_up),
+        ] {
+            *limit = flag.or(stored.map(|coins| coins.0)).unwrap_or(*limit);
+        }
+        let foundry =
+            |name| dirs::home_dir().unwrap_or_default().join(".foundry/keystores").join(name);
+        let from_environment = std::env::var_os("INFERTAB_KEYSTORE")
+            .filter(|path| !path.is_empty())
+            .map(PathBuf::from);
+        Ok(Self {
+            chain_id: flags.chain_id.or(file.chain_id),
+            chosen_keystore: flags.keystore.or(flags.account.map(foundry)),
+            usual_keystore: from_environment
+                .unwrap_or_else(|| home.join(file.keystore.unwrap_or("keystore.json".into()))),
+            password_file: flags.password_file,
+            rpc_url: flags.rpc_url.or(file.rpc_url),
+            ledger: flags.ledger.or(ledger),
+            budget,
+            home,
+        })
+    }
+
+    /// The text of a config file for a deployment.
+    pub(crate) fn file_for(rpc_url: &Url, chain: &Chain) -> String {
+        let (rpc_url, ledger, chain_id) =
+            (toml::Value::from(rpc_url.as_str()), chain.ledger(), chain.rpc().chain_id());
+        format!(
+            "version = {VERSION}\nrpc_url = {rpc_url}\nledger = \"{ledger}\"\nchain_id = {chain_id}\n"
+        )
+    }
+
+    /// The URL stays out of messages, because it often holds an API key.
+    pub(crate) fn rpc_url(&self) -> Result<Url> {
+        let Some(text) = &self.rpc_url else {
+            bail!(
+                "no chain is set. Give --rpc-url or INFERTAB_RPC_URL, or try a local one with `infertab dev`"
+            )
+        };
+        let url =
+            Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        url.context("the RPC URL must start with http:// or https://, as in http://127.0.0.1:8545")
+    }
+
+    pub(crate) fn network(&self) -> Result<Network> {
+        let rpc_url = self.rpc_url()?;
+        let ledger = self.ledger.context("no ledger contract is set. Give --ledger or INFERTAB_LEDGER, or make one with `infertab deploy`")?;
+        let mut network = Network::new(rpc_url, ledger);
+        network.chain_id = self.chain_id;
+        Ok(network)
+    }
+
+    pub(crate) async fn chain(&self) -> Result<Chain> {
+        let chain = waiting("Connecting", Chain::connect(&self.network()?)).await;
+        Ok(chain.map_err(infertab_broker::Error::from)?)
+    }
+
+    pub(crate) async fn broker(&self) -> Result<Broker> {
+        let builder = Broker::builder(self.network()?).signer(keys::wallet(self)?);
+        let builder = builder.store(FileStore::new(self.home.join("tabs"))).budget(self.budget);
+        Ok(waiting("Connecting", builder.connect()).await?)
+    }
+}
