@@ -336,7 +336,7 @@ impl Gate {
             Shortfall::Vouchers { .. } => Fault::new(
                 PaymentRequired,
                 format!(
-                    "this request can cost {cost} coins and you owe {owed}, so it needs {needed} more than is signed. Lower max_tokens, give it when you make the header, or pay ahead with settleFee or `infertab settle {provider} {name} {needed}`"
+                    "you owe {owed} coins and this request can cost {cost}, which is {needed} more than your vouchers and credit cover. Verify the responses you skipped, give max_tokens when you make the header, or pay ahead with settleFee or `infertab settle {provider} {name} {needed}`"
                 ),
             ),
         };

@@ -1,0 +1,115 @@
+//! A stand-in engine for faults and load. The prompt says how it behaves.
+
+use std::{
+    io,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
+
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::State,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+    routing::{get, post},
+};
+use serde_json::{Value, json};
+
+pub(crate) const ANSWER: &str = "The answer is four.";
+
+#[derive(Clone, Default)]
+pub(crate) struct Engine {
+    pub(crate) url: String,
+    pub(crate) bodies: Arc<Mutex<Vec<String>>>,
+    pub(crate) open_streams: Arc<AtomicUsize>,
+}
+
+struct Open(Arc<AtomicUsize>);
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::SeqCst);
+    }
+}
+
+impl Engine {
+    pub(crate) async fn start() -> Self {
+        let engine = Self::default();
+        let router = Router::new()
+            .route("/v1/chat/completions", post(chat))
+            .route("/v1/models", get(async || Json(json!({"data": [{"id": "it's $(touch x)"}]}))));
+        Self {
+            url: format!("{}/v1", super::serve(router.with_state(engine.clone())).await),
+            ..engine
+        }
+    }
+
+    pub(crate) fn calls(&self) -> usize {
+        self.bodies.lock().unwrap().len()
+    }
+}
+
+fn envelope(object: &str, choices: Value) -> Value {
+    json!({"id": "always-the-same", "object": object, "created": 1, "model": "test", "choices": choices})
+}
+
+async fn chat(State(engine): State<Engine>, body: String) -> Response {
+    let request: Value = serde_json::from_str(&body).unwrap();
+    engine.bodies.lock().unwrap().push(body);
+    let prompt = request["messages"].as_array().unwrap().last().unwrap()["content"]
+        .as_str()
+        .unwrap_or_default()
+        .to_owned();
+    let error = json!({"error": {"message": "the prompt is too long", "code": 400}});
+    let mut usage = json!({"prompt_tokens": 10, "completion_tokens": 4, "total_tokens": 14});
+    let mut message = json!({"role": "assistant", "content": ANSWER});
+    match prompt.as_str() {
+        "crash" => return (StatusCode::INTERNAL_SERVER_ERROR, "out of memory").into_response(),
+        "refuse" => return (StatusCode::BAD_REQUEST, Json(error)).into_response(),
+        "garbage" => return "<html>".into_response(),
+        "slow" => tokio::time::sleep(Duration::from_millis(30)).await,
+        "tool" => {
+            let function = json!({"name": "search", "arguments": json!({"query": "word ".repeat(100)}).to_string()});
+            message = json!({"role": "assistant", "tool_calls": [{"id": "1", "type": "function", "function": function}]});
+            usage["completion_tokens"] = json!(110);
+        }
+        _ => {}
+    }
+    if request["stream"] != true {
+        let mut response = envelope(
+            "chat.completion",
+            json!([{"index": 0, "message": message, "finish_reason": "stop"}]),
+        );
+        response["usage"] = usage;
+        return Json(response).into_response();
+    }
+
+    engine.open_streams.fetch_add(1, Ordering::SeqCst);
+    let open = Open(engine.open_streams);
+    let events = async_stream::stream! {
+        let _open = open;
+        let text = if prompt == "escape" { "\u{1b}[2J\u{9b}wiped" } else { ANSWER };
+        for piece in text.split_inclusive(' ') {
+            let chunk = envelope("chat.completion.chunk", json!([{"index": 0, "delta": {"content": piece}}]));
+            yield Ok(format!("data: {chunk}\n\n"));
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        match prompt.as_str() {
+            "stall" => std::future::pending().await,
+            "die" => yield Err(io::Error::other("killed")),
+            "error event" => yield Ok(format!("data: {error}\n\n")),
+            _ => {}
+        }
+        if request["stream_options"]["include_usage"] == true {
+            let mut chunk = envelope("chat.completion.chunk", json!([]));
+            chunk["usage"] = usage;
+            yield Ok(format!("data: {chunk}\n\n"));
+        }
+        yield Ok("data: [DONE]\n\n".to_owned());
+    };
+    ([("content-type", "text/event-stream")], Body::from_stream(events)).into_response()
+}

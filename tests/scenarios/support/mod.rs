@@ -1,0 +1,39 @@
+mod anvil;
+mod cli;
+mod engine;
+mod relay;
+mod world;
+
+use std::time::Duration;
+
+pub(crate) use anvil::{Anvil, foundry, key};
+use axum::Router;
+pub(crate) use cli::{Cli, Dev, Run};
+pub(crate) use engine::{ANSWER, Engine};
+use infertab_protocol::Amount;
+pub(crate) use relay::{Relay, Relayed};
+pub(crate) use world::{FEE, LOCK_TIME, Response, World, chat_request, micro};
+
+pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+pub(crate) fn coins(text: &str) -> Amount {
+    text.parse().unwrap()
+}
+
+/// Waits for something that the provider does in the background.
+pub(crate) async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    for _ in 0..1500 {
+        if holds().await {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    panic!("never happened: {what}");
+}
+
+async fn serve(router: Router) -> String {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move { axum::serve(listener, router).await });
+    url
+}
