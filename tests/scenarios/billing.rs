@@ -54,7 +54,10 @@ async fn skipping_verification_ends_in_a_402_that_settle_fee_clears() {
             assert!(ids.len() < 100);
         };
         let billed = FEE * ids.len() as u64;
-        let owed = billed - world.accepted_and_signed(&user).await.1;
+        let signed = world.accepted_and_signed(&user).await.1;
+        let owed = billed - signed;
+        // Below one request's cost, the skipped fees use up the advance before they make a debt.
+        assert_eq!(owed.is_zero(), credit == "0.0003");
         assert_eq!(
             (fault.status, fault.code, fault.owed),
             (402, FaultCode::PaymentRequired, Some(owed))
@@ -66,7 +69,7 @@ async fn skipping_verification_ends_in_a_402_that_settle_fee_clears() {
         for id in &ids {
             assert!(world.process(&user, id).await);
         }
-        assert_eq!(world.accepted_and_signed(&user).await, (billed, billed));
+        assert_eq!(world.accepted_and_signed(&user).await.1, signed + owed, "paid once");
         world.buy(&user).await;
         assert_eq!(world.claim().await, billed + FEE);
     }

@@ -8,6 +8,7 @@ mod cli_wallet;
 mod dev;
 mod faults;
 mod forgery;
+mod gas;
 mod gateway;
 mod grants;
 mod operator;
