@@ -25,6 +25,8 @@ pub fn http_client(silence: std::time::Duration) -> Result<reqwest::Client, crat
     let builder = builder
         .connect_timeout(std::time::Duration::from_secs(10))
         .read_timeout(silence)
+        // vLLM closes an idle connection after five seconds, and a request that meets that is lost.
+        .pool_idle_timeout(std::time::Duration::from_secs(4))
         .redirect(reqwest::redirect::Policy::none());
     #[cfg(target_arch = "wasm32")]
     let _ = silence;

@@ -3,7 +3,7 @@ use std::time::Duration;
 use alloy::{
     eips::{BlockId, BlockNumberOrTag},
     network::TransactionBuilder,
-    primitives::{Address, TxHash},
+    primitives::{Address, B256, TxHash},
     providers::{Provider, RootProvider},
     rpc::{
         client::RpcClient,
@@ -20,13 +20,36 @@ use crate::{ChainError, Revert, Wallet, abi, platform, root_cause};
 const SEND_ATTEMPTS: u32 = 8;
 const CONFIRMATION_WAIT: Duration = Duration::from_secs(180);
 
-/// The latest block.
+/// A block.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Head {
     /// Its number.
     pub number: u64,
     /// Its time, in Unix seconds.
     pub timestamp: u64,
+    /// Its hash.
+    pub hash: B256,
+    /// Its parent's hash.
+    pub parent: B256,
+}
+
+/// What a transaction offers for each unit of gas.
+#[derive(Clone, Copy, Debug)]
+pub struct Fees {
+    /// The most it pays.
+    pub most: u128,
+    /// The validator's share, on a chain with EIP-1559.
+    pub tip: Option<u128>,
+}
+
+impl Fees {
+    /// Sets these fees on a transaction.
+    pub fn apply(self, transaction: TransactionRequest) -> TransactionRequest {
+        match self.tip {
+            Some(tip) => transaction.max_fee_per_gas(self.most).max_priority_fee_per_gas(tip),
+            None => transaction.gas_price(self.most),
+        }
+    }
 }
 
 /// A connection to a node.
@@ -64,11 +87,51 @@ impl Rpc {
 
     /// The latest block.
     pub async fn head(&self) -> Result<Head, ChainError> {
-        let block = self.node.get_block_by_number(BlockNumberOrTag::Latest).await;
-        let block = block.map_err(|e| self.explain(e))?;
-        let header =
-            block.ok_or_else(|| ChainError::Refused("it has no latest block".into()))?.header;
-        Ok(Head { number: header.number, timestamp: header.timestamp })
+        self.block(BlockNumberOrTag::Latest)
+            .await?
+            .ok_or_else(|| ChainError::Refused("it has no latest block".into()))
+    }
+
+    /// A block of the chain that the node now follows.
+    pub async fn block(&self, which: BlockNumberOrTag) -> Result<Option<Head>, ChainError> {
+        let block = self.node.get_block_by_number(which).await.map_err(|e| self.explain(e))?;
+        Ok(block.map(|block| block.header).map(|header| Head {
+            number: header.number,
+            timestamp: header.timestamp,
+            hash: header.hash,
+            parent: header.parent_hash,
+        }))
+    }
+
+    /// Fees that should get a transaction into the next few blocks.
+    pub async fn fees(&self) -> Result<Fees, ChainError> {
+        Ok(match self.node.estimate_eip1559_fees().await {
+            Ok(fees) => {
+                Fees { most: fees.max_fee_per_gas, tip: Some(fees.max_priority_fee_per_gas) }
+            }
+            Err(_) => Fees {
+                most: self.node.get_gas_price().await.map_err(|e| self.explain(e))?,
+                tip: None,
+            },
+        })
+    }
+
+    /// Readies a transaction for [`Wallet::send`], unless it would revert on top of `block`.
+    pub async fn prepare(
+        &self,
+        from: Address,
+        request: TransactionRequest,
+        block: BlockId,
+    ) -> Result<TransactionRequest, ChainError> {
+        let request = request.from(from).with_chain_id(self.chain_id);
+        let gas = self
+            .node
+            .estimate_gas(request.clone())
+            .block(block)
+            .await
+            .map_err(|e| self.explain_send(e, from))?;
+        // The margin covers storage that changes between the estimate and the block.
+        Ok(request.gas_limit(gas + gas / 4 + 20_000))
     }
 
     /// The coins in a wallet.
@@ -97,16 +160,10 @@ impl Rpc {
         request: TransactionRequest,
     ) -> Result<TransactionReceipt, ChainError> {
         let from = wallet.address();
-        let request = request.from(from).with_chain_id(self.chain_id);
         let mut attempt = 1;
         loop {
-            let gas = self
-                .node
-                .estimate_gas(request.clone())
-                .await
-                .map_err(|e| self.explain_send(e, from))?;
-            // The margin covers storage that changes between the estimate and the block.
-            match wallet.send(self, request.clone().gas_limit(gas + gas / 4 + 20_000)).await {
+            let prepared = self.prepare(from, request.clone(), BlockId::pending()).await?;
+            match wallet.send(self, prepared).await {
                 // Another device took the nonce. The node refused ours, so sending again is safe.
                 Err(ChainError::Displaced) if attempt < SEND_ATTEMPTS => {
                     platform::sleep(Duration::from_millis(100) * attempt).await;

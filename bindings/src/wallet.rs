@@ -22,7 +22,8 @@ pub trait Wallet: Shareable {
     /// Signs EIP-712 data. A contract wallet returns `None`, and its grants go on chain instead.
     async fn sign(&self, data: &TypedData) -> Result<Option<Signature>, ChainError>;
 
-    /// Sends a transaction whose sender, recipient, value, data and gas limit are set.
+    /// Sends a transaction whose sender, recipient, value, data and gas limit are set. One
+    /// that replaces another also has its nonce and fees set.
     async fn send(&self, rpc: &Rpc, transaction: TransactionRequest) -> Result<TxHash, ChainError>;
 }
 
@@ -44,17 +45,16 @@ impl<S: Signer + TxSigner<Signature> + Send + Sync> Wallet for SignerWallet<S> {
     async fn send(&self, rpc: &Rpc, transaction: TransactionRequest) -> Result<TxHash, ChainError> {
         let from = Wallet::address(self);
         let node = rpc.node();
-        let nonce = node.get_transaction_count(from).pending().await.map_err(|e| rpc.explain(e))?;
-        let transaction = match node.estimate_eip1559_fees().await {
-            Ok(fees) => transaction
-                .max_fee_per_gas(fees.max_fee_per_gas)
-                .max_priority_fee_per_gas(fees.max_priority_fee_per_gas),
-            Err(_) => {
-                transaction.gas_price(node.get_gas_price().await.map_err(|e| rpc.explain(e))?)
+        let transaction = match transaction.nonce {
+            Some(_) => transaction,
+            None => {
+                let nonce =
+                    node.get_transaction_count(from).pending().await.map_err(|e| rpc.explain(e))?;
+                rpc.fees().await?.apply(transaction).nonce(nonce)
             }
         };
         let mut unsigned =
-            transaction.nonce(nonce).build_consensus_tx().map_err(|error| refusal(error.error))?;
+            transaction.build_consensus_tx().map_err(|error| refusal(error.error))?;
         let signature = self.0.sign_transaction(&mut unsigned).await.map_err(refusal)?;
         let signed = TxEnvelope::from(unsigned.into_signed(signature));
         match node.send_raw_transaction(&signed.encoded_2718()).await {

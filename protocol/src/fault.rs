@@ -36,8 +36,12 @@ pub enum FaultCode {
     ReceiptNotFound,
     /// The request is still running.
     ReceiptPending,
-    /// The body is beyond the size limit.
-    BodyTooLarge,
+    /// The request is beyond a limit on its size.
+    TooLarge,
+    /// The request is beyond a limit on number or rate.
+    TooManyRequests,
+    /// The request took too long to arrive.
+    TooSlow,
     /// The engine refused or failed. It costs nothing.
     EngineError,
     /// The provider cannot reach its book or the chain.
@@ -78,7 +82,9 @@ impl Fault {
             SignerNotAcknowledged => 403,
             NotFound | ModelNotFound | ReceiptNotFound | ReceiptPending => 404,
             HeaderUsed | PriceChanged => 409,
-            BodyTooLarge => 413,
+            TooSlow => 408,
+            TooLarge => 413,
+            TooManyRequests => 429,
             EngineError | Other => 502,
             Unavailable => 503,
         };

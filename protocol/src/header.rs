@@ -69,3 +69,94 @@ impl BillingHeader {
         wire::decode(text)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use alloy_primitives::Address;
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+    use crate::{Grant, Prices};
+
+    fn domain() -> Domain {
+        Domain::new(1, Address::ZERO)
+    }
+
+    fn headers() -> impl Strategy<Value = BillingHeader> {
+        any::<([u8; 32], [u128; 5], [u64; 2], u32)>().prop_flat_map(
+            |(bytes, amounts, times, epoch)| {
+                ".{0,64}".prop_map(move |service| {
+                    let [cap, total, input, cached_input, output] = amounts.map(Amount::from_units);
+                    let (wallet, device) = (
+                        SigningKey::derive(bytes.into(), b"a"),
+                        SigningKey::derive(bytes.into(), b"b"),
+                    );
+                    let message = Grant {
+                        user: wallet.address(),
+                        provider: Address::ZERO,
+                        device: device.address(),
+                        cap,
+                        expiry: times[0],
+                        epoch,
+                    };
+                    let grant = SignedGrant {
+                        message,
+                        signature: Some(wallet.sign(&domain(), message.id())),
+                    };
+                    let terms = Terms {
+                        nonce: bytes.into(),
+                        deadline: times[1],
+                        service,
+                        prices: Prices { input, cached_input, output },
+                        body: B256::ZERO,
+                    };
+                    BillingHeader {
+                        payment: Payment::sign(&domain(), &device, grant, total, terms.hash()),
+                        terms,
+                    }
+                })
+            },
+        )
+    }
+
+    fn is_genuine(BillingHeader { payment, terms }: &BillingHeader) -> bool {
+        let grant = payment.grant.message;
+        terms.hash() == payment.terms
+            && payment.signature.signer(&domain(), payment.voucher().hash()) == Some(grant.device)
+            && payment
+                .grant
+                .signature
+                .is_none_or(|signature| signature.signer(&domain(), grant.id()) == Some(grant.user))
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn a_header_is_plain_ascii_and_survives_the_wire(header in headers()) {
+            let text = header.encode();
+            prop_assert!(text.bytes().all(|byte| byte.is_ascii_graphic()) && is_genuine(&header));
+            prop_assert_eq!(BillingHeader::decode(&text).unwrap(), header);
+        }
+
+        #[test]
+        fn a_damaged_header_is_unreadable_or_forged_or_means_the_same(
+            header in headers(),
+            place: prop::sample::Index,
+            removed in 0..3usize,
+            added in "[A-Za-z0-9_=é -]{0,2}",
+        ) {
+            let mut text = header.encode();
+            let start = place.index(text.len() - removed);
+            text.replace_range(start..start + removed, &added);
+            if let Ok(read) = BillingHeader::decode(&text) && is_genuine(&read) {
+                prop_assert_eq!((read.payment.voucher(), read.chat_id()), (header.payment.voucher(), header.chat_id()));
+            }
+        }
+
+        #[test]
+        fn noise_is_refused(text in "(v1\\.)?(eyJ|e30|W10|.){0,40}", repeats in 1..200usize) {
+            prop_assert!(BillingHeader::decode(&text.repeat(repeats)).is_err());
+        }
+    }
+}

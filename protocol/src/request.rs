@@ -12,6 +12,9 @@ const BOUNDARY_TOKENS: u64 = 4;
 const MEDIA_TOKENS: u64 = 16_384;
 /// The allowance for the rest of a body, when only its text is known.
 const ENVELOPE_TOKENS: u64 = 256;
+const MAX_DEPTH: u32 = 100;
+/// A parsed value takes many times the two bytes that it can be written in.
+const MAX_VALUES: u32 = 1 << 20;
 const MEDIA_FIELDS: [&str; 4] = ["image_url", "input_audio", "audio_url", "video_url"];
 /// The last is llama.cpp's name, which would otherwise slip past the reservation.
 const LIMIT_FIELDS: [&str; 3] = ["max_tokens", "max_completion_tokens", "n_predict"];
@@ -53,6 +56,12 @@ pub enum RequestError {
     /// The body is JSON, but no object.
     #[error("the request body must be a JSON object")]
     NotAnObject,
+    /// The body is nested too deeply.
+    #[error("the request's JSON is nested more than {MAX_DEPTH} levels deep")]
+    TooDeep,
+    /// The body holds too many values.
+    #[error("the request's JSON holds more than {MAX_VALUES} values")]
+    TooManyValues,
     /// A field that decides the cost has a value that engines read differently.
     #[error("`{field}` must be {expected}")]
     Field {
@@ -99,6 +108,8 @@ pub struct Request {
     pub model: Option<String>,
     /// Whether the answer is to be streamed.
     pub stream: bool,
+    /// How many prompts it holds: more than one in a batch.
+    pub prompts: u64,
     /// How many answers are asked for, over all prompts.
     pub choices: u64,
     /// The output limit of each: the request's own, or the default.
@@ -110,6 +121,7 @@ pub struct Request {
 impl Request {
     /// Reads a request body. `default_limit` applies when it sets no output limit.
     pub fn parse(route: Route, body: &[u8], default_limit: u32) -> Result<Self, RequestError> {
+        check_shape(body)?;
         let json: Value = serde_json::from_slice(body).map_err(RequestError::Json)?;
         if !json.is_object() {
             return Err(RequestError::NotAnObject);
@@ -135,8 +147,38 @@ impl Request {
             output: limit.saturating_mul(choices),
             likely_input: size.bytes.div_ceil(4),
         };
-        Ok(Self { model, stream: stream && route != Route::Embedding, choices, limit, bounds })
+        Ok(Self {
+            model,
+            stream: stream && route != Route::Embedding,
+            prompts,
+            choices,
+            limit,
+            bounds,
+        })
     }
+}
+
+/// Refuses what would be dear to parse, before parsing it.
+fn check_shape(body: &[u8]) -> Result<(), RequestError> {
+    let (mut depth, mut values, mut in_string) = (0u32, 0, false);
+    let mut bytes = body.iter();
+    while let Some(byte) = bytes.next() {
+        match (in_string, byte) {
+            (true, b'\\') => drop(bytes.next()),
+            (_, b'"') => in_string = !in_string,
+            (false, b'[' | b'{') => (depth, values) = (depth + 1, values + 1),
+            (false, b']' | b'}') => depth = depth.saturating_sub(1),
+            (false, b',') => values += 1,
+            _ => {}
+        }
+        if depth > MAX_DEPTH {
+            return Err(RequestError::TooDeep);
+        }
+        if values > MAX_VALUES {
+            return Err(RequestError::TooManyValues);
+        }
+    }
+    Ok(())
 }
 
 fn field<'a, T>(
@@ -233,6 +275,20 @@ mod tests {
             let parsed = Request::parse(Route::Chat, body.as_bytes(), 1);
             assert!(matches!(parsed, Err(RequestError::Field { .. })), "{body}");
         }
+    }
+
+    #[test]
+    fn depth_and_number_of_values_are_limited_but_not_inside_strings() {
+        let parse = |value: String| {
+            Request::parse(Route::Chat, format!(r#"{{"a":{value}}}"#).as_bytes(), 1)
+        };
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        assert!(parse(nested(99)).is_ok() && parse(format!(r#""\"{}""#, nested(500))).is_ok());
+        assert!(matches!(parse(nested(100)), Err(RequestError::TooDeep)));
+        assert!(matches!(
+            parse(format!("[{}0]", "0,".repeat(1 << 20))),
+            Err(RequestError::TooManyValues)
+        ));
     }
 
     #[test]

@@ -5,7 +5,7 @@
 //! however often a claim is repeated and whoever sends it.
 
 use infertab_bindings::{GrantState, Standing};
-use infertab_protocol::{Address, Amount, B256, Payment};
+use infertab_protocol::{Address, Amount, B256, Grant, Payment};
 use serde::{Deserialize, Serialize};
 
 /// The time, and how long a grant stays claimable after its end.
@@ -13,6 +13,13 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct Moment {
     pub(crate) now: u64,
     pub(crate) lock_time: u64,
+}
+
+/// When the chain was read. Each reorganisation starts a new era, which voids all earlier readings.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Mark {
+    pub(crate) era: u64,
+    pub(crate) block: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,11 +30,18 @@ pub(crate) struct Account {
     pub(crate) debt: Amount,
     /// The most that the requests in flight can cost.
     pub(crate) reserved: Amount,
+    /// When a request last ended, in Unix seconds.
+    pub(crate) last_answer: u64,
     pub(crate) balance: Amount,
     pub(crate) pending_refund: Amount,
+    /// The part of the balance that came in too recently to be relied on.
+    pub(crate) unconfirmed: Amount,
     pub(crate) acknowledged_signer: Option<Address>,
-    /// The block at which the three fields above were read.
-    pub(crate) block: u64,
+    pub(crate) epoch: u32,
+    /// When the five fields above were read.
+    pub(crate) read: Mark,
+    /// When the user was last seen to have changed anything.
+    pub(crate) changed: Mark,
     /// The grants that can still be claimed on, and the one in use.
     #[serde(skip)]
     pub(crate) grants: Vec<Line>,
@@ -42,11 +56,17 @@ pub(crate) struct Line {
     /// The fees of this grant's own requests.
     billed: Amount,
     pub(crate) allotted: Amount,
+    /// Allotted, and given up as not worth its gas.
+    waived: Amount,
     pub(crate) claimed: Amount,
+    /// Whether the last claim still lacks confirmations.
+    settling: bool,
     pub(crate) registered: bool,
     pub(crate) ends_at: u64,
-    /// The block at which the three fields above were read.
-    pub(crate) block: u64,
+    /// When the four fields above were read.
+    read: Mark,
+    /// The block by which the last claim was seen.
+    pub(crate) claim_block: u64,
 }
 
 /// By how much a request misses one side of the rule.
@@ -64,10 +84,13 @@ impl Line {
             payment,
             billed: none,
             allotted: none,
+            waived: none,
             claimed: none,
+            settling: false,
             registered: false,
             ends_at: grant.expiry,
-            block: 0,
+            read: Mark::default(),
+            claim_block: 0,
         }
     }
 
@@ -77,21 +100,36 @@ impl Line {
 
     /// Whether the grant can still bring in money without a new voucher.
     pub(crate) fn is_active(&self, at: Moment) -> bool {
-        self.claimable(at) && self.payment.total > self.claimed
+        self.claimable(at) && (self.payment.total > self.claimed + self.waived || self.settling)
     }
 
     fn room(&self) -> Amount {
         self.payment.total - self.allotted
     }
 
-    pub(crate) fn observe(&mut self, state: GrantState, block: u64) {
-        self.claimed = self.claimed.max(state.claimed);
+    /// What a claim should bring the grant's counter to.
+    pub(crate) fn target(&self) -> Amount {
+        self.allotted - self.waived
+    }
+
+    pub(crate) fn due(&self) -> Amount {
+        self.target() - self.claimed
+    }
+
+    pub(crate) fn observe(&mut self, state: GrantState, confirmed: GrantState, read: Mark) {
+        if read < self.read {
+            return;
+        }
+        if state.claimed > self.claimed {
+            self.claim_block = read.block;
+        }
         // The chain is ahead only when the book was lost or restored from a backup.
-        self.billed += self.claimed - self.allotted;
-        self.allotted = self.allotted.max(self.claimed);
-        self.registered |= state.registered;
-        self.ends_at = self.ends_at.min(state.ends_at(&self.payment.grant.message));
-        self.block = self.block.max(block);
+        let unknown = state.claimed - self.target();
+        self.billed += unknown;
+        self.allotted += unknown;
+        (self.claimed, self.registered, self.read) = (state.claimed, state.registered, read);
+        self.settling = confirmed.claimed < state.claimed;
+        self.ends_at = state.ends_at(&self.payment.grant.message);
     }
 }
 
@@ -100,13 +138,35 @@ impl Account {
         self.grants.iter_mut().find(|line| line.id == id)
     }
 
-    pub(crate) fn observe(&mut self, standing: &Standing, block: u64) {
-        if block >= self.block {
-            self.balance = standing.funds.balance;
-            self.pending_refund = standing.funds.pending_refund;
-            self.acknowledged_signer = standing.acknowledged_signer;
-            self.block = block;
+    pub(crate) fn grants(&self) -> Vec<Grant> {
+        self.grants.iter().map(|line| line.payment.grant.message).collect()
+    }
+
+    /// The grant, if what the book has read of it still holds.
+    pub(crate) fn current(&self, id: B256, era: u64) -> Option<&Line> {
+        self.grants.iter().find(|line| line.id == id).filter(|line| {
+            let grant = line.payment.grant.message;
+            // The end of an epoch is entered only for active grants.
+            let end_unread = grant.epoch < self.epoch
+                && line.read < self.changed
+                && line.ends_at == grant.expiry;
+            line.read.era >= era && !end_unread
+        })
+    }
+
+    /// What takes money away counts at once. What adds money counts when it is `confirmed`.
+    pub(crate) fn observe(&mut self, standing: &Standing, confirmed: &Standing, read: Mark) {
+        if read < self.read {
+            return;
         }
+        let claimed =
+            |standing: &Standing| standing.grants.iter().map(|grant| grant.claimed).sum::<Amount>();
+        let reliable = confirmed.funds.spendable() - (claimed(standing) - claimed(confirmed));
+        self.unconfirmed = standing.funds.spendable() - reliable;
+        (self.balance, self.pending_refund) =
+            (standing.funds.balance, standing.funds.pending_refund);
+        (self.acknowledged_signer, self.epoch, self.read) =
+            (standing.acknowledged_signer, standing.epoch, read);
     }
 
     /// Keeps a voucher if it is its grant's highest. The grant's signature stays the one that was
@@ -126,7 +186,8 @@ impl Account {
         at: Moment,
     ) -> Result<(), Shortfall> {
         let (at_stake, owed) = (self.debt + self.reserved + cost, self.owed(at));
-        let needed = at_stake + self.unclaimed(at) - (self.balance - self.pending_refund);
+        let needed =
+            at_stake + self.unclaimed(at) - (self.balance - self.pending_refund - self.unconfirmed);
         if !needed.is_zero() {
             return Err(Shortfall::Funds { needed, owed });
         }
@@ -169,6 +230,18 @@ impl Account {
         }
     }
 
+    /// Gives up all but `keep` of the fees that are below `gas_cost`. Otherwise a user could spread
+    /// dust over many grants and, by ending them, make the provider burn gas on each.
+    pub(crate) fn waive_dust(&mut self, gas_cost: Amount, keep: usize, at: Moment) {
+        let is_dust =
+            |line: &&mut Line| line.claimable(at) && !line.due().is_zero() && line.due() < gas_cost;
+        let mut dust: Vec<&mut Line> = self.grants.iter_mut().filter(is_dust).collect();
+        dust.sort_by_key(|line| std::cmp::Reverse(line.due()));
+        for line in dust.into_iter().skip(keep) {
+            line.waived += line.due();
+        }
+    }
+
     /// Signed and not yet used. An ended grant's advance backs no new request, because its claim
     /// window could close before that request does.
     fn advance(&self, at: Moment) -> Amount {
@@ -181,7 +254,7 @@ impl Account {
     }
 
     fn unclaimed(&self, at: Moment) -> Amount {
-        self.claimable_lines(at).map(|line| line.allotted - line.claimed).sum()
+        self.claimable_lines(at).map(Line::due).sum()
     }
 
     /// What a claim would bring in now.
@@ -197,9 +270,8 @@ impl Account {
         } else if collectable > self.balance - self.pending_refund {
             Some(0)
         } else {
-            let at_risk = |line: &&Line| {
-                line.allotted > line.claimed || !self.debt.min(line.room()).is_zero()
-            };
+            let at_risk =
+                |line: &&Line| !line.due().is_zero() || !self.debt.min(line.room()).is_zero();
             self.claimable_lines(at).filter(at_risk).map(|line| line.ends_at).min()
         }
     }
@@ -211,7 +283,7 @@ impl Account {
 
 #[cfg(test)]
 mod tests {
-    use infertab_protocol::{Grant, Signature, SignedGrant};
+    use infertab_protocol::{Signature, SignedGrant};
     use proptest::{prelude::*, test_runner::RngSeed};
 
     use super::*;
@@ -247,6 +319,21 @@ mod tests {
         Account { balance: units(balance), grants, ..Account::default() }
     }
 
+    fn see_claimed(line: &mut Line, claimed: Amount) {
+        let state = GrantState { claimed, ..GrantState::default() };
+        line.observe(state, state, Mark::default());
+    }
+
+    #[test]
+    fn only_the_largest_dust_is_kept() {
+        let mut account = account(1000, &[1, 2, 3, 50]);
+        account.debt = units(56);
+        account.allot_rest(AT);
+        account.waive_dust(units(10), 1, AT);
+        assert_eq!(account.collectable(AT), units(53));
+        assert_eq!(account.grants.iter().filter(|line| line.is_active(AT)).count(), 2);
+    }
+
     #[test]
     fn a_new_grant_does_not_shed_a_debt() {
         let mut account = account(1000, &[0, 0]);
@@ -277,7 +364,7 @@ mod tests {
     #[test]
     fn a_total_claimed_under_a_lost_book_is_no_advance() {
         let mut account = account(1000, &[100]);
-        account.grants[0].observe(GrantState { claimed: units(90), ..GrantState::default() }, 1);
+        see_claimed(&mut account.grants[0], units(90));
         assert!(account.reserve(units(11), Amount::ZERO, AT).is_err());
         assert!(account.reserve(units(10), Amount::ZERO, AT).is_ok());
     }
@@ -317,7 +404,7 @@ mod tests {
                         for line in &mut account.grants {
                             prop_assert!(line.allotted <= line.payment.total);
                             account.balance -= line.allotted - line.claimed;
-                            line.observe(GrantState { claimed: line.allotted, ..GrantState::default() }, 0);
+                            see_claimed(line, line.allotted);
                         }
                         prop_assert_eq!(funded - account.balance.units(), billed.min(signed.iter().sum()));
                     }

@@ -1,4 +1,4 @@
-use std::{io, net::SocketAddr, path::PathBuf};
+use std::{io, net::SocketAddr};
 
 use infertab_bindings::ChainError;
 use infertab_protocol::{Fault, FaultCode};
@@ -11,18 +11,18 @@ pub enum Error {
     #[error(transparent)]
     Chain(#[from] ChainError),
     /// The database failed.
-    #[error("the book cannot be read or written ({0}). Check its file, permissions and free space")]
-    Book(#[from] sqlx::Error),
-    /// The book's file cannot be used.
-    #[error("cannot use the book {path}: {reason}")]
-    BookFile {
-        /// The file.
-        path: PathBuf,
+    #[error("the book cannot be read or written ({0}). Check the database and its free space")]
+    Book(String),
+    /// The book cannot be opened.
+    #[error("cannot use the book {book}: {reason}")]
+    BookUnusable {
+        /// Where it is, without any password.
+        book: String,
         /// Why, and what to do.
         reason: String,
     },
     /// The gateway cannot listen.
-    #[error("cannot listen on {address} ({cause}). Change `listen`, or stop what is using it")]
+    #[error("cannot listen on {address} ({cause}). Change the address, or stop what is using it")]
     Listen {
         /// The configured address.
         address: SocketAddr,
@@ -34,6 +34,20 @@ pub enum Error {
         "the environment variable {0}, named by `engine_key_env`, is not set. Set it to the engine's API key"
     )]
     EngineKey(String),
+    /// An engine cannot be started.
+    #[error("cannot start the engine `{command}` ({cause}). Install it, or correct `command`")]
+    Launch {
+        /// The program.
+        command: String,
+        /// What went wrong.
+        cause: io::Error,
+    },
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        Self::Book(error.to_string())
+    }
 }
 
 impl From<Error> for Fault {

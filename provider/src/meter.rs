@@ -1,33 +1,54 @@
 //! Reads the engine's output on its way to the customer, and counts what to bill. No I/O.
 
-use infertab_protocol::{Answer, ChatId, Fault, Request, Transcript, Usage};
+use std::collections::BTreeMap;
+
+use infertab_protocol::{
+    Answer, ChatId, Fault, Request, Transcript, Usage,
+    sse::{DONE, Event, Parser},
+};
 use serde_json::{Value, json};
 
 use crate::engine::{self, Fields, ShownUsage};
 
 pub(crate) struct Meter {
     id: Value,
+    request: Request,
     shown: ShownUsage,
+    parser: Parser,
     pub(crate) answer: Answer,
     pub(crate) transcript: Transcript,
-    /// The engine's last usage report.
-    reported: Value,
+    /// Whether the stream has ended as it should.
+    pub(crate) done: bool,
+    /// The last counts that the engine gave for the prompt: all of it, and the cached part.
+    prompt: Option<(u64, u64)>,
+    /// The engine's count for all choices together.
+    total: Option<u64>,
+    /// Its running count for each choice.
+    by_choice: BTreeMap<u64, u64>,
+    /// Pieces of each choice that held output. Each is at least one token.
+    pieces: BTreeMap<u64, u64>,
+    /// The choice of the last chunk that had one.
+    choice: u64,
     /// A usage chunk to end the stream with.
     closing: Option<Fields>,
-    /// Pieces of a stream that held output. Each is at least one token.
-    pieces: u64,
 }
 
 impl Meter {
-    pub(crate) fn new(id: ChatId, shown: ShownUsage) -> Self {
+    pub(crate) fn new(id: ChatId, request: Request, shown: ShownUsage) -> Self {
         Self {
             id: json!(id),
+            request,
             shown,
+            parser: Parser::default(),
             answer: Answer::default(),
             transcript: Transcript::default(),
-            reported: Value::Null,
+            done: false,
+            prompt: None,
+            total: None,
+            by_choice: BTreeMap::new(),
+            pieces: BTreeMap::new(),
+            choice: 0,
             closing: None,
-            pieces: 0,
         }
     }
 
@@ -38,166 +59,149 @@ impl Meter {
         if !choices.is_array() && !fields.has("data") {
             return Err(engine::failure("its response holds no answer"));
         }
+        if self.request.choices > 1 && fields.has("timings") {
+            return Err(engine::unmeterable());
+        }
         self.answer.absorb(&choices);
+        self.count(&fields, true);
         let body = fields.to_json();
         self.transcript.body(body.as_bytes());
         Ok(body)
     }
 
-    /// Meters the data of one event, and returns what the customer gets of it.
-    pub(crate) fn chunk(&mut self, data: &str) -> Result<Option<String>, Fault> {
-        let mut fields = self.read(data.as_bytes())?;
-        let choices = fields.get("choices");
-        self.pieces += self.answer.absorb(&choices);
-        if !fields.get("usage").is_object() {
-            return Ok(Some(self.pass(&fields)));
+    /// Meters bytes of a stream, cut anywhere, and adds what the customer gets of them to `passed`.
+    pub(crate) fn stream(&mut self, bytes: &[u8], passed: &mut Vec<Event>) -> Result<(), Fault> {
+        for event in self.parser.push(bytes).map_err(|error| engine::failure(&error.to_string()))? {
+            let fields = match event {
+                _ if self.done => break,
+                // An engine's comment keeps proxies from timing out. Its words are not passed on.
+                Event::Comment(_) => {
+                    passed.push(Event::Comment(String::new()));
+                    continue;
+                }
+                Event::Data(data) if data == DONE => {
+                    self.done = true;
+                    self.closing.take().filter(|_| self.shown.at_end)
+                }
+                Event::Data(data) => self.chunk(&data)?,
+            };
+            if let Some(data) = fields.as_ref().map(Fields::to_json) {
+                self.transcript.event(&data);
+                passed.push(Event::Data(data));
+            }
         }
-        let mut closing = fields.clone();
-        closing.set("choices", &json!([]));
-        self.closing = Some(closing);
-        if choices.as_array().is_none_or(Vec::is_empty) {
-            return Ok(None);
-        }
-        if !self.shown.continuous {
-            fields.remove("usage");
-        }
-        Ok(Some(self.pass(&fields)))
+        Ok(())
     }
 
-    /// The one usage chunk that ends a stream, if the customer asked for it.
-    pub(crate) fn closing_chunk(&mut self) -> Option<String> {
-        self.closing.take().filter(|_| self.shown.at_end).map(|fields| self.pass(&fields))
+    fn chunk(&mut self, data: &str) -> Result<Option<Fields>, Fault> {
+        let mut fields = self.read(data.as_bytes())?;
+        let choices = fields.get("choices");
+        let has_choices = choices.as_array().is_some_and(|choices| !choices.is_empty());
+        self.choice = choices[0]["index"].as_u64().unwrap_or(self.choice);
+        *self.pieces.entry(self.choice).or_default() += self.answer.absorb(&choices);
+        self.count(&fields, !has_choices);
+        if fields.get("usage").is_object() {
+            let mut closing = fields.clone();
+            closing.set("choices", &json!([]));
+            self.closing = Some(closing);
+            if !has_choices {
+                return Ok(None);
+            }
+            if !self.shown.continuous {
+                fields.remove("usage");
+            }
+        }
+        if self.shown.hide_timings {
+            fields.remove("timings");
+        }
+        Ok(Some(fields))
+    }
+
+    /// vLLM counts a choice beside its text, and all of them in a chunk without choices. Each count
+    /// of llama.cpp, known by its `timings`, is of the choice that it sent last.
+    fn count(&mut self, fields: &Fields, may_be_total: bool) {
+        let (usage, timings) = (fields.get("usage"), fields.get("timings"));
+        let cached = usage["prompt_tokens_details"]["cached_tokens"]
+            .as_u64()
+            .or(timings["cache_n"].as_u64())
+            .unwrap_or(0);
+        let prompt = usage["prompt_tokens"]
+            .as_u64()
+            .or(timings["prompt_n"].as_u64().map(|new| new.saturating_add(cached)));
+        self.prompt = prompt.map(|prompt| (prompt, cached)).or(self.prompt);
+        match usage["completion_tokens"].as_u64().or(timings["predicted_n"].as_u64()) {
+            Some(count) if may_be_total && timings.is_null() => self.total = Some(count),
+            Some(count) => drop(self.by_choice.insert(self.choice, count)),
+            None => {}
+        }
     }
 
     /// What to bill: the engine's counts, but never more than was reserved or than the customer
     /// can check, since such a receipt would not be paid at all.
-    pub(crate) fn usage(&self, request: &Request) -> Usage {
-        let count = |name: &str| self.reported[name].as_u64();
-        let input =
-            count("prompt_tokens").unwrap_or(request.bounds.likely_input).min(request.bounds.input);
-        let output = match count("completion_tokens") {
-            Some(reported) if request.choices == 1 => reported,
-            // llama.cpp's totals and vLLM's running counts cover only one of several choices.
-            Some(reported) => reported.max(self.pieces),
-            None if self.pieces > 0 => self.pieces,
-            None => (self.answer.text().len() + self.answer.extras().len()).div_ceil(4) as u64,
+    pub(crate) fn usage(&self) -> Usage {
+        let bounds = self.request.bounds;
+        let (input, cached) = self.prompt.unwrap_or((bounds.likely_input, 0));
+        let mut counts = self.pieces.clone();
+        counts.extend(&self.by_choice);
+        let output = match self.total {
+            Some(total) => total,
+            None if counts.is_empty() => {
+                (self.answer.text().len() + self.answer.extras().len()).div_ceil(4) as u64
+            }
+            None => counts.into_values().fold(0, u64::saturating_add),
         };
+        let input = input.min(bounds.input);
         Usage {
             input_tokens: input,
-            cached_tokens: self.reported["prompt_tokens_details"]["cached_tokens"]
-                .as_u64()
-                .unwrap_or(0)
-                .min(input),
-            output_tokens: output.min(request.bounds.output).min(self.answer.most_tokens()),
+            cached_tokens: cached.min(input),
+            output_tokens: output.min(bounds.output).min(self.answer.most_tokens()),
         }
     }
 
-    fn read(&mut self, json: &[u8]) -> Result<Fields, Fault> {
+    fn read(&self, json: &[u8]) -> Result<Fields, Fault> {
         let mut fields: Fields = serde_json::from_slice(json)
             .map_err(|_| engine::failure("its output is not a JSON object"))?;
         if !fields.get("error").is_null() || fields.get("object") == "error" {
             return Err(engine::refusal(502, json));
         }
-        let usage = fields.get("usage");
-        if usage.is_object() {
-            self.reported = usage;
-        }
         // An engine's ids can repeat, and vLLM lets a customer choose them.
         fields.set("id", &self.id);
         Ok(fields)
-    }
-
-    fn pass(&mut self, fields: &Fields) -> String {
-        let data = fields.to_json();
-        self.transcript.event(&data);
-        data
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use infertab_protocol::{
-        B256, Route,
-        sse::{DONE, Event, Parser},
-    };
+    use infertab_protocol::{B256, Route};
+    use proptest::{prelude::*, test_runner::RngSeed};
 
     use super::*;
 
-    fn request(choices: u64) -> Request {
-        Request::parse(
+    fn meter(choices: usize, at_end: bool) -> Meter {
+        let request = Request::parse(
             Route::Chat,
-            json!({"n": choices, "max_tokens": 24}).to_string().as_bytes(),
+            json!({"n": choices, "max_tokens": 100}).to_string().as_bytes(),
             1,
         )
-        .unwrap()
-    }
-
-    fn recorded(name: &str) -> Vec<u8> {
-        std::fs::read(format!("{}/tests/engines/{name}.body", env!("CARGO_MANIFEST_DIR"))).unwrap()
-    }
-
-    fn meter(shown: ShownUsage) -> Meter {
-        Meter::new(ChatId::new(B256::ZERO, B256::ZERO), shown)
-    }
-
-    /// Plays the first `events` of a recorded stream, and returns what the customer gets.
-    fn play(meter: &mut Meter, name: &str, events: usize) -> Vec<Value> {
-        let mut sent = Vec::new();
-        for event in Parser::default().push(&recorded(name)).unwrap().into_iter().take(events) {
-            match event {
-                Event::Data(data) if data == DONE => sent.extend(meter.closing_chunk()),
-                Event::Data(data) => sent.extend(meter.chunk(&data).unwrap()),
-                Event::Comment(_) => {}
-            }
-        }
-        sent.iter().map(|data| serde_json::from_str(data).unwrap()).collect()
+        .unwrap();
+        Meter::new(
+            ChatId::new(B256::ZERO, B256::ZERO),
+            request,
+            ShownUsage { at_end, ..ShownUsage::default() },
+        )
     }
 
     #[test]
-    fn recorded_streams_bill_the_engines_counts_and_show_usage_only_when_asked() {
-        for (name, choices, input, output) in [
-            ("vllm/chat_stream_continuous_usage", 1, 37, 24),
-            ("vllm/chat_n2_stream_continuous_usage", 2, 37, 28),
-            ("vllm/completions_stream_usage", 1, 4, 8),
-            ("llamacpp/chat_stream_usage", 1, 37, 24),
-            ("llamacpp/chat_n2_stream_continuous_usage", 2, 37, 48),
-            ("llamacpp/completions_stream_usage", 1, 4, 8),
-        ] {
-            for at_end in [false, true] {
-                let mut meter = meter(ShownUsage { at_end, continuous: false });
-                let sent = play(&mut meter, name, usize::MAX);
-                let usage = meter.usage(&request(choices));
-                assert_eq!((usage.input_tokens, usage.output_tokens), (input, output), "{name}");
-                assert_eq!(
-                    sent.iter().filter(|chunk| chunk["usage"].is_object()).count(),
-                    usize::from(at_end),
-                    "{name}"
-                );
-                assert!(sent.iter().all(|chunk| chunk["id"] == meter.id));
-            }
-        }
-    }
-
-    #[test]
-    fn a_stream_cut_short_bills_what_was_produced() {
-        for name in ["vllm/chat_stream_continuous_usage", "llamacpp/chat_stream_usage"] {
-            let mut meter = meter(ShownUsage::default());
-            play(&mut meter, name, 6);
-            assert_eq!(meter.usage(&request(1)).output_tokens, 5, "{name}");
-        }
-    }
-
-    #[test]
-    fn wild_counts_are_cut_to_the_reservation() {
-        let mut meter = meter(ShownUsage::default());
-        let usage = json!({"prompt_tokens": 1 << 30, "completion_tokens": 1 << 30, "prompt_tokens_details": {"cached_tokens": 1 << 30}});
+    fn wild_counts_are_cut_to_the_reservation_and_the_text() {
+        let mut meter = meter(1, false);
+        let usage = json!({"prompt_tokens": u64::MAX, "completion_tokens": u64::MAX, "prompt_tokens_details": {"cached_tokens": u64::MAX}});
         meter
             .whole(json!({"choices": [{"text": "a"}], "usage": usage}).to_string().as_bytes())
             .unwrap();
-        let input = request(1).bounds.input;
+        let input = meter.request.bounds.input;
         assert_eq!(
-            meter.usage(&request(1)),
-            Usage { input_tokens: input, cached_tokens: input, output_tokens: 24 }
+            meter.usage(),
+            Usage { input_tokens: input, cached_tokens: input, output_tokens: 33 }
         );
     }
 
@@ -206,7 +210,75 @@ mod tests {
         for body in
             [&b"<html>"[..], b"{}", br#"{"error":{"message":"out of memory"},"choices":[]}"#]
         {
-            assert!(meter(ShownUsage::default()).whole(body).is_err());
+            assert!(meter(1, false).whole(body).is_err());
+        }
+    }
+
+    /// How vLLM, llama.cpp and an engine that counts nothing each stream the same tokens.
+    fn chunks(style: u8, pieces: &[(usize, String)]) -> Vec<Value> {
+        let mut counts = [0; 3];
+        let mut chunks = Vec::new();
+        for (index, text) in pieces {
+            counts[*index] += 1;
+            let mut chunk = json!({"choices": [{"index": index, "delta": {"content": text}}]});
+            match style {
+                0 => {
+                    chunk["usage"] =
+                        json!({"prompt_tokens": 9, "completion_tokens": counts[*index]})
+                }
+                1 => {
+                    chunk["timings"] =
+                        json!({"cache_n": 4, "prompt_n": 5, "predicted_n": counts[*index]})
+                }
+                _ => {}
+            }
+            chunks.push(chunk);
+        }
+        if style == 0 {
+            chunks.push(json!({"choices": [], "usage": {"prompt_tokens": 9, "completion_tokens": pieces.len()}}));
+        }
+        chunks
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn a_stream_cut_anywhere_and_stopped_anywhere_bills_the_tokens_passed_on(
+            style in 0..3u8,
+            pieces in prop::collection::vec((0..3usize, "[aé✓\n\"]{1,4}"), 1..20),
+            size in 1..200usize,
+            stop in prop_oneof![Just(1.0), 0.0..1.0f64],
+            at_end: bool,
+        ) {
+            let events = chunks(style, &pieces).iter().map(Value::to_string).chain([DONE.into()]).collect::<Vec<_>>();
+            let bytes: String = events.into_iter().map(|data| Event::Data(data).encode()).collect();
+            let (mut meter, mut passed) = (meter(3, at_end), Vec::new());
+            for cut in bytes.as_bytes()[..(bytes.len() as f64 * stop) as usize].chunks(size) {
+                meter.stream(cut, &mut passed).unwrap();
+            }
+
+            let (mut answer, mut transcript, mut tokens, mut usages) = (Answer::default(), Transcript::default(), 0, 0);
+            for event in &passed {
+                let Event::Data(data) = event else { continue };
+                let chunk: Value = serde_json::from_str(data).unwrap();
+                transcript.event(data);
+                tokens += answer.absorb(&chunk["choices"]);
+                usages += usize::from(chunk["usage"].is_object());
+            }
+            prop_assert_eq!(meter.done, stop == 1.0);
+            prop_assert!(!meter.done || tokens == pieces.len() as u64);
+            prop_assert_eq!(meter.usage().output_tokens, tokens);
+            prop_assert!(style == 2 || tokens == 0 || meter.usage().input_tokens == 9);
+            prop_assert_eq!(usages, usize::from(at_end && meter.done && style == 0));
+            prop_assert_eq!((meter.transcript.hash(), meter.answer.text()), (transcript.hash(), answer.text()));
+        }
+
+        #[test]
+        fn no_bytes_bill_past_the_bounds(noise in "(data: |\n|\\{\"usage\":\\{\"completion_tokens\":[0-9]{1,22}\\}\\}\n\n|.){0,12}") {
+            let mut meter = meter(1, true);
+            meter.stream(noise.as_bytes(), &mut Vec::new()).ok();
+            prop_assert!(meter.usage().output_tokens <= 32);
         }
     }
 }

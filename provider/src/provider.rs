@@ -1,28 +1,30 @@
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
 
-use axum::serve::ListenerExt;
 use infertab_bindings::{Chain, Wallet};
 use infertab_protocol::{Clock, Offer, SigningKey, SystemClock};
-use tokio::{net::TcpSocket, task::JoinSet, time::timeout};
-use tokio_util::{
-    sync::{CancellationToken, DropGuard},
-    task::TaskTracker,
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
 };
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Config, Error, Till,
     admit::Gate,
-    book::ServingLock,
-    door,
+    book::{GATEWAY, ServingLock},
+    config::seconds,
+    door::{self, listener},
     engine::Engine,
     listing,
     sale::{Shop, Stall},
+    upkeep,
     watch::Watch,
 };
 
-/// How long running requests get to end when the provider stops.
-const DRAIN: Duration = Duration::from_secs(20);
-const BACKLOG: u32 = 4096;
+/// How long the payments for the last answers get to arrive, when the gateway stops.
+const LAST_PAYMENTS: Duration = Duration::from_secs(1);
+const LAST_WRITES: Duration = Duration::from_secs(5);
+const ANVIL: u64 = 31337;
 
 /// Sets up a [`Provider`].
 #[must_use]
@@ -34,15 +36,18 @@ pub struct Builder {
     clock: Arc<dyn Clock>,
 }
 
-/// A running gateway, which also follows the chain and claims.
+/// A running gateway, which also follows the chain and claims. Dropping it is like a crash.
 pub struct Provider {
     shop: Arc<Shop>,
     address: SocketAddr,
     offers: Vec<Offer>,
+    drain: Duration,
+    stop: CancellationToken,
+    /// These end by themselves on `stop`.
+    doors: JoinSet<()>,
+    engines: JoinSet<()>,
     background: JoinSet<()>,
-    door: JoinSet<()>,
-    accepting: DropGuard,
-    _lock: ServingLock,
+    _lock: Option<ServingLock>,
 }
 
 impl Builder {
@@ -51,78 +56,98 @@ impl Builder {
         Self { clock, ..self }
     }
 
-    /// Opens the book, brings the services on chain in line with the config, and starts serving.
+    /// Opens the book, catches up with the chain, brings the services there in line with the
+    /// config, and starts serving.
     pub async fn start(self) -> Result<Provider, Error> {
         let Self { config, chain, wallet, signer, clock } = self;
         let lock = ServingLock::take(&config.book)?;
-        let till =
-            Till::open_as(&config.book, chain.clone(), Some(wallet.address()), clock).await?;
-        let (listener, address) = listen(config.listen)
-            .map_err(|cause| Error::Listen { address: config.listen, cause })?;
+        let till = Till::open_as(GATEWAY, &config, chain, Some(wallet.address()), clock).await?;
+        let (socket, address) = listener::bind(config.listen)?;
+        let metrics_socket = config.metrics_listen.map(listener::bind).transpose()?;
+        if lock.is_some() {
+            // No other gateway can be alive, so nothing waits for a lease to run out.
+            till.book.end_leases(GATEWAY).await?;
+        }
+        if config.chain.confirmations == 0 && till.chain.domain().chain_id() != ANVIL {
+            tracing::warn!("`confirmations` is 0, so a deposit is served on before it is final");
+        }
 
+        let (stop, mut engines, mut background) =
+            (CancellationToken::new(), JoinSet::new(), JoinSet::new());
         let public_url = config
             .public_url
             .as_ref()
             .map_or_else(|| format!("http://{address}"), ToString::to_string);
-        let offers: Vec<Offer> =
-            config.services.iter().map(|service| service.offer(&public_url)).collect();
-        let stalls = config.services.iter().zip(&offers).map(|(service, offer)| {
-            let stall = Stall {
-                offer: offer.clone(),
-                service_type: service.service_type,
-                engine: Engine::new(service)?,
-            };
-            Ok((offer.name.clone(), Arc::new(stall)))
-        });
-        let stalls = stalls.collect::<Result<_, Error>>()?;
-        listing::publish(&chain, &*wallet, signer.address(), &offers).await?;
+        let (mut stalls, mut offers) = (BTreeMap::new(), Vec::new());
+        for service in &config.services {
+            let (engine, supervisors) = Engine::start(service).await?;
+            for supervisor in supervisors {
+                engines.spawn(supervisor.supervise(stop.clone()));
+            }
+            for upstream in engine.upstreams.clone() {
+                background.spawn(async move { upstream.keep_checking().await });
+            }
+            let offer = offers.push_mut(service.offer(&public_url)).clone();
+            stalls.insert(
+                offer.name.clone(),
+                Arc::new(Stall { offer, service_type: service.service_type, engine }),
+            );
+        }
+        listing::publish(&till, &*wallet, signer.address(), &offers).await?;
 
-        let head = chain.rpc().head().await?;
-        till.book.release_abandoned(&lock, till.moment(head)).await?;
-        let gate = Gate::new(till, Watch::new(head), signer.address());
+        let (watch, follower) = Watch::start(&till, config.chain).await?;
+        till.book.lease(&till.name, &till.name).await?;
+        let gate = Gate::new(till, watch, signer.address(), &config);
+        gate.release_abandoned().await?;
+        let (limits, retention) = (config.limits, config.retention_days.get());
         let shop = Arc::new(Shop {
             gate,
             signer,
             stalls,
+            limits,
             sales: TaskTracker::new(),
             closing: CancellationToken::new(),
         });
 
-        let poll = Duration::from_millis(config.poll_ms);
-        let (mut background, mut door) = (JoinSet::new(), JoinSet::new());
-        let (follower, claimer) = (shop.clone(), shop.clone());
-        background
-            .spawn(async move { follower.gate.watch.follow(&follower.gate.till, poll).await });
+        let chores = shop.clone();
         background.spawn(async move {
-            claimer
-                .gate
-                .till
-                .keep_claiming(&*wallet, &claimer.gate.watch, config.claims, poll)
-                .await;
+            let Gate { till, watch, .. } = &chores.gate;
+            tokio::join!(
+                watch.follow(till, follower),
+                till.keep_claiming(&*wallet, watch),
+                upkeep::keep_alive(&chores.gate),
+                upkeep::keep_tidy(till, retention),
+            );
         });
-        let accepting = CancellationToken::new();
-        let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-        let server = axum::serve(listener, door::http::router(shop.clone()));
-        let server = server.with_graceful_shutdown(accepting.clone().cancelled_owned());
-        door.spawn(async move { drop(server.await) });
+
+        let (mut doors, mut routes) = (JoinSet::new(), door::status::health());
+        match metrics_socket {
+            Some((socket, _)) => drop(doors.spawn(listener::serve(
+                socket,
+                door::status::metrics().with_state(shop.clone()),
+                limits,
+                stop.clone(),
+            ))),
+            None => routes = routes.merge(door::status::metrics()),
+        }
+        doors.spawn(listener::serve(
+            socket,
+            door::http::router(shop.clone(), routes),
+            limits,
+            stop.clone(),
+        ));
         Ok(Provider {
             shop,
             address,
             offers,
+            drain: seconds(config.drain_seconds),
+            stop,
+            doors,
+            engines,
             background,
-            door,
-            accepting: accepting.drop_guard(),
             _lock: lock,
         })
     }
-}
-
-fn listen(address: SocketAddr) -> std::io::Result<(tokio::net::TcpListener, SocketAddr)> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(cfg!(unix))?;
-    socket.bind(address)?;
-    let address = socket.local_addr()?;
-    Ok((socket.listen(BACKLOG)?, address))
 }
 
 impl Provider {
@@ -151,15 +176,29 @@ impl Provider {
         &self.shop.gate.till
     }
 
-    /// Stops taking requests and lets the running ones end. Those that take too long fail, and
-    /// cost nothing. The services stay listed.
+    /// Waits until the gateway has seen all that is on chain now. False when it cannot read it.
+    pub async fn catch_up(&self) -> bool {
+        self.shop.gate.watch.news().await
+    }
+
+    /// Takes no more requests, and lets the running ones end and be paid. Those that take too
+    /// long fail, and cost nothing. The services stay listed.
     pub async fn stop(mut self) {
-        drop(self.accepting);
-        timeout(DRAIN, self.door.join_next()).await.ok();
+        let (sales, till) = (&self.shop.sales, &self.shop.gate.till);
+        sales.close();
+        tracing::info!(requests = sales.len(), "draining");
+        timeout(self.drain, sales.wait()).await.ok();
         self.shop.closing.cancel();
-        self.shop.sales.close();
-        timeout(Duration::from_secs(5), self.shop.sales.wait()).await.ok();
+        timeout(LAST_WRITES, sales.wait()).await.ok();
+        sleep(LAST_PAYMENTS).await;
+        self.stop.cancel();
+        timeout(LAST_WRITES, self.doors.join_all()).await.ok();
         self.background.shutdown().await;
-        self.shop.gate.till.book.close().await;
+        self.engines.join_all().await;
+        let leave = async {
+            till.book.end_leases(&till.name).await.ok();
+            till.book.close().await;
+        };
+        timeout(LAST_WRITES, leave).await.ok();
     }
 }

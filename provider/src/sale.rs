@@ -1,33 +1,34 @@
 //! One sale, whichever door it came through: admit, engine, meter, receipt.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use infertab_protocol::{
-    B256, BillingHeader, Fault, FaultCode, Offer, Outcome, RECEIPT_HEADER, Receipt, Request, Route,
-    SignedReceipt, SigningKey, Usage, keccak256,
-    sse::{DONE, Event, Parser},
+    B256, BillingHeader, Fault, FaultCode, Offer, Outcome, RECEIPT_HEADER, Receipt, Request,
+    RequestError, Route, SignedReceipt, SigningKey, Usage, keccak256,
+    sse::{DONE, Event},
 };
-use reqwest::Response;
-use tokio::sync::{mpsc, oneshot};
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::Instant,
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    ServiceType,
-    admit::{Admission, Gate},
-    engine::{self, Engine},
+    admit::{Gate, Visit, stopping},
+    config::{Limits, ServiceType, seconds},
+    engine::{self, Engine, Output},
     meter::Meter,
 };
-
-/// A customer who reads nothing for this long has dropped the stream.
-const SLOW_READER: Duration = Duration::from_secs(60);
 
 pub(crate) struct Shop {
     pub(crate) gate: Gate,
     pub(crate) signer: SigningKey,
-    pub(crate) stalls: HashMap<String, Arc<Stall>>,
+    pub(crate) stalls: BTreeMap<String, Arc<Stall>>,
+    pub(crate) limits: Limits,
+    /// Closed once the provider takes no new requests.
     pub(crate) sales: TaskTracker,
-    /// Fails the sales that are still running when the provider stops.
+    /// Fails the sales that are still running when the time to stop is up.
     pub(crate) closing: CancellationToken,
 }
 
@@ -38,11 +39,11 @@ pub(crate) struct Stall {
     pub(crate) engine: Engine,
 }
 
+/// A request with a genuine header, whose body may now be read.
 pub(crate) struct Order {
-    pub(crate) stall: Arc<Stall>,
-    pub(crate) route: Route,
-    pub(crate) header: BillingHeader,
-    pub(crate) body: Bytes,
+    stall: Arc<Stall>,
+    route: Route,
+    pub(crate) visit: Visit,
 }
 
 pub(crate) enum Delivery {
@@ -50,21 +51,15 @@ pub(crate) enum Delivery {
     Stream(mpsc::Receiver<Event>),
 }
 
-enum Output {
-    Whole(String),
-    Stream(Response),
-}
-
 type Customer = oneshot::Sender<Result<Delivery, Fault>>;
 
 /// An admitted request, which must end in a receipt.
 struct Sale<'a> {
     shop: &'a Shop,
-    offer: &'a Offer,
-    admission: Admission,
-    request: Request,
+    order: &'a Order,
     body: B256,
     meter: Meter,
+    began: Instant,
 }
 
 impl Shop {
@@ -78,154 +73,176 @@ impl Shop {
         self.stalls.get(name).cloned().ok_or_else(unknown)
     }
 
+    pub(crate) async fn order(
+        &self,
+        stall: Arc<Stall>,
+        route: Route,
+        header: BillingHeader,
+    ) -> Result<Order, Fault> {
+        if self.sales.is_closed() {
+            return Err(stopping());
+        }
+        if stall.service_type == ServiceType::Embedding && route != Route::Embedding {
+            return Err(Fault::new(FaultCode::NotFound, "this service sells only embeddings"));
+        }
+        Ok(Order { visit: self.gate.greet(header, &stall.offer).await?, stall, route })
+    }
+
     /// The sale runs in a task of its own, so a customer who hangs up cannot keep it from ending.
-    pub(crate) async fn sell(self: &Arc<Self>, order: Order) -> Result<Delivery, Fault> {
-        let (customer, delivery) = oneshot::channel();
+    pub(crate) async fn sell(
+        self: &Arc<Self>,
+        order: Order,
+        body: Bytes,
+    ) -> Result<Delivery, Fault> {
+        let (mut customer, delivery) = oneshot::channel();
         let shop = self.clone();
         self.sales.spawn(async move {
-            match shop.open(&order).await {
-                Ok((sale, body)) => sale.run(&order, body, customer).await,
+            // An admission that is cut short and still goes through is released as abandoned.
+            match shop.unless_gone(customer.closed(), shop.open(&order, body)).await {
+                Ok((sale, body)) => sale.run(body, customer).await,
                 Err(fault) => drop(customer.send(Err(fault))),
             }
         });
         delivery.await.unwrap_or_else(|_| Err(stopping()))
     }
 
-    async fn open<'a>(&'a self, order: &'a Order) -> Result<(Sale<'a>, String), Fault> {
-        let offer = &order.stall.offer;
-        if order.stall.service_type == ServiceType::Embedding && order.route != Route::Embedding {
-            return Err(Fault::new(FaultCode::NotFound, "this service sells only embeddings"));
-        }
-        let request = Request::parse(order.route, &order.body, offer.default_max_tokens)
-            .map_err(|error| Fault::new(FaultCode::InvalidRequest, error.to_string()))?;
+    async fn open<'a>(&'a self, order: &'a Order, body: Bytes) -> Result<(Sale<'a>, Bytes), Fault> {
+        let Stall { offer, engine, .. } = &*order.stall;
+        let request =
+            Request::parse(order.route, &body, offer.default_max_tokens).map_err(|error| {
+                let too_large =
+                    matches!(error, RequestError::TooDeep | RequestError::TooManyValues);
+                Fault::new(
+                    if too_large { FaultCode::TooLarge } else { FaultCode::InvalidRequest },
+                    error.to_string(),
+                )
+            })?;
         if request.model.as_ref().is_some_and(|model| *model != offer.model) {
             return Err(Fault::new(
                 FaultCode::ModelNotFound,
                 format!("this service has only the model `{}`", offer.model),
             ));
         }
-        let (prepared, shown) = engine::prepare(&order.body, &request, &offer.model)?;
-        let body = keccak256(&order.body);
-        let admission =
-            self.gate.admit(&order.header, offer, body, request.bounds.cost(&offer.prices)).await?;
-        let meter = Meter::new(admission.id, shown);
-        Ok((Sale { shop: self, offer, admission, request, body, meter }, prepared))
+        let (prepared, shown) = engine.prepare(&body, &request, &offer.model)?;
+        let hash = keccak256(body);
+        self.gate.admit(&order.visit, offer, hash, request.bounds.cost(&offer.prices)).await?;
+        let meter = Meter::new(order.visit.id, request, shown);
+        Ok((Sale { shop: self, order, body: hash, meter, began: Instant::now() }, prepared))
+    }
+
+    /// Runs `work` until the customer has left or the provider must stop.
+    async fn unless_gone<T>(
+        &self,
+        left: impl Future<Output = ()>,
+        work: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Fault> {
+        tokio::select! {
+            biased;
+            () = left => Err(stopping()),
+            () = self.closing.cancelled() => Err(stopping()),
+            result = work => result,
+        }
     }
 }
 
 impl Sale<'_> {
-    async fn run(mut self, order: &Order, body: String, mut customer: Customer) {
-        let answer = async {
-            let response = order.stall.engine.call(order.route, body).await?;
-            if engine::is_stream(&response) {
-                return Ok(Output::Stream(response));
-            }
-            self.meter.whole(&engine::read(response).await?).map(Output::Whole)
-        };
+    async fn run(mut self, body: Bytes, mut customer: Customer) {
         // A customer who leaves before the first byte has had nothing, and pays nothing.
-        let answer = tokio::select! {
-            biased;
-            () = customer.closed() => Err(stopping()),
-            () = self.shop.closing.cancelled() => Err(stopping()),
-            answer = answer => answer,
-        };
-        let delivery = match answer {
-            Ok(Output::Whole(body)) => self
-                .end(Outcome::Completed)
-                .await
-                .map(|receipt| Delivery::Whole(body, receipt.into())),
+        let call = self.order.stall.engine.call(self.order.route, body);
+        let body = match self.shop.unless_gone(customer.closed(), call).await {
             Ok(Output::Stream(stream)) => return self.stream(stream, customer).await,
-            Err(fault) => self.end(Outcome::Failed).await.and(Err(fault)),
+            Ok(Output::Whole(body)) => self.meter.whole(&body),
+            Err(fault) => Err(fault),
         };
-        drop(customer.send(delivery));
+        let receipt =
+            self.end(if body.is_ok() { Outcome::Completed } else { Outcome::Failed }).await;
+        drop(customer.send(body.and_then(|body| Ok(Delivery::Whole(body, receipt?.into())))));
     }
 
-    async fn stream(mut self, response: Response, customer: Customer) {
-        let (events, receiver) = mpsc::channel(16);
+    async fn stream(mut self, stream: engine::Stream, customer: Customer) {
+        let (sender, receiver) = mpsc::channel(16);
         drop(customer.send(Ok(Delivery::Stream(receiver))));
-        let closing = &self.shop.closing;
-        let relayed = tokio::select! {
-            biased;
-            () = events.closed() => Ok(Outcome::Cancelled),
-            () = closing.cancelled() => Err(stopping()),
-            relayed = self.relay(response, &events) => relayed,
-        };
+        let (shop, reader) =
+            (self.shop, Reader { sender, patience: seconds(self.shop.limits.slow_seconds) });
+        let relayed =
+            match shop.unless_gone(reader.sender.closed(), self.relay(stream, &reader)).await {
+                Err(fault) if fault.code != FaultCode::EngineError && reader.sender.is_closed() => {
+                    Ok(Outcome::Cancelled)
+                }
+                relayed => relayed,
+            };
         let ended = self.end(*relayed.as_ref().unwrap_or(&Outcome::Failed)).await;
-        if let Ok(receipt) = &ended {
-            send(&events, Event::Comment(format!("{RECEIPT_HEADER} {}", receipt.encode()))).await;
-        }
-        match ended.and(relayed) {
-            Ok(Outcome::Completed) => drop(send(&events, Event::Data(DONE.into())).await),
-            Ok(_) => {}
-            Err(fault) => drop(send(&events, Event::Data(fault.body().to_string())).await),
-        }
+        let receipt = ended
+            .as_ref()
+            .ok()
+            .map(|receipt| Event::Comment(format!("{RECEIPT_HEADER} {}", receipt.encode())));
+        let last = match ended.and(relayed) {
+            Ok(Outcome::Completed) => DONE.into(),
+            Ok(_) => return,
+            Err(fault) => fault.body().to_string(),
+        };
+        reader.send(receipt.into_iter().chain([Event::Data(last)])).await;
     }
 
     async fn relay(
         &mut self,
-        mut response: Response,
-        events: &mpsc::Sender<Event>,
+        mut stream: engine::Stream,
+        reader: &Reader,
     ) -> Result<Outcome, Fault> {
-        let mut parser = Parser::default();
-        while let Some(bytes) =
-            response.chunk().await.map_err(|error| engine::unreachable(&error))?
-        {
-            for event in parser.push(&bytes).map_err(|error| engine::failure(&error.to_string()))? {
-                let (passed, done) = match event {
-                    // An engine's comment keeps proxies from timing out. Its words are not passed on.
-                    Event::Comment(_) => (Some(Event::Comment(String::new())), false),
-                    Event::Data(data) if data == DONE => {
-                        (self.meter.closing_chunk().map(Event::Data), true)
-                    }
-                    Event::Data(data) => (self.meter.chunk(&data)?.map(Event::Data), false),
-                };
-                if let Some(event) = passed
-                    && !send(events, event).await
-                {
-                    return Ok(Outcome::Cancelled);
-                }
-                if done {
-                    return Ok(Outcome::Completed);
-                }
+        let mut passed = Vec::new();
+        while !self.meter.done {
+            let metered = self.meter.stream(&stream.next().await?, &mut passed);
+            let read = reader.send(passed.drain(..)).await;
+            metered?;
+            if !read {
+                return Ok(Outcome::Cancelled);
             }
         }
-        Err(engine::failure("its stream ended early"))
+        Ok(Outcome::Completed)
     }
 
     /// Signs the receipt and stores it, before the customer sees it.
     async fn end(&self, outcome: Outcome) -> Result<SignedReceipt, Fault> {
-        let usage = if outcome == Outcome::Failed {
-            Usage::default()
-        } else {
-            self.meter.usage(&self.request)
-        };
-        let fee = self.offer.prices.fee(usage);
+        let (Order { stall, visit, .. }, till) = (self.order, &self.shop.gate.till);
+        let offer = &stall.offer;
+        let usage = if outcome == Outcome::Failed { Usage::default() } else { self.meter.usage() };
+        let fee = offer.prices.fee(usage);
         let receipt = Receipt {
-            voucher: self.admission.voucher,
-            model: self.offer.model.clone(),
+            voucher: visit.voucher,
+            model: offer.model.clone(),
             request: self.body,
             response: self.meter.transcript.hash(),
             answer: keccak256(self.meter.answer.text()),
             extras: keccak256(self.meter.answer.extras()),
             usage,
-            prices: self.offer.prices,
+            prices: offer.prices,
             fee,
             outcome,
         }
-        .sign(self.shop.gate.till.chain.domain(), &self.shop.signer);
-        self.shop.gate.finish(&self.admission, &receipt).await?;
-        tracing::info!(service = self.offer.name, ?outcome, input = usage.input_tokens, output = usage.output_tokens, %fee, "sale");
+        .sign(till.chain.domain(), &self.shop.signer);
+        self.shop.gate.finish(visit, &receipt).await?;
+        let seconds = self.began.elapsed().as_secs_f64();
+        till.metrics.sold(&offer.name, &receipt.message, seconds);
+        let (user, input, output) = (visit.user(), usage.input_tokens, usage.output_tokens);
+        tracing::info!(service = offer.name, %user, ?outcome, input, output, %fee, seconds, "sale");
         Ok(receipt)
     }
 }
 
-async fn send(events: &mpsc::Sender<Event>, event: Event) -> bool {
-    events.send_timeout(event, SLOW_READER).await.is_ok()
+/// The customer's end of a stream.
+struct Reader {
+    sender: mpsc::Sender<Event>,
+    patience: Duration,
 }
 
-fn stopping() -> Fault {
-    Fault::new(
-        FaultCode::Unavailable,
-        "the provider is stopping, and nothing was charged. Try again shortly",
-    )
+impl Reader {
+    /// False when the customer has left, or has stopped reading.
+    async fn send(&self, events: impl Iterator<Item = Event>) -> bool {
+        for event in events {
+            if self.sender.send_timeout(event, self.patience).await.is_err() {
+                return false;
+            }
+        }
+        true
+    }
 }

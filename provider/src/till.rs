@@ -1,23 +1,34 @@
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
-use infertab_bindings::{Chain, Head, Standing};
-use infertab_protocol::{Address, Amount, Clock, Grant, Payment, Service, SystemClock};
+use futures::{StreamExt, TryStreamExt, stream};
+use infertab_bindings::{Chain, ChainError, GrantState, Head, Standing};
+use infertab_protocol::{Address, Amount, B256, Clock, Grant, Payment, Service, SystemClock};
 use serde::Serialize;
 
 use crate::{
     Config, Error,
-    account::{Account, Line, Moment},
-    book::{Book, Identity},
+    account::{Account, Line, Mark, Moment},
+    book::{Book, Scope, holder},
+    config::Claims,
+    metrics::Metrics,
 };
 
+/// Grants in one read of the chain, which a node's gas limit for calls bounds.
+const GRANTS_PER_CALL: usize = 500;
+
 /// A provider's money: its book, kept in step with the chain. Any number of processes may have
-/// it open beside the gateway.
+/// it open beside the gateways.
 #[derive(Clone)]
 pub struct Till {
     pub(crate) book: Book,
     pub(crate) chain: Chain,
     pub(crate) provider: Address,
     pub(crate) clock: Arc<dyn Clock>,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) claims: Claims,
+    pub(crate) confirmations: u64,
+    /// What this process is called in the book's leases.
+    pub(crate) name: String,
 }
 
 /// Where a provider stands.
@@ -31,10 +42,12 @@ pub struct Status {
     pub services: Vec<Service>,
     /// Users in the book.
     pub customers: u64,
-    /// Requests admitted.
+    /// Requests admitted within the retention time.
     pub requests: u64,
     /// All fees, ever.
     pub billed: Amount,
+    /// The most that the requests in flight can cost.
+    pub reserved: Amount,
     /// Fees that no voucher covers yet.
     pub owed: Amount,
     /// What a claim would bring in now.
@@ -45,30 +58,56 @@ pub struct Status {
     pub wallet: Amount,
 }
 
+/// A block to read the chain at.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct View {
+    pub(crate) era: u64,
+    pub(crate) head: Head,
+}
+
 /// A user's standing, read from the chain and not yet in the book.
+#[derive(Clone)]
 pub(crate) struct Reading {
     user: Address,
-    /// The grant of a payment in hand comes first.
     grants: Vec<Grant>,
-    pub(crate) standing: Standing,
-    head: Head,
+    pub(crate) latest: Standing,
+    pub(crate) confirmed: Standing,
+    view: View,
+}
+
+impl View {
+    pub(crate) fn mark(&self) -> Mark {
+        Mark { era: self.era, block: self.head.number }
+    }
 }
 
 impl Till {
-    /// Opens the book that a gateway has created. It needs no key.
+    /// Opens the book that a gateway has set up. It needs no key.
     pub async fn open(config: &Config, chain: Chain) -> Result<Self, Error> {
-        Self::open_as(&config.book, chain, None, Arc::new(SystemClock)).await
+        Self::open_as("command", config, chain, None, Arc::new(SystemClock)).await
     }
 
     pub(crate) async fn open_as(
-        path: &Path,
+        role: &str,
+        config: &Config,
         chain: Chain,
         provider: Option<Address>,
         clock: Arc<dyn Clock>,
     ) -> Result<Self, Error> {
+        let metrics = Arc::new(Metrics::new());
         let (book, provider) =
-            Book::open(path, Identity { provider, domain: chain.domain() }).await?;
-        Ok(Self { book, chain, provider, clock })
+            Book::open(config, provider, chain.domain(), metrics.book.clone()).await?;
+        let (claims, confirmations) = (config.claims, config.chain.confirmations);
+        Ok(Self {
+            book,
+            chain,
+            provider,
+            clock,
+            metrics,
+            claims,
+            confirmations,
+            name: holder(role)?,
+        })
     }
 
     /// The provider that the book belongs to.
@@ -85,15 +124,19 @@ impl Till {
             customers: 0,
             requests: self.book.request_count().await?,
             billed: Amount::ZERO,
+            reserved: Amount::ZERO,
             owed: Amount::ZERO,
             claimable: Amount::ZERO,
             earnings: self.chain.earnings(self.provider).await?,
             wallet: self.chain.rpc().balance(self.provider).await?,
         };
-        for user in self.book.customers().await? {
-            let account = self.book.page(user, None).await?.account;
+        let accounts = stream::iter(self.book.customers().await?)
+            .map(|user| self.book.account(Scope::user(user), at));
+        let mut accounts = accounts.buffer_unordered(128);
+        while let Some(account) = accounts.try_next().await? {
             status.customers += 1;
             status.billed += account.billed;
+            status.reserved += account.reserved;
             status.owed += account.owed(at);
             status.claimable += account.collectable(at);
         }
@@ -105,40 +148,106 @@ impl Till {
         Moment { now: self.clock.now().max(head.timestamp), lock_time: self.chain.lock_time() }
     }
 
+    /// The latest block, for readings that do not wait for a gateway to get there.
+    pub(crate) async fn latest(&self) -> Result<View, Error> {
+        let view = View { era: self.book.era().await?, head: self.chain.rpc().head().await? };
+        self.book.witness(view.head).await?;
+        Ok(view)
+    }
+
     pub(crate) async fn read(
         &self,
         user: Address,
-        payment: Option<&Payment>,
-        head: Head,
+        grants: Vec<Grant>,
+        view: View,
     ) -> Result<Reading, Error> {
-        let active = self.book.page(user, None).await?.account.grants;
-        let payments = payment.into_iter().chain(active.iter().map(|line| &line.payment));
-        let grants: Vec<Grant> = payments.map(|payment| payment.grant.message).collect();
-        let standing = self.chain.standing(user, self.provider, &grants, Some(head.number)).await?;
-        Ok(Reading { user, grants, standing, head })
+        let latest = self.standing(user, &grants, view.head.number).await?;
+        let confirmed = match self.confirmations {
+            0 => latest.clone(),
+            depth => {
+                match self.standing(user, &grants, view.head.number.saturating_sub(depth)).await {
+                    // The contract is younger than that.
+                    Err(ChainError::NoContract { .. }) => Standing::default(),
+                    other => other?,
+                }
+            }
+        };
+        Ok(Reading { user, grants, latest, confirmed, view })
     }
 
-    /// Enters a reading in the book, with the grant of `payment` if that is new.
-    pub(crate) async fn enter(
+    async fn standing(
         &self,
-        reading: &Reading,
-        payment: Option<&Payment>,
-    ) -> Result<Account, Error> {
-        let line = payment.map(|payment| Line::new(*payment));
-        let mut page = self.book.page(reading.user, line.as_ref().map(|line| line.id)).await?;
-        if let Some(line) = line.filter(|line| page.account.line(line.id).is_none()) {
-            page.account.grants.push(line);
+        user: Address,
+        grants: &[Grant],
+        block: u64,
+    ) -> Result<Standing, ChainError> {
+        let mut parts = grants.chunks(GRANTS_PER_CALL);
+        let read = |grants| self.chain.standing(user, self.provider, grants, Some(block));
+        let mut standing = read(parts.next().unwrap_or_default()).await?;
+        for part in parts {
+            standing.grants.extend(read(part).await?.grants);
         }
-        page.account.observe(&reading.standing, reading.head.number);
-        for (grant, state) in reading.grants.iter().zip(&reading.standing.grants) {
-            if let Some(line) = page.account.line(grant.id()) {
-                line.observe(*state, reading.head.number);
+        Ok(standing)
+    }
+
+    /// Enters a reading with the grant of `payment`, unless the user has changed something since:
+    /// that could be a revocation, which was passed over because the book lacked the grant.
+    pub(crate) async fn enter_with(
+        &self,
+        reading: Reading,
+        payment: Payment,
+    ) -> Result<bool, Error> {
+        let (scope, at) = (reading.scope(), self.moment(reading.view.head));
+        self.book
+            .update(scope, at, move |account, _| {
+                if account.changed > reading.view.mark() {
+                    return false;
+                }
+                // The voucher goes in afterwards, by the same path as any other.
+                let line = Line::new(Payment { total: Amount::ZERO, ..payment });
+                if account.line(line.id).is_none() {
+                    account.grants.push(line);
+                }
+                reading.apply(account);
+                true
+            })
+            .await
+    }
+
+    /// Reads a user again, with their active grants and `more`.
+    pub(crate) async fn refresh(
+        &self,
+        user: Address,
+        more: Vec<B256>,
+        view: View,
+    ) -> Result<Account, Error> {
+        let at = self.moment(view.head);
+        let account = self.book.account(Scope { grants: more, ..Scope::user(user) }, at).await?;
+        let reading = self.read(user, account.grants(), view).await?;
+        self.book
+            .update(reading.scope(), at, move |account, _| {
+                reading.apply(account);
+                account.clone()
+            })
+            .await
+    }
+}
+
+impl Reading {
+    fn scope(&self) -> Scope {
+        Scope { grants: self.grants.iter().map(Grant::id).collect(), ..Scope::user(self.user) }
+    }
+
+    fn apply(&self, account: &mut Account) {
+        account.observe(&self.latest, &self.confirmed, self.view.mark());
+        let confirmed =
+            self.confirmed.grants.iter().copied().chain(std::iter::repeat(GrantState::default()));
+        for ((grant, latest), confirmed) in
+            self.grants.iter().zip(&self.latest.grants).zip(confirmed)
+        {
+            if let Some(line) = account.line(grant.id()) {
+                line.observe(*latest, confirmed, self.view.mark());
             }
         }
-        page.commit(self.moment(reading.head)).await
-    }
-
-    pub(crate) async fn refresh(&self, user: Address, head: Head) -> Result<Account, Error> {
-        self.enter(&self.read(user, None, head).await?, None).await
     }
 }

@@ -64,7 +64,7 @@ async fn chain_errors_are_sentences_with_a_next_step() {
     header(&cli, &provider).await;
     cli.run(&["ledger", "delete"]).await.fails_with("infertab ledger retrieve");
 
-    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let closed = format!("127.0.0.1:{}", free_port());
     let unreachable = cli
         .with("INFERTAB_RPC_URL", format!("http://{closed}/secret-key"))
         .run(&["services", "--json"])

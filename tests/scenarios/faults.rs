@@ -1,17 +1,13 @@
 //! Faults that similar systems have shipped.
 
-use std::{
-    collections::HashSet,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{collections::HashSet, time::Duration};
 
 use alloy::primitives::{U256, uint};
 use axum::http::StatusCode;
 use infertab_bindings::{SignerWallet, abi::InferenceServing};
 use infertab_broker::{Budget, ChainError, Error, Revert};
 use infertab_protocol::{
-    Address, Amount, BILLING_HEADER, BillingHeader, Domain, FaultCode::*, Signature, keccak256,
+    Address, Amount, BillingHeader, Domain, FaultCode::*, Signature, keccak256,
 };
 
 use crate::support::*;
@@ -233,14 +229,9 @@ async fn a_price_raised_between_header_and_request_is_never_charged_unasked() {
 async fn each_retry_is_signed_anew() {
     let world = World::new().await;
     let client = world.client(&world.customer(1).await).await;
-    let seen = Arc::new(Mutex::new(Vec::new()));
-    let record = seen.clone();
-    world.front.alter(move |relayed| {
-        record.lock().unwrap().extend(relayed.request_headers.get(BILLING_HEADER).cloned())
-    });
     let error = client.openai().chat().create(chat_request("crash")).await.unwrap_err();
     assert!(error.to_string().contains("the engine failed"), "{error}");
-    let headers = seen.lock().unwrap().clone();
+    let headers = world.front.billing_headers();
     assert_eq!(
         (headers.len(), headers.iter().collect::<HashSet<_>>().len(), world.engine.calls()),
         (4, 4, 4)

@@ -25,7 +25,6 @@ async fn gas_of(world: &World, work: impl Future) -> u64 {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-#[allow(clippy::print_stdout)]
 async fn starting_and_claiming_stay_cheap() {
     let world = World::new().await;
     let start = gas_of(&world, async { world.header(&world.customer(99).await).await }).await;

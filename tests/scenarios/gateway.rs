@@ -55,7 +55,7 @@ async fn bad_requests_get_openai_errors_and_leave_the_header_unused() {
     assert_eq!(world.send("v1.AAAA", "hi").await.refusal(), (401, HeaderInvalid));
     for (body, refusal) in [
         ("{oops".into(), (400, InvalidRequest)),
-        ("[".repeat(10_000), (400, InvalidRequest)),
+        ("[".repeat(10_000), (413, TooLarge)),
         (r#"{"max_tokens":5,"max_tokens":-1}"#.into(), (400, InvalidRequest)),
         (r#"{"model":"dearer"}"#.into(), (404, ModelNotFound)),
     ] {

@@ -92,7 +92,7 @@ async fn routine_claims_leave_out_small_amounts() {
     world
         .reconfigure(
             "[[service]]",
-            "[claims]\ninterval_seconds = 1\nminimum = \"0.00005\"\n[[service]]",
+            "[claims]\ninterval_seconds = 1\ngas_multiple = 0\nminimum = \"0.00005\"\n[[service]]",
         )
         .await;
     eventually("a routine claim", async || !world.earnings().await.is_zero()).await;

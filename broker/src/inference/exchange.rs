@@ -100,6 +100,7 @@ impl Inference {
                 // figure for this request, never the provider's.
                 Some((FaultCode::PaymentRequired, _)) if !options.prepay => {
                     options.prepay = true;
+                    self.refresh(provider).await?;
                     self.write_off_lost(provider, &endpoint).await?;
                 }
                 Some((FaultCode::InsufficientBalance, _)) if number == 1 => {

@@ -72,7 +72,10 @@ impl Inference {
         let state = standing.grants.first().copied().unwrap_or_default();
         tab.signer = standing.acknowledged_signer;
         tab.ceiling = standing.funds.spendable() + state.claimed;
-        if state.revoked_at.is_some() {
+        // More claimed than signed means that the tab came from a backup, and has lost count.
+        if state.revoked_at.is_some() || state.claimed > tab.total {
+            tab.accepted = tab.accepted.max(state.claimed);
+            tab.total = tab.total.max(state.claimed);
             tab.retire();
         }
         Ok(standing.epoch)

@@ -38,7 +38,10 @@ impl Store for FileStore {
         let mut tab = self.turns.lock(key).await;
         let (folder, path) = (self.folder.clone(), self.folder.join(format!("{key}.json")));
         let (lock, bytes) = on_disk(&path, move |path| {
-            fs::create_dir_all(folder)?;
+            let mut folders = fs::DirBuilder::new();
+            #[cfg(unix)]
+            std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
+            folders.recursive(true).create(folder)?;
             let lock = File::create(path.with_extension("lock"))?;
             lock.lock()?;
             match fs::read(path) {
@@ -64,13 +67,14 @@ impl Entry for FileEntry {
         let lock = self.lock.clone();
         on_disk(&self.path, move |path| {
             let _lock = lock;
-            let folder = path.parent().unwrap_or(Path::new("."));
-            let mut file = tempfile::NamedTempFile::new_in(folder)?;
+            // One name will do under the lock, and a killed process then leaves no pile of drafts.
+            let draft = path.with_extension("draft");
+            let mut file = File::create(&draft)?;
             file.write_all(&bytes?)?;
-            file.as_file().sync_all()?;
-            file.persist(path)?;
+            file.sync_all()?;
+            fs::rename(draft, path)?;
             #[cfg(unix)]
-            File::open(folder)?.sync_all()?;
+            File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()?;
             Ok(())
         })
         .await

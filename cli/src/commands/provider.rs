@@ -7,12 +7,16 @@ use std::{
 
 use alloy::signers::local::PrivateKeySigner;
 use anyhow::{Result, ensure};
-use clap::{Args, Subcommand};
+use clap::{Args, Subcommand, ValueEnum};
 use infertab_bindings::{Chain, SignerWallet};
 use infertab_protocol::{Address, Amount, SigningKey, parse_address};
 use infertab_provider::{Config, Till};
 use serde_json::json;
-use tracing_subscriber::{EnvFilter, fmt::MakeWriter};
+use tracing_subscriber::{
+    filter::{LevelFilter, Targets},
+    fmt::MakeWriter,
+    prelude::*,
+};
 use url::Url;
 
 use super::{provider_file::ProviderFile, services};
@@ -36,18 +40,30 @@ pub(crate) struct Provider {
 enum Action {
     /// Write a provider file to start from
     Init(Box<Init>),
+    /// Check the file, and name the line at fault. It needs no key and no network
+    Check,
     /// Bring the services on chain in line with the file, and serve them
-    Serve,
+    Serve {
+        /// How log lines look [default: text on a terminal, and json elsewhere]
+        #[arg(long, env = "INFERTAB_LOG_FORMAT", value_name = "FORMAT")]
+        log_format: Option<LogFormat>,
+    },
     /// Show the services, and what is billed, claimable and earned
     Status,
     /// Claim all that is billed and signed for
     Claim,
     /// Pay out the earnings
     Withdraw {
-        /// Who gets them [default: the provider's wallet]
+        /// Who gets them [default: `payout_address` in the file, or else the provider's wallet]
         #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
         to: Option<Address>,
     },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(super) enum LogFormat {
+    Text,
+    Json,
 }
 
 #[derive(Args)]
@@ -83,7 +99,23 @@ impl Provider {
         let path = self.config.unwrap_or_else(|| settings.home.join("provider.toml"));
         match self.action {
             Action::Init(init) => init.run(&path, output).await,
-            Action::Serve => serve(Config::load(&path)?, settings, output).await,
+            Action::Check => {
+                let names: Vec<String> =
+                    Config::load(&path)?.services.into_iter().map(|service| service.name).collect();
+                let text =
+                    format!("{} is valid. Its services: {}", path.display(), names.join(", "));
+                output.result(&json!({"valid": true, "services": names}), text);
+                Ok(())
+            }
+            Action::Serve { log_format } => {
+                let attended = std::io::stderr().is_terminal();
+                log_to(
+                    std::io::stderr,
+                    log_format.unwrap_or(if attended { LogFormat::Text } else { LogFormat::Json }),
+                    attended,
+                );
+                serve(Config::load(&path)?, settings, output).await
+            }
             Action::Status => status(&Config::load(&path)?, settings, output).await,
             Action::Claim => {
                 let (till, wallet) = open_till(&Config::load(&path)?, settings).await?;
@@ -104,9 +136,15 @@ impl Provider {
             }
             Action::Withdraw { to } => {
                 // Earnings are on chain, so they can be withdrawn when the book is lost.
-                let keystore = if path.exists() { Config::load(&path)?.keystore } else { None };
-                let key = keys::provider_wallet(settings, keystore.as_deref())?;
-                let (to, chain) = (to.unwrap_or(key.address()), settings.chain().await?);
+                let config = path.exists().then(|| Config::load(&path)).transpose()?;
+                let key = keys::provider_wallet(
+                    settings,
+                    config.as_ref().and_then(|config| config.keystore.as_deref()),
+                )?;
+                let to = to
+                    .or(config.and_then(|config| config.claims.payout_address))
+                    .unwrap_or(key.address());
+                let chain = settings.chain().await?;
                 let amount = waiting(
                     "Withdrawing",
                     infertab_provider::withdraw(&chain, &SignerWallet(key), to),
@@ -166,23 +204,36 @@ pub(super) async fn start(
         .await?)
 }
 
-pub(super) fn log_to(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static, colour: bool) {
-    let filter =
-        EnvFilter::try_from_env("INFERTAB_LOG").unwrap_or_else(|_| EnvFilter::new("infertab=info"));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(writer)
-        .with_ansi(colour)
-        .with_target(false)
+/// Only infertab's own events are logged, at any level: a library's could quote a request.
+pub(super) fn log_to(
+    writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static,
+    format: LogFormat,
+    colour: bool,
+) {
+    let level = std::env::var("INFERTAB_LOG")
+        .ok()
+        .and_then(|level| level.parse().ok())
+        .unwrap_or(LevelFilter::INFO);
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(colour).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(Targets::new().with_target("infertab", level))
         .init();
 }
 
 async fn serve(config: Config, settings: &Settings, output: Output) -> Result<()> {
     let key = keys::provider_wallet(settings, config.keystore.as_deref())?;
     let (address, chain) = (key.address(), settings.chain().await?);
-    log_to(std::io::stderr, std::io::stderr().is_terminal());
-    let provider = start(config, chain, key).await?;
-    let stop = signals::stop_requested()?;
+    allow_open_files();
+    let mut stop = std::pin::pin!(signals::stop_requested()?);
+    let provider = tokio::select! {
+        provider = start(config, chain, key) => provider?,
+        () = &mut stop => return Ok(()),
+    };
     let rows = provider
         .offers()
         .iter()
@@ -200,6 +251,15 @@ async fn serve(config: Config, settings: &Settings, output: Output) -> Result<()
     Ok(())
 }
 
+/// A request takes two sockets, and the usual soft limit is 1,024.
+fn allow_open_files() {
+    #[cfg(unix)]
+    {
+        use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
+        getrlimit(RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(RLIMIT_NOFILE, hard, hard)).ok();
+    }
+}
+
 async fn status(config: &Config, settings: &Settings, output: Output) -> Result<()> {
     let till = Till::open(config, settings.chain().await?).await?;
     let status = waiting("Reading the book", till.status()).await?;
@@ -208,6 +268,7 @@ async fn status(config: &Config, settings: &Settings, output: Output) -> Result<
         ("Customers", status.customers.to_string()),
         ("Requests", status.requests.to_string()),
         ("Billed", format!("{} coins", status.billed)),
+        ("In flight", format!("up to {} coins", status.reserved)),
         ("Not signed for", format!("{} coins", status.owed)),
         ("To claim", format!("{} coins", status.claimable)),
         ("To withdraw", format!("{} coins", status.earnings)),

@@ -37,12 +37,16 @@ listen = "{listen}"
 {public_url}
 # Holds vouchers that are not claimed yet, so back it up.
 book = {book}
-# Milliseconds between reads of the chain.
+
+[chain]
 poll_ms = {poll_ms}
+# Blocks that must follow a deposit. Set it to the deepest reorganisation you expect.
+confirmations = 0
 
 [claims]
 interval_seconds = 3600
-minimum = "0"
+# Earnings go here after routine claims. Without it they wait for `infertab provider withdraw`.
+# payout_address = "0x..."
 
 # Add a block for each service. `infertab provider serve` brings the chain in line at start.
 [[service]]

@@ -5,111 +5,149 @@ use std::{
 };
 
 use infertab_protocol::{Address, Domain};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use sqlx::{
-    query, query_as, query_scalar, raw_sql,
-    sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous},
+    AnyPool, Executor, SqlSafeStr,
+    any::{AnyPoolOptions, install_default_drivers},
+    migrate::{MigrateError, Migration, MigrationType, Migrator},
+    query, query_as,
+};
+use tokio::sync::mpsc;
+
+use super::{
+    Book, batch,
+    sql::{Dialect, parse},
+};
+use crate::{
+    Config, Error,
+    config::{Location, seconds},
+    metrics::BookMetrics,
 };
 
-use super::{Book, addresses};
-use crate::Error;
+const MIGRATIONS: [(i64, &str, &str); 1] = [(1, "book", include_str!("migrations/1_book.sql"))];
+const MISSING: &str = "it has not been set up yet. `infertab provider serve` does that";
+const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON";
+/// A replica that freezes inside a transaction must not hold its users' accounts for long, and a
+/// server that skips syncs by default must not skip ours.
+const POSTGRES_SETUP: &str = "SELECT set_config('idle_in_transaction_session_timeout', '15s', false),
+    set_config('lock_timeout', '30s', false),
+    set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)";
 
-const VERSION: i64 = 1;
-
-/// Whose book it is. Vouchers are worth nothing to another provider or on another deployment.
-pub(crate) struct Identity<'a> {
-    /// Without one, the book must exist and names its provider.
-    pub(crate) provider: Option<Address>,
-    pub(crate) domain: &'a Domain,
-}
-
-/// Held by the one gateway that serves from a book. The system releases it when the process dies.
+/// Held by the one gateway that serves from a SQLite book. The system releases it when the
+/// process dies.
 pub(crate) struct ServingLock {
     _file: File,
 }
 
 impl ServingLock {
-    pub(crate) fn take(book: &Path) -> Result<Self, Error> {
-        let folder = book.parent().unwrap_or(Path::new(""));
-        let file = fs::create_dir_all(folder)
-            .and_then(|()| File::create(book.with_added_extension("lock")))
+    pub(crate) fn take(book: &Location) -> Result<Option<Self>, Error> {
+        let Location::File(path) = book else { return Ok(None) };
+        let file = fs::create_dir_all(path.parent().unwrap_or(Path::new("")))
+            .and_then(|()| File::create(path.with_added_extension("lock")))
             .map_err(|error| unusable(book, error))?;
         match file.try_lock() {
-            Ok(()) => Ok(Self { _file: file }),
-            Err(TryLockError::WouldBlock) => {
-                Err(unusable(book, "another gateway is serving from it. Stop that one first"))
-            }
+            Ok(()) => Ok(Some(Self { _file: file })),
+            Err(TryLockError::WouldBlock) => Err(unusable(
+                book,
+                "another gateway is serving from it. Stop that one, or give replicas a PostgreSQL book",
+            )),
             Err(TryLockError::Error(error)) => Err(unusable(book, error)),
         }
     }
 }
 
 impl Book {
-    /// Opens the book, and returns it with its provider.
+    /// Opens and migrates the book, and returns it with its provider. Vouchers are worth nothing
+    /// to another provider or on another deployment, so a book refuses both. Only a caller that
+    /// names the `provider` can set one up.
     pub(crate) async fn open(
-        path: &Path,
-        identity: Identity<'_>,
+        config: &Config,
+        provider: Option<Address>,
+        domain: &Domain,
+        metrics: BookMetrics,
     ) -> Result<(Self, Address), Error> {
-        const MISSING: &str = "it does not exist yet. `infertab provider serve` creates it";
-        if identity.provider.is_none() && !path.exists() {
-            return Err(unusable(path, MISSING));
-        }
-        let options = SqliteConnectOptions::new()
-            .filename(path)
-            .create_if_missing(true)
-            .journal_mode(SqliteJournalMode::Wal)
-            .synchronous(SqliteSynchronous::Full)
-            .busy_timeout(Duration::from_secs(30));
-        // SQLite has one writer, and a queue here is cheaper than its busy loop.
-        let pool = SqlitePoolOptions::new()
-            .max_connections(1)
-            .test_before_acquire(false)
-            .connect_with(options);
-        let pool = pool.await.map_err(|error| unusable(path, error))?;
+        let location = &config.book;
+        let (pool, dialect) = connect(location, provider.is_some()).await?;
+        migrate(&pool).await.map_err(|error| match error {
+            MigrateError::VersionMissing(format) => unusable(
+                location,
+                format!("it has format {format}, which needs a later infertab. Upgrade"),
+            ),
+            other => unusable(location, other),
+        })?;
 
-        let deployment =
-            (identity.domain.chain_id().to_string(), identity.domain.contract().to_string());
-        let mut transaction = pool.begin_with("BEGIN IMMEDIATE").await?;
-        match query_scalar("PRAGMA user_version").fetch_one(&mut *transaction).await? {
-            0 => {
-                let provider = identity.provider.ok_or_else(|| unusable(path, MISSING))?;
-                raw_sql(include_str!("schema.sql")).execute(&mut *transaction).await?;
-                raw_sql("PRAGMA user_version = 1").execute(&mut *transaction).await?;
-                query("INSERT INTO identity (provider, chain_id, contract) VALUES ($1, $2, $3)")
-                    .bind(provider.to_string())
-                    .bind(&deployment.0)
-                    .bind(&deployment.1)
-                    .execute(&mut *transaction)
-                    .await?;
-            }
-            VERSION => {}
-            other => {
-                return Err(unusable(
-                    path,
-                    format!(
-                        "it has format {other}, and this infertab reads format {VERSION}. Upgrade infertab"
-                    ),
-                ));
-            }
-        }
-        let (provider, chain_id, contract): (String, String, String) =
-            query_as("SELECT provider, chain_id, contract FROM identity")
-                .fetch_one(&mut *transaction)
+        let deployment = (domain.chain_id().to_string(), domain.contract().to_string());
+        if let Some(provider) = provider {
+            query("INSERT INTO book (one, provider, chain_id, contract, era) VALUES (1, $1, $2, $3, 1) ON CONFLICT (one) DO NOTHING")
+                .bind(provider.to_string())
+                .bind(&deployment.0)
+                .bind(&deployment.1)
+                .execute(&pool)
                 .await?;
-        transaction.commit().await?;
-
-        let owner = addresses(vec![provider])?[0];
-        if identity.provider.is_some_and(|provider| provider != owner)
+        }
+        let row: Option<(String, String, String)> =
+            query_as("SELECT provider, chain_id, contract FROM book").fetch_optional(&pool).await?;
+        let (owner, chain_id, contract) = row.ok_or_else(|| unusable(location, MISSING))?;
+        let owner: Address = parse(&owner)?;
+        if provider.is_some_and(|provider| provider != owner)
             || (&chain_id, &contract) != (&deployment.0, &deployment.1)
         {
             let reason = format!(
-                "it belongs to provider {owner} on chain {chain_id}, contract {contract}. Use that wallet and network, or set `book` to a new file"
+                "it belongs to provider {owner} on chain {chain_id}, contract {contract}. Use that wallet and network, or set `book` to a new one"
             );
-            return Err(unusable(path, reason));
+            return Err(unusable(location, reason));
         }
-        Ok((Self(pool), owner))
+
+        let (changes, queue) = mpsc::channel(4096);
+        tokio::spawn(batch::keep_writing(pool.clone(), dialect, queue, metrics));
+        Ok((Self { pool, dialect, changes, lease: seconds(config.lease_seconds) }, owner))
     }
 }
 
-fn unusable(path: &Path, reason: impl ToString) -> Error {
-    Error::BookFile { path: path.into(), reason: reason.to_string() }
+async fn connect(location: &Location, create: bool) -> Result<(AnyPool, Dialect), Error> {
+    install_default_drivers();
+    let (dialect, url, connections, setup) = match location {
+        Location::File(path) if !create && !path.exists() => {
+            return Err(unusable(location, MISSING));
+        }
+        // SQLite has one writer, and a queue here is cheaper than its busy loop.
+        Location::File(path) => {
+            let path = std::path::absolute(path).map_err(|error| unusable(location, error))?;
+            let path = path
+                .to_str()
+                .ok_or_else(|| unusable(location, "its path is not UTF-8. Move it"))?;
+            (
+                Dialect::Sqlite,
+                format!("sqlite:{}?mode=rwc", utf8_percent_encode(path, NON_ALPHANUMERIC)),
+                1,
+                SQLITE_SETUP,
+            )
+        }
+        Location::Postgres(url) => (Dialect::Postgres, url.to_string(), 8, POSTGRES_SETUP),
+    };
+    let options = AnyPoolOptions::new()
+        .max_connections(connections)
+        .acquire_timeout(Duration::from_secs(if dialect == Dialect::Postgres { 10 } else { 40 }))
+        .test_before_acquire(dialect == Dialect::Postgres)
+        .after_connect(move |connection, _| {
+            Box::pin(async move { connection.execute(setup).await.map(drop) })
+        });
+    // The pool would retry a bad file or a refused connection until its time ran out, and hide the cause.
+    let mut probe = <sqlx::AnyConnection as sqlx::Connection>::connect(&url)
+        .await
+        .map_err(|error| unusable(location, error))?;
+    probe.execute(setup).await.map_err(|error| unusable(location, error))?;
+    sqlx::Connection::close(probe).await?;
+    Ok((options.connect(&url).await.map_err(|error| unusable(location, error))?, dialect))
+}
+
+async fn migrate(pool: &AnyPool) -> Result<(), MigrateError> {
+    let migrations = MIGRATIONS.map(|(version, name, sql)| {
+        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+    });
+    Migrator::with_migrations(migrations.into()).run(pool).await
+}
+
+fn unusable(book: &Location, reason: impl ToString) -> Error {
+    Error::BookUnusable { book: book.to_string(), reason: reason.to_string() }
 }

@@ -3,10 +3,11 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{
-    Json, Router,
-    body::{Body, to_bytes},
-    extract::{Path, State},
+    Extension, Json, Router,
+    body::{Body, HttpBody},
+    extract::{Path, Request, State},
     http::{HeaderMap, HeaderName, StatusCode, header},
+    middleware::{Next, from_fn_with_state},
     response::{IntoResponse, Response},
     routing::{get, post},
 };
@@ -21,16 +22,18 @@ use tower_http::cors::{AllowHeaders, AllowMethods, Any, CorsLayer};
 
 use crate::{
     book::Lookup,
-    sale::{Delivery, Order, Shop},
+    config::seconds,
+    sale::{Delivery, Shop},
 };
 
-const MAX_BODY: usize = 32 << 20;
+const MAX_HEADERS: usize = 16 << 10;
 const MAX_PAYMENT: usize = 4 << 10;
 /// OpenAI's SDKs obey this header. Their retry would replay a used billing header, and the error
 /// about that would hide the real one.
 const SHOULD_RETRY: &str = "x-should-retry";
 
-pub(crate) fn router(shop: Arc<Shop>) -> Router {
+/// The door's routes, added to `others`.
+pub(crate) fn router(shop: Arc<Shop>, others: Router<Arc<Shop>>) -> Router {
     // No cookie or ambient credential is involved, so any page may call. A wildcard would not
     // cover the `Authorization` header that OpenAI's SDK always sends.
     let cors = CorsLayer::new()
@@ -40,7 +43,7 @@ pub(crate) fn router(shop: Arc<Shop>) -> Router {
         .expose_headers([RECEIPT_HEADER, SHOULD_RETRY].map(HeaderName::from_static))
         .max_age(Duration::from_secs(3600));
     let at = |path: &str| format!("/services/{{service}}/v1/{path}");
-    let mut router = Router::new()
+    let mut router = others
         .route(&at("models"), get(models))
         .route(&at("signature/{id}"), get(signature))
         .route(&at("settle"), post(settle));
@@ -50,7 +53,24 @@ pub(crate) fn router(shop: Arc<Shop>) -> Router {
             post(move |shop, service, headers, body| paid(shop, service, route, headers, body)),
         );
     }
-    router.fallback(no_route).method_not_allowed_fallback(no_route).layer(cors).with_state(shop)
+    let router = router.fallback(no_route).method_not_allowed_fallback(no_route);
+    router.layer(from_fn_with_state(shop.clone(), guard)).layer(cors).with_state(shop)
+}
+
+/// Limits the headers, and counts every refusal.
+async fn guard(State(shop): State<Arc<Shop>>, request: Request, next: Next) -> Response {
+    let size: usize =
+        request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    let response = if size + request.uri().path().len() > MAX_HEADERS {
+        let message = format!("past the limit of {MAX_HEADERS} bytes of request headers");
+        Refusal(Fault::new(FaultCode::TooLarge, message)).into_response()
+    } else {
+        next.run(request).await
+    };
+    if let Some(fault) = response.extensions().get() {
+        shop.gate.till.metrics.refused(fault);
+    }
+    response
 }
 
 struct Refusal(Fault);
@@ -64,7 +84,8 @@ impl<E: Into<Fault>> From<E> for Refusal {
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::BAD_GATEWAY);
-        (status, [(SHOULD_RETRY, "false")], Json(self.0.body())).into_response()
+        (status, [(SHOULD_RETRY, "false")], Extension(self.0.clone()), Json(self.0.body()))
+            .into_response()
     }
 }
 
@@ -87,8 +108,12 @@ async fn paid(
                 format!("the billing header cannot be read: {error}"),
             )
         })?;
-    let body = read(body, MAX_BODY).await?;
-    Ok(match shop.sell(Order { stall, route, header, body }).await? {
+    let mut order = shop.order(stall, route, header).await?;
+    let body = read(&shop, body, shop.limits.body_bytes.get() as usize, |count| {
+        order.visit.place.hold(count)
+    })
+    .await?;
+    Ok(match shop.sell(order, body).await? {
         Delivery::Whole(body, receipt) => (
             [
                 (header::CONTENT_TYPE.as_str(), "application/json"),
@@ -143,11 +168,13 @@ async fn signature(
 }
 
 async fn settle(State(shop): State<Arc<Shop>>, body: Body) -> Result<Json<Value>, Refusal> {
-    let payment: Payment =
-        serde_json::from_slice(&read(body, MAX_PAYMENT).await?).map_err(|error| {
-            Fault::new(FaultCode::InvalidRequest, format!("the body is not a payment: {error}"))
-        })?;
-    Ok(Json(json!({"owed": shop.gate.settle(&payment).await?})))
+    let payment: Payment = serde_json::from_slice(
+        &read(&shop, body, MAX_PAYMENT, |_| Ok(())).await?,
+    )
+    .map_err(|error| {
+        Fault::new(FaultCode::InvalidRequest, format!("the body is not a payment: {error}"))
+    })?;
+    Ok(Json(json!({"owed": shop.gate.settle(payment).await?})))
 }
 
 async fn no_route() -> Refusal {
@@ -156,15 +183,38 @@ async fn no_route() -> Refusal {
     Fault::new(FaultCode::NotFound, message).into()
 }
 
-async fn read(body: Body, limit: usize) -> Result<Bytes, Fault> {
-    let too_large = || {
+/// Reads a body within the limits on size and time. `hold` accounts for each piece of it.
+async fn read(
+    shop: &Shop,
+    body: Body,
+    limit: usize,
+    mut hold: impl FnMut(usize) -> Result<(), Fault>,
+) -> Result<Bytes, Fault> {
+    let within = |size: u64| match size <= limit as u64 {
+        true => Ok(()),
+        false => Err(Fault::new(
+            FaultCode::TooLarge,
+            format!("past the limit of {limit} bytes for a request body"),
+        )),
+    };
+    within(body.size_hint().lower())?;
+    let reading = async {
+        let (mut pieces, mut whole) = (body.into_data_stream(), Vec::new());
+        while let Some(piece) = pieces.next().await {
+            let piece = piece
+                .map_err(|_| Fault::new(FaultCode::InvalidRequest, "the request body broke off"))?;
+            within((whole.len() + piece.len()) as u64)?;
+            hold(piece.len())?;
+            whole.extend_from_slice(&piece);
+        }
+        Ok(whole.into())
+    };
+    let patience = shop.limits.slow_seconds;
+    let too_slow = |_| {
         Fault::new(
-            FaultCode::BodyTooLarge,
-            format!("the request body is larger than {limit} bytes, or broke off"),
+            FaultCode::TooSlow,
+            format!("past the limit of {patience} seconds to send a request body"),
         )
     };
-    if axum::body::HttpBody::size_hint(&body).lower() > limit as u64 {
-        return Err(too_large());
-    }
-    to_bytes(body, limit).await.map_err(|_| too_large())
+    tokio::time::timeout(seconds(patience), reading).await.map_err(too_slow)?
 }

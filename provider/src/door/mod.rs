@@ -1,3 +1,5 @@
 //! Ways for a request to reach the shop. A door holds no billing or engine code.
 
 pub(crate) mod http;
+pub(crate) mod listener;
+pub(crate) mod status;

@@ -6,6 +6,7 @@ use alloy::{
     signers::local::PrivateKeySigner,
 };
 use infertab_bindings::Rpc;
+use serde_json::{Value, json};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     process::{Child, Command},
@@ -61,11 +62,16 @@ impl Anvil {
         key(number)
     }
 
+    pub(crate) async fn call(&self, method: &'static str, params: Value) -> Value {
+        self.rpc.node().raw_request(method.into(), params).await.unwrap()
+    }
+
+    pub(crate) async fn mine(&self, blocks: u64) {
+        self.call("anvil_mine", json!([blocks, 0])).await;
+    }
+
     pub(crate) async fn pass(&self, seconds: u64) {
-        let node = self.rpc.node();
-        node.raw_request::<_, serde_json::Value>("evm_increaseTime".into(), [seconds])
-            .await
-            .unwrap();
-        node.raw_request::<_, serde_json::Value>("evm_mine".into(), ()).await.unwrap();
+        self.call("evm_increaseTime", json!([seconds])).await;
+        self.call("evm_mine", json!([])).await;
     }
 }

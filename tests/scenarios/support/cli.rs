@@ -14,11 +14,11 @@ use nix::{
 use serde_json::Value;
 use tempfile::TempDir;
 use tokio::{
-    io::AsyncWriteExt,
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
     process::{Child, Command},
 };
 
-use super::{World, key};
+use super::{PROVIDER, World, key};
 
 #[derive(Clone)]
 pub(crate) struct Cli {
@@ -139,6 +139,51 @@ impl Cli {
 fn signal(child: &Child) {
     if let Some(id) = child.id() {
         kill(Pid::from_raw(id.try_into().unwrap()), Signal::SIGTERM).unwrap();
+    }
+}
+
+/// A running `infertab provider serve` on the world's file, which logs to `gateway.log`.
+pub(crate) struct Gateway {
+    pub(crate) child: Child,
+    pub(crate) url: String,
+}
+
+impl Gateway {
+    /// Like a service manager, it starts the command again when it gives up.
+    pub(crate) async fn start(world: &World) -> Self {
+        let folder = world.folder.path();
+        std::fs::write(folder.join("provider.toml"), &world.toml).unwrap();
+        let cli = Cli::in_folder(folder)
+            .with("INFERTAB_RPC_URL", &world.provider_rpc.url)
+            .with("INFERTAB_LEDGER", world.chain.ledger())
+            .with("INFERTAB_PROVIDER_KEY", key(PROVIDER).to_bytes())
+            .with("INFERTAB_LOG", "trace");
+        for _ in 0..100 {
+            let log = std::fs::File::options()
+                .create(true)
+                .append(true)
+                .open(folder.join("gateway.log"))
+                .unwrap();
+            let mut command = cli.command(&["provider", "serve", "--config", "provider.toml"]);
+            let mut child = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+            if let Some(line) =
+                BufReader::new(child.stdout.as_mut().unwrap()).lines().next_line().await.unwrap()
+            {
+                return Self {
+                    url: format!(
+                        "http://{}",
+                        line.rsplit(' ').next().unwrap().trim_end_matches('.')
+                    ),
+                    child,
+                };
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        panic!("the gateway does not start: {}", Self::log(world));
+    }
+
+    pub(crate) fn log(world: &World) -> String {
+        std::fs::read_to_string(world.folder.path().join("gateway.log")).unwrap()
     }
 }
 

@@ -12,7 +12,7 @@ use std::{
 use axum::{
     Json, Router,
     body::Body,
-    extract::State,
+    extract::{DefaultBodyLimit, State},
     http::StatusCode,
     response::{IntoResponse, Response},
     routing::{get, post},
@@ -40,7 +40,7 @@ impl Engine {
     pub(crate) async fn start() -> Self {
         let engine = Self::default();
         let router = Router::new()
-            .route("/v1/chat/completions", post(chat))
+            .route("/v1/chat/completions", post(chat).layer(DefaultBodyLimit::disable()))
             .route("/v1/models", get(async || Json(json!({"data": [{"id": "it's $(touch x)"}]}))));
         Self {
             url: format!("{}/v1", super::serve(router.with_state(engine.clone())).await),
@@ -72,6 +72,8 @@ async fn chat(State(engine): State<Engine>, body: String) -> Response {
         "refuse" => return (StatusCode::BAD_REQUEST, Json(error)).into_response(),
         "garbage" => return "<html>".into_response(),
         "slow" => tokio::time::sleep(Duration::from_millis(30)).await,
+        "cached" => usage["prompt_tokens_details"] = json!({"cached_tokens": 6}),
+        "a second" => tokio::time::sleep(Duration::from_secs(1)).await,
         "tool" => {
             let function = json!({"name": "search", "arguments": json!({"query": "word ".repeat(100)}).to_string()});
             message = json!({"role": "assistant", "tool_calls": [{"id": "1", "type": "function", "function": function}]});
@@ -100,6 +102,10 @@ async fn chat(State(engine): State<Engine>, body: String) -> Response {
         }
         match prompt.as_str() {
             "stall" => std::future::pending().await,
+            "flood" => loop {
+                let chunk = envelope("chat.completion.chunk", json!([{"index": 0, "delta": {"content": "word ".repeat(4000)}}]));
+                yield Ok(format!("data: {chunk}\n\n"));
+            },
             "die" => yield Err(io::Error::other("killed")),
             "error event" => yield Ok(format!("data: {error}\n\n")),
             _ => {}

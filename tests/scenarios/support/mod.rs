@@ -1,6 +1,7 @@
 mod anvil;
 mod cli;
 mod engine;
+mod postgres;
 mod relay;
 mod world;
 
@@ -8,13 +9,19 @@ use std::time::Duration;
 
 pub(crate) use anvil::{Anvil, foundry, key};
 use axum::Router;
-pub(crate) use cli::{Cli, Dev, Run};
+pub(crate) use cli::{Cli, Dev, Gateway, Run};
 pub(crate) use engine::{ANSWER, Engine};
 use infertab_protocol::Amount;
+pub(crate) use postgres::Postgres;
 pub(crate) use relay::{Relay, Relayed};
-pub(crate) use world::{FEE, LOCK_TIME, Response, World, chat_request, micro};
+pub(crate) use world::{FEE, LOCK_TIME, PROVIDER, Response, World, chat_request, micro};
 
 pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+/// A loopback port that nothing listens on.
+pub(crate) fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
 
 pub(crate) fn coins(text: &str) -> Amount {
     text.parse().unwrap()
@@ -31,7 +38,7 @@ pub(crate) async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool)
     panic!("never happened: {what}");
 }
 
-async fn serve(router: Router) -> String {
+pub(crate) async fn serve(router: Router) -> String {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
     tokio::spawn(async move { axum::serve(listener, router).await });

@@ -12,11 +12,12 @@ use axum::{
     http::{HeaderMap, StatusCode},
     response::{IntoResponse, Response},
 };
+use infertab_protocol::BILLING_HEADER;
 
 /// A response on its way back.
 pub(crate) struct Relayed {
     pub(crate) path: String,
-    pub(crate) request_headers: HeaderMap,
+    pub(crate) request_body: String,
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) body: String,
@@ -29,7 +30,9 @@ type Hook = Box<dyn FnMut(&mut Relayed) + Send>;
 pub(crate) struct Relay {
     pub(crate) url: String,
     http: reqwest::Client,
-    target: Arc<Mutex<String>>,
+    /// Used in turn. With none, the relay is down.
+    targets: Arc<Mutex<Vec<String>>>,
+    billing_headers: Arc<Mutex<Vec<String>>>,
     hook: Arc<Mutex<Option<Hook>>>,
     calls: Arc<AtomicUsize>,
 }
@@ -44,7 +47,15 @@ impl Relay {
     }
 
     pub(crate) fn point_at(&self, url: &str) {
-        *self.target.lock().unwrap() = url.into();
+        self.point_at_each(&[url.into()]);
+    }
+
+    pub(crate) fn point_at_each(&self, urls: &[String]) {
+        *self.targets.lock().unwrap() = urls.into();
+    }
+
+    pub(crate) fn billing_headers(&self) -> Vec<String> {
+        self.billing_headers.lock().unwrap().clone()
     }
 
     pub(crate) fn alter(&self, hook: impl FnMut(&mut Relayed) + Send + 'static) {
@@ -61,17 +72,18 @@ impl Relay {
 }
 
 async fn pass(State(relay): State<Relay>, request: Request) -> Response {
-    relay.calls.fetch_add(1, Ordering::SeqCst);
+    let call = relay.calls.fetch_add(1, Ordering::SeqCst);
     let (parts, body) = request.into_parts();
-    let url = format!("{}{}", relay.target.lock().unwrap(), parts.uri);
-    let body = to_bytes(body, usize::MAX).await.unwrap();
-    let Ok(response) = relay
-        .http
-        .request(parts.method, url)
-        .headers(parts.headers.clone())
-        .body(body)
-        .send()
-        .await
+    let billing = parts.headers.get(BILLING_HEADER).map(|value| value.to_str().unwrap().to_owned());
+    relay.billing_headers.lock().unwrap().extend(billing);
+    let target = relay.targets.lock().unwrap().iter().cycle().nth(call % 64).cloned();
+    let (Some(target), Ok(body)) = (target, to_bytes(body, usize::MAX).await) else {
+        return StatusCode::BAD_GATEWAY.into_response();
+    };
+    let (url, request_body) =
+        (format!("{target}{}", parts.uri), String::from_utf8_lossy(&body).into());
+    let Ok(response) =
+        relay.http.request(parts.method, url).headers(parts.headers).body(body).send().await
     else {
         return StatusCode::BAD_GATEWAY.into_response();
     };
@@ -82,8 +94,7 @@ async fn pass(State(relay): State<Relay>, request: Request) -> Response {
         return (status, headers, Body::from_stream(response.bytes_stream())).into_response();
     }
     let (path, body) = (parts.uri.path().into(), response.text().await.unwrap());
-    let mut relayed =
-        Relayed { path, request_headers: parts.headers, status, headers, body, lost: false };
+    let mut relayed = Relayed { path, request_body, status, headers, body, lost: false };
     if let Some(hook) = relay.hook.lock().unwrap().as_mut() {
         hook(&mut relayed);
     }

@@ -24,7 +24,7 @@ use super::{ANSWER, Anvil, Engine, Relay, coins, key};
 pub(crate) const LOCK_TIME: u64 = 3600;
 /// The stand-in's usual answer: 10 input tokens at one millionth, and 4 output tokens at four.
 pub(crate) const FEE: Amount = micro(26);
-const PROVIDER: u8 = 200;
+pub(crate) const PROVIDER: u8 = 200;
 
 pub(crate) const fn micro(millionths: u128) -> Amount {
     Amount::from_units(millionths * 10u128.pow(12))
@@ -104,6 +104,20 @@ impl World {
     }
 
     pub(crate) async fn with_credit(credit: &str) -> Self {
+        let mut world = Self::idle(credit).await;
+        world.restart().await;
+        world
+    }
+
+    /// With tables added to the provider's file. Those of `[chain]` need no heading.
+    pub(crate) async fn with_tables(tables: &str) -> Self {
+        let mut world = Self::idle("0.002").await;
+        world.reconfigure("[[service]]", &format!("{tables}\n[[service]]")).await;
+        world
+    }
+
+    /// With the provider not yet started.
+    pub(crate) async fn idle(credit: &str) -> Self {
         let (anvil, engine, front, provider_rpc) =
             tokio::join!(Anvil::start(), Engine::start(), Relay::start(), Relay::start());
         provider_rpc.point_at(&anvil.url);
@@ -117,6 +131,7 @@ impl World {
             listen = "127.0.0.1:0"
             public_url = "{}"
             book = "book.db"
+            [chain]
             poll_ms = 50
             [[service]]
             name = "chat"
@@ -129,11 +144,14 @@ impl World {
             "#,
             front.url, engine.url
         );
-        let mut world = Self {
+        Self {
             provider: wallet.address(),
             signer: SigningKey::derive(B256::ZERO, b"signer"),
             folder: tempfile::tempdir().unwrap(),
-            http: reqwest::Client::new(),
+            http: reqwest::Client::builder()
+                .pool_idle_timeout(std::time::Duration::from_millis(500))
+                .build()
+                .unwrap(),
             running: None,
             clock: Arc::default(),
             anvil,
@@ -142,15 +160,30 @@ impl World {
             front,
             provider_rpc,
             toml,
-        };
-        world.restart().await;
-        world
+        }
     }
 
     pub(crate) async fn stop(&mut self) {
         if let Some(provider) = self.running.take() {
             provider.stop().await;
         }
+    }
+
+    /// Sets a key at the top of the provider's file.
+    pub(crate) fn set(&mut self, line: &str) {
+        self.toml = format!("{line}\n{}", self.toml);
+    }
+
+    /// The gateway itself, not the relay in front of it.
+    pub(crate) fn direct(&self, path: &str) -> String {
+        format!("http://{}{path}", self.running().address())
+    }
+
+    /// The sum of a metric's samples whose lines start with `name`.
+    pub(crate) async fn metric(&self, name: &str) -> f64 {
+        let text = Response::of(self.http.get(self.direct("/metrics"))).await.text;
+        let samples = text.lines().filter(|line| line.starts_with(&format!("infertab_{name}")));
+        samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
     }
 
     pub(crate) async fn restart(&mut self) {
@@ -180,16 +213,16 @@ impl World {
 
     /// Moves every clock on, the chain's too.
     pub(crate) async fn pass(&self, seconds: u64) {
-        self.clock.0.fetch_add(seconds, Ordering::SeqCst);
+        self.pass_on_clocks_only(seconds);
         self.anvil.pass(seconds).await;
     }
 
-    /// Waits until the provider has seen all that is on chain now: that takes the end of one poll
-    /// and the whole of the next, which makes up to four calls.
+    pub(crate) fn pass_on_clocks_only(&self, seconds: u64) {
+        self.clock.0.fetch_add(seconds, Ordering::SeqCst);
+    }
+
     pub(crate) async fn caught_up(&self) {
-        let calls = self.provider_rpc.calls();
-        super::eventually("the provider polls", async || self.provider_rpc.calls() > calls + 12)
-            .await;
+        assert!(self.running().catch_up().await);
     }
 
     pub(crate) fn network(&self, rpc_url: &str) -> Network {

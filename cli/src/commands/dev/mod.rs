@@ -82,7 +82,7 @@ impl Dev {
         fs::remove_file(folder.join("env")).ok();
         // The chain goes with this process, so there is nothing to wait for.
         if let Some(provider) = running.provider {
-            tokio::time::timeout(Duration::from_secs(2), provider.stop()).await.ok();
+            tokio::time::timeout(Duration::from_secs(3), provider.stop()).await.ok();
         }
         futures::future::join_all(running.servers.into_iter().map(Server::stop)).await;
         result
@@ -115,7 +115,11 @@ impl Dev {
 
         let home = folder.join("home");
         let config = self.write_provider_file(&home.join("provider.toml"), &engine_url, &model)?;
-        provider::log_to(File::create(folder.join("provider.log"))?, false);
+        provider::log_to(
+            File::create(folder.join("provider.log"))?,
+            provider::LogFormat::Text,
+            false,
+        );
         let provider = running
             .provider
             .insert(provider::start(config, chain.clone(), keys::parse(PROVIDER_KEY)?).await?);

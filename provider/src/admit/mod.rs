@@ -1,0 +1,333 @@
+//! Decides whether a billing header pays for a request, and keeps its reservation until it ends.
+
+mod checks;
+mod introduce;
+mod lane;
+mod refusals;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use infertab_protocol::{
+    Address, Amount, B256, BillingHeader, ChatId, Fault, Offer, Payment, SignedReceipt,
+};
+pub(crate) use lane::Place;
+pub(crate) use refusals::{stopping, too_many};
+use tokio::time::{Instant, sleep, timeout};
+
+use self::{introduce::Newcomers, lane::Lanes};
+use crate::{
+    Config, Error, Till,
+    account::{Moment, Shortfall},
+    book::{Request, Scope},
+    config::seconds,
+    watch::Watch,
+};
+
+/// For how many seconds after an answer its payment is taken to be on its way.
+const PAYMENT_GRACE: u64 = 2;
+/// The longest that a request waits for room.
+const LONGEST_WAIT: Duration = Duration::from_secs(300);
+/// Room made by another replica or by a confirmation comes with no signal.
+const RECHECK: Duration = Duration::from_millis(100);
+const FINISH_ATTEMPTS: u32 = 5;
+
+pub(crate) struct Gate {
+    pub(crate) till: Till,
+    pub(crate) watch: Watch,
+    signer: Address,
+    stale_after: Duration,
+    newcomers: Newcomers,
+    lanes: Lanes,
+    attended: Attended,
+}
+
+/// How many tasks here are seeing to each request. Copies of one header can arrive together.
+#[derive(Clone, Default)]
+struct Attended(Arc<Mutex<HashMap<ChatId, usize>>>);
+
+/// A request whose header is genuine. While it lives, its reservation is not taken for abandoned.
+pub(crate) struct Visit {
+    pub(crate) id: ChatId,
+    pub(crate) voucher: B256,
+    pub(crate) place: Place,
+    header: BillingHeader,
+    attended: Attended,
+}
+
+enum Attempt {
+    Admitted,
+    Refused(Fault),
+    /// The book's reading of the grant is out of date.
+    Unread,
+    Unacknowledged,
+    /// The funds are there, and lack only confirmations.
+    Unconfirmed,
+    /// It would fit if the user's other requests were over and paid.
+    Crowded(Shortfall),
+    Short(Shortfall),
+}
+
+impl Attended {
+    fn counts(&self) -> MutexGuard<'_, HashMap<ChatId, usize>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Visit {
+    pub(crate) fn user(&self) -> Address {
+        self.header.payment.grant.message.user
+    }
+
+    fn scope(&self) -> Scope {
+        let grant = self.header.payment.grant.message;
+        Scope { request: Some(self.id), ..Scope::grant(grant.user, grant.id()) }
+    }
+}
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        let mut counts = self.attended.counts();
+        if let Some(others) = counts.remove(&self.id).filter(|count| *count > 1) {
+            counts.insert(self.id, others - 1);
+        }
+    }
+}
+
+impl Gate {
+    pub(crate) fn new(till: Till, watch: Watch, signer: Address, config: &Config) -> Self {
+        let (newcomers, lanes) = (Newcomers::new(&config.limits), Lanes::new(config.limits));
+        Self {
+            till,
+            watch,
+            signer,
+            stale_after: seconds(config.chain.stale_seconds),
+            newcomers,
+            lanes,
+            attended: Attended::default(),
+        }
+    }
+
+    /// Checks a header before its body is read, so that a stranger cannot make the gateway hold one.
+    pub(crate) async fn greet(&self, header: BillingHeader, offer: &Offer) -> Result<Visit, Fault> {
+        let voucher =
+            checks::voucher(&header.payment, self.till.provider, self.till.chain.domain())?;
+        checks::terms(&header, offer, self.till.clock.now())?;
+        self.recognise(&header.payment).await?;
+        let (id, place) = (header.chat_id(), self.lanes.enter(header.payment.grant.message.user)?);
+        *self.attended.counts().entry(id).or_default() += 1;
+        Ok(Visit { id, voucher, place, header, attended: self.attended.clone() })
+    }
+
+    /// Records the voucher, marks the header used and reserves `cost`, all on disk.
+    ///
+    /// A request that fits once the user's other requests are over waits for them, so that a
+    /// burst beyond the credit slows down and does not fail.
+    pub(crate) async fn admit(
+        &self,
+        visit: &Visit,
+        offer: &Offer,
+        body: B256,
+        cost: Amount,
+    ) -> Result<(), Fault> {
+        let signed_body = visit.header.terms.body;
+        refusals::require(
+            signed_body.is_zero() || signed_body == body,
+            "it is for another request body",
+        )?;
+        let (lane, give_up) = (&visit.place.lane, Instant::now() + LONGEST_WAIT);
+        let (mut moved, mut turn, mut has_news) = (lane.moved.subscribe(), None, false);
+        loop {
+            moved.mark_unchanged();
+            if self.is_blind() {
+                return Err(refusals::blind());
+            }
+            let credit =
+                if self.watch.age() > self.stale_after { Amount::ZERO } else { offer.credit };
+            let unpaid =
+                |shortfall| refusals::unpaid(shortfall, offer, self.till.provider, cost, credit);
+            match self.attempt(visit, cost, credit).await? {
+                Attempt::Admitted => return Ok(()),
+                Attempt::Refused(fault) => return Err(fault),
+                Attempt::Unread => self.introduce(&visit.header.payment).await?,
+                // A top-up or an acknowledgement may be newer than the last poll.
+                Attempt::Unacknowledged
+                | Attempt::Short(Shortfall::Funds { .. })
+                | Attempt::Crowded(Shortfall::Funds { .. })
+                    if !has_news =>
+                {
+                    has_news = self.watch.news().await;
+                    if !has_news {
+                        return Err(refusals::blind());
+                    }
+                }
+                Attempt::Unacknowledged => {
+                    return Err(refusals::unacknowledged(self.signer, self.till.provider));
+                }
+                Attempt::Short(shortfall) => return Err(unpaid(shortfall)),
+                Attempt::Crowded(shortfall) if Instant::now() > give_up => {
+                    return Err(unpaid(shortfall));
+                }
+                Attempt::Unconfirmed if Instant::now() > give_up => {
+                    return Err(refusals::unconfirmed());
+                }
+                Attempt::Crowded(_) | Attempt::Unconfirmed if turn.is_none() => {
+                    // This request's voucher may be what the first in line is waiting for.
+                    lane.moved.send_replace(());
+                    turn = Some(lane.turn.lock().await);
+                }
+                Attempt::Crowded(_) | Attempt::Unconfirmed => {
+                    drop(timeout(RECHECK, moved.changed()).await)
+                }
+            }
+        }
+    }
+
+    /// Whether a refund requested since the chain was last seen could soon unlock unclaimed.
+    pub(crate) fn is_blind(&self) -> bool {
+        self.watch.age() > Duration::from_secs(self.till.chain.lock_time()) / 2
+    }
+
+    async fn attempt(&self, visit: &Visit, cost: Amount, credit: Amount) -> Result<Attempt, Error> {
+        let (at, era, signer, gateway) =
+            (self.moment(), self.watch.view().era, self.signer, self.till.name.clone());
+        let (payment, admitted_at) = (visit.header.payment, self.till.clock.now());
+        let (grant, id) = (payment.grant.message, payment.grant.message.id());
+        self.till
+            .book
+            .update(visit.scope(), at, move |account, request| {
+                if request.is_some() {
+                    return Attempt::Refused(refusals::used());
+                }
+                let Some(line) = account.current(id, era) else { return Attempt::Unread };
+                // A revocation counts even when its block's time is ahead of this machine's clock.
+                if at.now >= line.ends_at || line.ends_at < grant.expiry {
+                    return Attempt::Refused(refusals::grant_ended());
+                }
+                // A reorganisation can take back a registration or the start of an epoch.
+                if (line.payment.grant.signature.is_none() && !line.registered)
+                    || grant.epoch > account.epoch
+                {
+                    return Attempt::Refused(refusals::invalid(
+                        "its grant is not valid on the chain as it now is",
+                    ));
+                }
+                account.take(id, &payment, at);
+                if account.acknowledged_signer != Some(signer) {
+                    return Attempt::Unacknowledged;
+                }
+                let in_flight = account.reserved;
+                let paying = !in_flight.is_zero() || at.now <= account.last_answer + PAYMENT_GRACE;
+                match account.reserve(cost, credit, at) {
+                    Ok(()) => {
+                        *request = Some(Request {
+                            user: grant.user,
+                            admitted_at,
+                            gateway: Some(gateway),
+                            reserved: cost,
+                            receipt: None,
+                        });
+                        Attempt::Admitted
+                    }
+                    Err(Shortfall::Funds { needed, .. })
+                        if !account.unconfirmed.is_zero()
+                            && needed <= account.unconfirmed + in_flight =>
+                    {
+                        Attempt::Unconfirmed
+                    }
+                    Err(short @ Shortfall::Funds { needed, .. }) if needed <= in_flight => {
+                        Attempt::Crowded(short)
+                    }
+                    Err(short @ Shortfall::Vouchers { needed, owed })
+                        if paying && needed <= in_flight + owed =>
+                    {
+                        Attempt::Crowded(short)
+                    }
+                    Err(short) => Attempt::Short(short),
+                }
+            })
+            .await
+    }
+
+    /// Stores a request's receipt, and replaces its reservation with its fee. It fails when the
+    /// request was given up as abandoned meanwhile, and the receipt must then reach nobody.
+    pub(crate) async fn finish(&self, visit: &Visit, receipt: &SignedReceipt) -> Result<(), Error> {
+        let (scope, mut attempt) = (visit.scope(), 1);
+        let stored = loop {
+            let (at, grant, receipt) = (self.moment(), scope.grants[0], receipt.clone());
+            let stored = self.till.book.update(scope.clone(), at, move |account, request| {
+                let Some(request) = request else { return false };
+                if request.gateway.take().is_some() {
+                    account.bill(grant, request.reserved, receipt.message.fee, at);
+                    (account.last_answer, request.receipt) = (at.now, Some(receipt));
+                }
+                request.receipt.is_some()
+            });
+            // The work is done, so a short outage of the database is worth waiting out.
+            match stored.await {
+                Err(_) if attempt < FINISH_ATTEMPTS => {
+                    sleep(Duration::from_millis(200) * attempt).await
+                }
+                stored => break stored?,
+            }
+            attempt += 1;
+        };
+        self.lanes.signal(scope.user);
+        if stored {
+            Ok(())
+        } else {
+            Err(Error::Book("this gateway's lease ran out during the request".into()))
+        }
+    }
+
+    /// Takes a voucher that comes without a request. Returns what the user still owes.
+    pub(crate) async fn settle(&self, payment: Payment) -> Result<Amount, Fault> {
+        checks::voucher(&payment, self.till.provider, self.till.chain.domain())?;
+        let (user, id) = (payment.grant.message.user, payment.grant.message.id());
+        loop {
+            let (at, era) = (self.moment(), self.watch.view().era);
+            let taken = self.till.book.update(Scope::grant(user, id), at, move |account, _| {
+                let claimable = account.current(id, era)?.claimable(at);
+                account.take(id, &payment, at);
+                Some(claimable.then(|| account.owed(at)))
+            });
+            let Some(owed) = taken.await? else {
+                self.introduce(&payment).await?;
+                continue;
+            };
+            self.lanes.signal(user);
+            return owed.ok_or_else(refusals::grant_ended);
+        }
+    }
+
+    /// Ends the requests that nobody is running. They cost nothing, and their headers stay used.
+    pub(crate) async fn release_abandoned(&self) -> Result<(), Error> {
+        let found = self.till.book.maybe_abandoned(&self.till.name).await?;
+        let releases = found.into_iter().map(|(id, user)| {
+            let (attended, own) = (self.attended.clone(), self.till.name.clone());
+            self.till.book.update(
+                Scope { request: Some(id), ..Scope::user(user) },
+                self.moment(),
+                move |account, request| {
+                    let Some(request) = request else { return };
+                    if request
+                        .gateway
+                        .take_if(|gateway| *gateway != own || !attended.counts().contains_key(&id))
+                        .is_some()
+                    {
+                        tracing::warn!(%user, "released an abandoned request");
+                        account.reserved -= request.reserved;
+                    }
+                },
+            )
+        });
+        futures::future::try_join_all(releases).await.map(drop)
+    }
+
+    fn moment(&self) -> Moment {
+        self.till.moment(self.watch.view().head)
+    }
+}

@@ -1,0 +1,104 @@
+//! What a customer is told when a request is not admitted.
+
+use infertab_protocol::{Address, Amount, Fault, FaultCode::*, Offer};
+
+use crate::account::Shortfall;
+
+pub(super) fn require(holds: bool, reason: &str) -> Result<(), Fault> {
+    if holds { Ok(()) } else { Err(invalid(reason)) }
+}
+
+pub(super) fn invalid(reason: &str) -> Fault {
+    Fault::new(HeaderInvalid, format!("the billing header is invalid: {reason}"))
+}
+
+pub(super) fn unregistered() -> Fault {
+    invalid("its grant is neither signed nor registered on chain")
+}
+
+pub(super) fn used() -> Fault {
+    Fault::new(
+        HeaderUsed,
+        "this billing header has been used. Make a new one for each request, retries included",
+    )
+}
+
+pub(super) fn grant_ended() -> Fault {
+    Fault::new(GrantEnded, "the grant has expired or was revoked. Make a new grant")
+}
+
+pub(super) fn blind() -> Fault {
+    Fault::new(Unavailable, "the provider has lost sight of the chain. Try again shortly")
+}
+
+pub(super) fn unconfirmed() -> Fault {
+    Fault::new(
+        Unavailable,
+        "your last transaction does not have enough confirmations yet. Try again shortly",
+    )
+}
+
+pub(crate) fn stopping() -> Fault {
+    Fault::new(Unavailable, "the provider is stopping, and nothing was charged. Try again shortly")
+}
+
+pub(crate) fn too_many(limit: &str) -> Fault {
+    Fault::new(TooManyRequests, format!("past the limit of {limit}. Try again shortly"))
+}
+
+pub(super) fn price_changed(offer: &Offer, provider: Address) -> Fault {
+    let (input, output) = (offer.prices.input, offer.prices.output);
+    let message = format!(
+        "the prices have risen to {input} per input token and {output} per output token, and nothing was charged. To accept them, run `infertab ledger acknowledge {provider}`"
+    );
+    Fault::new(PriceChanged, message)
+}
+
+pub(super) fn unacknowledged(signer: Address, provider: Address) -> Fault {
+    let message = format!(
+        "you have not acknowledged this provider's signer {signer}. Run `infertab ledger acknowledge {provider}`"
+    );
+    Fault::new(SignerNotAcknowledged, message)
+}
+
+/// `credit` is what was given, which is less than the offer's while the chain is out of sight.
+pub(super) fn unpaid(
+    shortfall: Shortfall,
+    offer: &Offer,
+    provider: Address,
+    cost: Amount,
+    credit: Amount,
+) -> Fault {
+    let (Shortfall::Vouchers { needed, owed } | Shortfall::Funds { needed, owed }) = shortfall;
+    let settle =
+        |amount| format!("settleFee or `infertab settle {provider} {} {amount}`", offer.name);
+    let (code, message) = match shortfall {
+        Shortfall::Funds { .. } => (
+            InsufficientBalance,
+            format!(
+                "this request can cost {cost} coins, and your sub-account, less pending refunds and unclaimed fees, is {needed} short. Run `infertab ledger transfer {provider} {needed}`"
+            ),
+        ),
+        _ if needed <= owed => (
+            PaymentRequired,
+            format!("you owe {owed} coins for earlier responses. Pay with {}", settle(owed)),
+        ),
+        _ if credit < offer.credit => (
+            PaymentRequired,
+            format!(
+                "the provider gives no credit while it cannot see the chain, so this request needs {needed} coins more. Make the header with prepay, or pay ahead with {}",
+                settle(needed)
+            ),
+        ),
+        _ => (
+            PaymentRequired,
+            format!(
+                "you owe {owed} coins and this request can cost {cost}, which is {needed} more than your vouchers and credit cover. Verify the responses you skipped, give max_tokens when you make the header, or pay ahead with {}",
+                settle(needed)
+            ),
+        ),
+    };
+    let mut fault = Fault::new(code, message);
+    (fault.owed, fault.needed) = (Some(owed), Some(needed));
+    fault
+}

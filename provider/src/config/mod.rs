@@ -1,0 +1,242 @@
+//! A provider's TOML file.
+
+mod check;
+mod service;
+
+use std::{
+    fmt,
+    net::SocketAddr,
+    num::{NonZeroU32, NonZeroU64},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use infertab_protocol::{Address, Coins, parse_address, text};
+use serde::{Deserialize, Deserializer, de};
+pub use service::{Launch, Service, ServiceType};
+use url::Url;
+
+/// Why a config file cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("{path}: {reason}")]
+pub struct ConfigError {
+    /// The file.
+    pub path: PathBuf,
+    /// What is wrong with it, and on which line.
+    pub reason: String,
+}
+
+/// The whole file.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    version: u32,
+    /// Where the gateway listens.
+    pub listen: SocketAddr,
+    /// Where customers reach the gateway. Without it, the address that it listens on.
+    pub public_url: Option<Url>,
+    /// Serves the metrics here, and not to customers.
+    pub metrics_listen: Option<SocketAddr>,
+    /// Where the book is.
+    pub book: Location,
+    /// The provider's own keystore, relative to the config file.
+    pub keystore: Option<PathBuf>,
+    /// Raising it gives the provider a new receipt signer.
+    #[serde(default)]
+    pub signer_generation: u32,
+    /// How long receipts and used nonces are kept.
+    #[serde(default = "number::<30>")]
+    pub retention_days: NonZeroU32,
+    /// How long running requests get to end when the gateway stops.
+    #[serde(default = "number::<60>")]
+    pub drain_seconds: NonZeroU32,
+    /// How long a silent replica keeps its reservations and its turn to claim.
+    #[serde(default = "number::<15>")]
+    pub lease_seconds: NonZeroU32,
+    /// How the chain is followed.
+    #[serde(default)]
+    pub chain: Following,
+    /// When to claim.
+    #[serde(default)]
+    pub claims: Claims,
+    /// What a request may use.
+    #[serde(default)]
+    pub limits: Limits,
+    /// What is for sale.
+    #[serde(default, rename = "service")]
+    pub services: Vec<Service>,
+}
+
+/// Where a book is. It prints without its password.
+#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+#[non_exhaustive]
+pub enum Location {
+    /// A SQLite file, relative to the config file, for one gateway.
+    File(PathBuf),
+    /// A PostgreSQL database, which replicas share.
+    Postgres(Url),
+}
+
+/// How the chain is followed.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Following {
+    /// Milliseconds between reads.
+    pub poll_ms: NonZeroU64,
+    /// How many blocks must follow a deposit before it is served on.
+    pub confirmations: u64,
+    /// Credit stops when the last read is older than this.
+    pub stale_seconds: NonZeroU32,
+    /// A node whose latest block is older than this counts as unreachable.
+    pub max_block_age_seconds: Option<NonZeroU64>,
+}
+
+/// When to claim, apart from just before money would get out of reach.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Claims {
+    /// Seconds between routine claims.
+    pub interval_seconds: NonZeroU32,
+    /// A routine claim leaves out users who owe less.
+    pub minimum: Coins,
+    /// A routine claim or payout must bring in this many times its gas.
+    pub gas_multiple: u64,
+    /// A transaction that waits this long is sent again with higher fees.
+    pub resend_seconds: NonZeroU32,
+    /// Earnings are paid out to this address after routine claims.
+    #[serde(deserialize_with = "address")]
+    pub payout_address: Option<Address>,
+}
+
+/// What a request may use.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The largest request body.
+    pub body_bytes: NonZeroU32,
+    /// One user's requests on this gateway, running or waiting.
+    pub requests_per_user: NonZeroU32,
+    /// Open connections.
+    pub connections: NonZeroU32,
+    /// How long a customer may take to send headers or a body, or to read on.
+    pub slow_seconds: NonZeroU32,
+    /// Chain reads for all addresses that the book does not know.
+    pub stranger_reads_per_second: NonZeroU32,
+}
+
+fn number<const N: u32>() -> NonZeroU32 {
+    const { NonZeroU32::new(N).expect("defaults are not zero") }
+}
+
+pub(crate) fn seconds(count: NonZeroU32) -> Duration {
+    Duration::from_secs(count.get().into())
+}
+
+fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Address>, D::Error> {
+    match parse_address(&String::deserialize(deserializer)?).map_err(de::Error::custom)? {
+        Address::ZERO => Err(de::Error::custom("the zero address cannot be paid")),
+        address => Ok(Some(address)),
+    }
+}
+
+impl Default for Following {
+    fn default() -> Self {
+        Self {
+            poll_ms: number::<1000>().into(),
+            confirmations: 0,
+            stale_seconds: number::<60>(),
+            max_block_age_seconds: None,
+        }
+    }
+}
+
+impl Default for Claims {
+    fn default() -> Self {
+        Self {
+            interval_seconds: number::<3600>(),
+            minimum: Coins::default(),
+            gas_multiple: 20,
+            resend_seconds: number::<60>(),
+            payout_address: None,
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            body_bytes: number::<{ 32 << 20 }>(),
+            requests_per_user: number::<2048>(),
+            connections: number::<10_000>(),
+            slow_seconds: number::<60>(),
+            stranger_reads_per_second: number::<10>(),
+        }
+    }
+}
+
+impl TryFrom<String> for Location {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        match text.split_once("://") {
+            None if !text.is_empty() => Ok(Self::File(text.into())),
+            Some(("postgres" | "postgresql", _)) => text.parse().map(Self::Postgres).map_err(
+                |_| "the PostgreSQL URL is malformed. Percent-encode special characters in it",
+            ),
+            _ => Err("`book` is the path of a SQLite file, or a postgres:// URL"),
+        }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) => path.display().fmt(f),
+            Self::Postgres(url) => write!(
+                f,
+                "postgres://{}",
+                &url[url::Position::BeforeHost..url::Position::AfterPath]
+            ),
+        }
+    }
+}
+
+impl fmt::Debug for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl Config {
+    /// Reads and checks a file.
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let refuse = |reason| ConfigError { path: path.into(), reason };
+        let bytes = std::fs::read(path).map_err(|error| {
+            refuse(format!("cannot be read ({error}). `infertab provider init` writes one"))
+        })?;
+        Self::parse(&text::decode(&bytes).map_err(|error| refuse(error.to_string()))?, path)
+    }
+
+    /// Checks the text of the file at `path`.
+    pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
+        let refuse = |span, message: &str| ConfigError {
+            path: path.into(),
+            reason: text::at_line(text, span, message),
+        };
+        let mut config: Self =
+            toml::from_str(text).map_err(|error| refuse(error.span(), error.message()))?;
+        check::check(&config)
+            .map_err(|mistake| refuse(mistake.span_in(text), &mistake.to_string()))?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        if let Location::File(book) = &mut config.book {
+            *book = folder.join(&book);
+        }
+        config.keystore = config.keystore.map(|keystore| folder.join(keystore));
+        Ok(config)
+    }
+}

@@ -1,0 +1,128 @@
+use std::{
+    collections::BTreeMap,
+    num::{NonZeroU16, NonZeroU32},
+};
+
+use infertab_protocol::{Coins, Offer, Prices};
+use serde::{Deserialize, Deserializer, de};
+use url::Url;
+
+use super::number;
+
+/// What kind of requests a service takes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ServiceType {
+    /// Whatever the engine serves: chat, text completions, embeddings.
+    #[default]
+    Chatbot,
+    /// Embeddings alone.
+    Embedding,
+}
+
+/// One service.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Service {
+    /// Its name on chain and in its URL.
+    pub name: String,
+    /// What it takes.
+    #[serde(default, rename = "type")]
+    pub service_type: ServiceType,
+    /// The model, as the engine names it.
+    pub model: String,
+    /// The OpenAI base URL of each engine that is already running.
+    #[serde(default, rename = "engine_url", deserialize_with = "one_or_more")]
+    pub engine_urls: Vec<Url>,
+    /// The engines that the gateway starts.
+    #[serde(default, rename = "launch")]
+    pub launches: Vec<Launch>,
+    /// The environment variable that holds the engines' API key.
+    pub engine_key_env: Option<String>,
+    /// Per prompt token.
+    pub input_price: Coins,
+    /// Per cached prompt token. Without it, the input price.
+    pub cached_input_price: Option<Coins>,
+    /// Per generated token.
+    pub output_price: Coins,
+    /// How far a user's bill may run ahead of their vouchers.
+    #[serde(default)]
+    pub credit: Coins,
+    /// The output limit of a request that sets none.
+    #[serde(default = "number::<512>")]
+    pub default_max_tokens: NonZeroU32,
+}
+
+/// A vLLM server that the gateway starts on loopback, and keeps running.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Launch {
+    /// Its port.
+    pub port: NonZeroU16,
+    /// The program, and the arguments before the model.
+    #[serde(default = "vllm_serve")]
+    pub command: Vec<String>,
+    /// The folder or hub name to load. Without it, the service's model.
+    pub weights: Option<String>,
+    /// The GPUs that it may use, by number.
+    pub gpus: Option<Vec<u32>>,
+    /// Over how many GPUs the model is split.
+    pub tensor_parallel_size: Option<NonZeroU32>,
+    /// The share of each GPU's memory that it takes.
+    pub gpu_memory_utilization: Option<f64>,
+    /// The context length.
+    pub max_model_len: Option<NonZeroU32>,
+    /// More arguments.
+    #[serde(default)]
+    pub args: Vec<String>,
+    /// More environment variables.
+    #[serde(default)]
+    pub env: BTreeMap<String, String>,
+}
+
+fn vllm_serve() -> Vec<String> {
+    vec!["vllm".into(), "serve".into()]
+}
+
+fn one_or_more<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Url>, D::Error> {
+    let values = match toml::Value::deserialize(deserializer)? {
+        toml::Value::Array(values) => values,
+        value => vec![value],
+    };
+    let urls =
+        values.iter().map(|value| value.as_str()?.parse().ok().filter(super::check::is_http));
+    urls.collect::<Option<_>>().ok_or_else(|| {
+        de::Error::custom(
+            "`engine_url` must be a URL such as \"http://127.0.0.1:8000/v1\", or a list of them",
+        )
+    })
+}
+
+impl Service {
+    pub(super) fn prices(&self) -> Prices {
+        Prices {
+            input: self.input_price.0,
+            cached_input: self.cached_input_price.unwrap_or(self.input_price).0,
+            output: self.output_price.0,
+        }
+    }
+
+    pub(crate) fn offer(&self, public_url: &str) -> Offer {
+        Offer {
+            name: self.name.clone(),
+            service_type: match self.service_type {
+                ServiceType::Chatbot => "chatbot".into(),
+                ServiceType::Embedding => "embedding".into(),
+            },
+            url: format!("{}/services/{}/v1", public_url.trim_end_matches('/'), self.name),
+            model: self.model.clone(),
+            verifiability: "signed".into(),
+            prices: self.prices(),
+            credit: self.credit.0,
+            default_max_tokens: self.default_max_tokens.get(),
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The paid flow on real vLLM, which the gateway launches. `scripts/test --full` runs it.
+
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt};
+use infertab_broker::{
+    Error,
+    openai::types::{chat::ChatCompletionStreamOptions, completions::CreateCompletionRequestArgs},
+};
+use infertab_protocol::{BILLING_HEADER, Outcome};
+use serde_json::json;
+
+use crate::support::*;
+
+const QUESTION: &str = "What is 2+2?";
+
+async fn engine_metric(port: u16, name: &str) -> f64 {
+    let text = reqwest::get(format!("http://127.0.0.1:{port}/metrics"))
+        .await
+        .unwrap()
+        .text()
+        .await
+        .unwrap();
+    text.lines()
+        .find(|line| line.starts_with(name))
+        .unwrap()
+        .rsplit(' ')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs 6 GB of packages: run scripts/test --full"]
+async fn vllm_is_launched_and_its_answers_are_billed_as_it_counts_them() {
+    let folder =
+        std::env::var("INFERTAB_TEST_VLLM").expect("run scripts/test --full, which installs vLLM");
+    let (mut world, port) = (World::idle("0.01").await, free_port());
+    world.toml = world.toml.replace(
+        &format!("engine_url = \"{}\"", world.engine.url),
+        "cached_input_price = \"0.0000005\"",
+    );
+    world.toml += &format!(
+        r#"[[service.launch]]
+        port = {port}
+        command = ["{folder}/bin/python", "-m", "vllm.entrypoints.openai.api_server", "--model"]
+        weights = "{folder}/model"
+        max_model_len = 2048
+        args = ["--dtype", "bfloat16", "--enforce-eager"]
+        [service.launch.env]
+        VLLM_TARGET_DEVICE = "cpu"
+        VLLM_CPU_KVCACHE_SPACE = "1"
+        VLLM_CPU_OMP_THREADS_BIND = "nobind"
+        VLLM_HOST_IP = "127.0.0.1"
+        GLOO_SOCKET_IFNAME = "lo"
+        VLLM_NO_USAGE_STATS = "1"
+        HF_HUB_OFFLINE = "1"
+        "#
+    );
+    let mut gateway = Gateway::start(&world).await;
+    world.front.point_at(&gateway.url);
+    for waited in 0.. {
+        if Response::of(world.http.get(format!("{}/ready", gateway.url))).await.status == 200 {
+            break;
+        }
+        assert!(
+            waited < 600 && !Gateway::log(&world).contains("the engine has exited"),
+            "{}",
+            Gateway::log(&world)
+        );
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    let client = world.client(&world.customer(1).await).await;
+    let mut request = chat_request(QUESTION);
+    request.temperature = Some(0.0);
+
+    let whole = client.chat(request.clone()).await.unwrap();
+    assert!(whole.response.choices[0].message.content.as_ref().unwrap().contains('4'));
+    let mut receipts = vec![whole.receipt];
+
+    let mut two = request.clone();
+    (two.n, two.temperature) = (Some(2), Some(0.8));
+    receipts.push(client.chat(two.clone()).await.unwrap().receipt);
+    two.stream_options =
+        Some(ChatCompletionStreamOptions { include_usage: Some(true), include_obfuscation: None });
+    let mut stream = client.chat_stream(two).await.unwrap();
+    let chunks: Vec<_> = (&mut stream).try_collect().await.unwrap();
+    assert_eq!(chunks.iter().filter(|chunk| chunk.usage.is_some()).count(), 1);
+    receipts.extend(stream.finish().await);
+
+    let prompt = "Count on: one, two, three. ".repeat(60);
+    let completion = CreateCompletionRequestArgs::default()
+        .model("test")
+        .prompt(prompt)
+        .max_tokens(4u32)
+        .build()
+        .unwrap();
+    for _ in 0..2 {
+        receipts.push(client.completion(completion.clone()).await.unwrap().receipt);
+    }
+    assert!(
+        receipts[4].usage.cached_tokens > 0 && receipts[4].fee < receipts[3].fee,
+        "{receipts:?}"
+    );
+    let generated: u64 = receipts.iter().map(|receipt| receipt.usage.output_tokens).sum();
+    eventually("vLLM's own count agrees", async || {
+        engine_metric(port, "vllm:generation_tokens_total").await == generated as f64
+    })
+    .await;
+
+    request.max_completion_tokens = Some(5000);
+    assert!(
+        matches!(client.chat(request).await, Err(Error::Refused(fault)) if fault.status == 400)
+    );
+
+    let mut story = chat_request("Tell a very long story.");
+    (story.max_completion_tokens, story.temperature) = (Some(1500), Some(0.0));
+    let mut stream = client.chat_stream(story).await.unwrap();
+    assert_eq!((&mut stream).take(6).count().await, 6);
+    let dropped = stream.finish().await.unwrap();
+    assert!(
+        dropped.outcome == Outcome::Cancelled && (5..30).contains(&dropped.usage.output_tokens),
+        "{dropped:?}"
+    );
+    eventually("vLLM stops", async || {
+        engine_metric(port, "vllm:num_requests_running").await == 0.0
+    })
+    .await;
+    receipts.push(dropped);
+
+    let cli = Cli::of(&world)
+        .await
+        .with("INFERTAB_ENDPOINT", world.url(""))
+        .with("INFERTAB_MODEL", "test");
+    let (provider, script) = (world.provider.to_string(), format!("{ROOT}/tests/peers/openai.js"));
+    let headers = json!({BILLING_HEADER: cli.json(&["headers", &provider, "chat", QUESTION]).await[BILLING_HEADER]}).to_string();
+    let answer =
+        Run::of(cli.program("node", &[&script, "stream", QUESTION, &headers]), "").await.json();
+    let verdict = cli
+        .json(&[
+            "verify",
+            &provider,
+            "chat",
+            answer["content"].as_str().unwrap(),
+            answer["id"].as_str().unwrap(),
+        ])
+        .await;
+    receipts.push(serde_json::from_value(verdict["receipt"].clone()).unwrap());
+
+    assert_eq!(Cli::terminate(&mut gateway.child).await, 0);
+    assert!(reqwest::get(format!("http://127.0.0.1:{port}/health")).await.is_err());
+    assert!(!Gateway::log(&world).contains(QUESTION));
+    world.toml = world.toml[..world.toml.find("[[service]]").unwrap()].into();
+    world.restart().await;
+    assert_eq!(world.claim().await, receipts.iter().map(|receipt| receipt.fee).sum());
+}
