@@ -134,6 +134,17 @@ mod tests {
         assert_eq!(FileStore::new(folder.path()).open("a").await.unwrap().tab().total.units(), 24);
     }
 
+    #[test]
+    fn a_tab_of_format_1_opens_whole() {
+        let stored = include_bytes!("../../formats/tab-1.json");
+        let tab = parse(Path::new("tab.json"), stored).unwrap();
+        assert_eq!(tab.total.units(), 563_000_000_000_000);
+        assert_eq!(
+            serde_json::json!(tab),
+            serde_json::from_slice::<serde_json::Value>(stored).unwrap()
+        );
+    }
+
     #[tokio::test]
     async fn an_unreadable_file_is_named_and_left_alone() {
         let folder = tempfile::tempdir().unwrap();

@@ -151,3 +151,45 @@ async fn migrate(pool: &AnyPool) -> Result<(), MigrateError> {
 fn unusable(book: &Location, reason: impl ToString) -> Error {
     Error::BookUnusable { book: book.to_string(), reason: reason.to_string() }
 }
+
+#[cfg(test)]
+mod tests {
+    use infertab_protocol::Amount;
+
+    use super::*;
+    use crate::{
+        account::Moment,
+        book::{Lookup, Scope},
+    };
+
+    #[tokio::test]
+    async fn a_book_of_format_1_opens_whole() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = "version = 1\nlisten = \"127.0.0.1:0\"\nbook = \"a book?#%.db\"";
+        let config = Config::parse(file, &folder.path().join("provider.toml")).unwrap();
+        let (pool, _) = connect(&config.book, true).await.unwrap();
+        pool.execute(include_str!("../../formats/book-1.sql")).await.unwrap();
+        pool.close().await;
+        assert!(folder.path().join("a book?#%.db").exists());
+
+        let domain =
+            Domain::new(31337, "0x61480b9200E6EF3ecb0D67596c7E2b7D26CD6A6C".parse().unwrap());
+        let (book, _) = Book::open(&config, None, &domain, BookMetrics::default()).await.unwrap();
+        let at = Moment { now: 1_797_751_900, lock_time: 30 };
+        let account = book
+            .account(Scope::user(book.to_claim_by(u64::MAX).await.unwrap()[0]), at)
+            .await
+            .unwrap();
+        let coins = |text: &str| text.parse::<Amount>().unwrap();
+        assert_eq!(
+            (account.billed, account.collectable(at)),
+            (coins("0.000563"), coins("0.000512"))
+        );
+        let id = "chatcmpl-8ce5a2e6d8c25878399d5a851ee7f5c5df22a75da64e6e4e072b1ceebfa5a1b2"
+            .parse()
+            .unwrap();
+        let Lookup::Ended(receipt) = book.lookup(id).await.unwrap() else { panic!("no receipt") };
+        assert_eq!(receipt.signer(&domain), account.acknowledged_signer);
+        assert_eq!(book.followed().await.unwrap().unwrap().block, 6);
+    }
+}
