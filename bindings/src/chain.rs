@@ -1,14 +1,14 @@
 use alloy::{
     network::TransactionBuilder,
     primitives::{Address, U256},
-    rpc::types::{TransactionReceipt, TransactionRequest},
+    rpc::types::TransactionRequest,
     sol_types::{SolCall, SolConstructor},
 };
 use infertab_protocol::{Amount, Domain};
 use url::Url;
 
 use crate::{
-    ChainError, Rpc, Wallet,
+    ChainError, Mined, Rpc, Wallet,
     abi::{InferenceServing, Ledger},
 };
 
@@ -56,7 +56,8 @@ impl Chain {
             .await
     }
 
-    async fn at(rpc: Rpc, ledger: Address) -> Result<Self, ChainError> {
+    /// Uses the deployment at `ledger`, and checks that it is there.
+    pub async fn at(rpc: Rpc, ledger: Address) -> Result<Self, ChainError> {
         let chain_id = rpc.chain_id();
         let serving =
             rpc.view(ledger, Ledger::INFERENCECall, None).await.map_err(|error| match error {
@@ -98,7 +99,7 @@ impl Chain {
         wallet: &dyn Wallet,
         call: impl SolCall,
         value: Amount,
-    ) -> Result<TransactionReceipt, ChainError> {
+    ) -> Result<Mined, ChainError> {
         let request = TransactionRequest::default().to(self.ledger).with_input(call.abi_encode());
         self.rpc.transact(wallet, request.value(U256::from(value.units()))).await
     }
@@ -108,7 +109,7 @@ impl Chain {
         &self,
         wallet: &dyn Wallet,
         call: impl SolCall,
-    ) -> Result<TransactionReceipt, ChainError> {
+    ) -> Result<Mined, ChainError> {
         let request =
             TransactionRequest::default().to(self.serving()).with_input(call.abi_encode());
         self.rpc.transact(wallet, request).await

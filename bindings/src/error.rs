@@ -50,6 +50,17 @@ pub enum ChainError {
     /// The wallet did not sign.
     #[error("the wallet did not sign ({0}). Nothing was sent")]
     Wallet(String),
+    /// The user declined the wallet's prompt.
+    #[error("the request was rejected in the wallet. Nothing was signed or sent")]
+    Rejected,
+    /// The wallet has moved to another account.
+    #[error(
+        "the wallet is no longer on the account that was connected. Switch back, or connect again"
+    )]
+    AccountChanged,
+    /// The wallet is on another chain than the ledger.
+    #[error("the wallet is on another chain than the ledger. Switch it to the ledger's chain")]
+    ChainChanged,
     /// Another transaction of the same wallet took this one's place.
     #[error(
         "another transaction from this wallet took this one's place, so it had no effect. Try again"

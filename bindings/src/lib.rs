@@ -15,6 +15,6 @@ mod wallet;
 pub use chain::{Chain, Network};
 pub use error::{ChainError, root_cause};
 pub use revert::Revert;
-pub use rpc::{Fees, Head, Rpc};
+pub use rpc::{Fees, Head, Mined, Rpc};
 pub use views::{Funds, GrantState, Standing, Statement, SubAccount};
 pub use wallet::{SignerWallet, Wallet};

@@ -29,8 +29,8 @@ alloy::sol! {
 
 /// Sets up a [`Broker`].
 #[must_use]
-pub struct Builder {
-    network: Network,
+pub struct Builder<On = Network> {
+    on: On,
     wallet: Option<Box<dyn Wallet>>,
     store: Option<Box<dyn Store>>,
     secret: Option<B256>,
@@ -39,7 +39,19 @@ pub struct Builder {
     clock: Arc<dyn Clock>,
 }
 
-impl Builder {
+impl<On> Builder<On> {
+    fn new(on: On) -> Self {
+        Self {
+            on,
+            wallet: None,
+            store: None,
+            secret: None,
+            budget: Budget::default(),
+            grant_lifetime: Duration::from_secs(30 * 24 * 3600),
+            clock: Arc::new(SystemClock),
+        }
+    }
+
     /// Pays from any alloy signer. Without a signer or a wallet, the broker can only list.
     pub fn signer(self, signer: impl Signer + TxSigner<Signature> + Send + Sync + 'static) -> Self {
         self.wallet(SignerWallet(signer))
@@ -78,14 +90,14 @@ impl Builder {
         Self { clock, ..self }
     }
 
-    /// Connects to the chain, and checks that the ledger is there.
-    pub async fn connect(self) -> Result<Broker, Error> {
+    #[cfg_attr(target_arch = "wasm32", allow(clippy::arc_with_non_send_sync))]
+    fn finish(self, chain: Chain) -> Result<Broker, Error> {
         let secret = match (self.secret, &self.store) {
             (None, None) => Some(random()?),
             (secret, _) => secret,
         };
         Ok(Broker(Arc::new(Shared {
-            chain: Chain::connect(&self.network).await?,
+            chain,
             http: platform::http_client(PROVIDER_SILENCE)?,
             wallet: self.wallet,
             store: self.store.unwrap_or_else(|| Box::new(MemoryStore::default())),
@@ -97,6 +109,22 @@ impl Builder {
     }
 }
 
+impl Builder<Network> {
+    /// Connects to the chain, and checks that the ledger is there.
+    pub async fn connect(self) -> Result<Broker, Error> {
+        let chain = Chain::connect(&self.on).await?;
+        self.finish(chain)
+    }
+}
+
+impl Builder<Chain> {
+    /// Makes the broker.
+    pub fn build(self) -> Result<Broker, Error> {
+        let chain = self.on.clone();
+        self.finish(chain)
+    }
+}
+
 /// One user on one device. Clones share everything, and can be used from many tasks.
 #[derive(Clone)]
 pub struct Broker(pub(crate) Arc<Shared>);
@@ -104,15 +132,12 @@ pub struct Broker(pub(crate) Arc<Shared>);
 impl Broker {
     /// Starts setting up a broker for a deployment.
     pub fn builder(network: Network) -> Builder {
-        Builder {
-            network,
-            wallet: None,
-            store: None,
-            secret: None,
-            budget: Budget::default(),
-            grant_lifetime: Duration::from_secs(30 * 24 * 3600),
-            clock: Arc::new(SystemClock),
-        }
+        Builder::new(network)
+    }
+
+    /// Starts setting up a broker on a connection that is already made.
+    pub fn on(chain: Chain) -> Builder<Chain> {
+        Builder::new(chain)
     }
 
     /// The user's money.

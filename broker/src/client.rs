@@ -147,15 +147,14 @@ impl Client {
         record: Record,
     ) -> Result<reqwest::Response, OpenAIError> {
         let request = request.build().await?;
-        let path = request.url().path();
-        let route = Route::ALL.iter().find(|route| path.ends_with(route.path()));
+        let route = Route::of_path(request.url().path());
         let Some((route, body)) = route.zip(request.body().and_then(reqwest::Body::as_bytes))
         else {
             return Err(OpenAIError::InvalidArgument(
                 "only chat, completions and embeddings are sold".into(),
             ));
         };
-        let reply = self.inference.send(self.provider, &self.service, *route, body).await;
+        let reply = self.inference.send(self.provider, &self.service, route, body).await;
         let body = match reply.map_err(|error| OpenAIError::Boxed(error.into()))? {
             Reply::Whole { body, receipt } => {
                 record.with(|learned| learned.receipt = Some(*receipt));

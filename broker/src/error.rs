@@ -106,11 +106,16 @@ impl Error {
     pub fn code(&self) -> &'static str {
         match self {
             Self::Chain(ChainError::Revert(Revert::NoLedger(_))) => "no_ledger",
+            Self::Chain(ChainError::Revert(Revert::StillLocked(_))) => "still_locked",
             Self::Chain(ChainError::Revert(_)) => "reverted",
             Self::Chain(ChainError::Unreachable { .. }) => "rpc_unreachable",
             Self::Chain(ChainError::WrongChain { .. } | ChainError::NoContract { .. }) => {
                 "wrong_chain"
             }
+            Self::Chain(ChainError::InsufficientFunds(_)) => "insufficient_funds",
+            Self::Chain(ChainError::Rejected) => "rejected",
+            Self::Chain(ChainError::AccountChanged) => "account_changed",
+            Self::Chain(ChainError::ChainChanged) => "chain_changed",
             Self::Chain(_) => "chain",
             Self::Store(_) => "store",
             Self::Request(_) | Self::ZeroAmount | Self::OpenAi(_) => "invalid_request",

@@ -46,7 +46,9 @@ pub use error::Error;
 pub use inference::{
     Events, GrantSummary, HeaderOptions, Headers, Inference, Metadata, Reply, Settlement, Verdict,
 };
-pub use infertab_bindings::{ChainError, Funds, Network, Revert, Statement, SubAccount, Wallet};
+pub use infertab_bindings::{
+    Chain, ChainError, Funds, Network, Revert, Statement, SubAccount, Wallet,
+};
 pub use infertab_protocol::{
     Address, Amount, ChatId, Fault, FaultCode, Outcome, Prices, Receipt, Route, Service, Usage,
 };

@@ -12,7 +12,7 @@ pub(crate) const VERSION: u32 = 1;
 const TICKET_RETENTION: u64 = 24 * 3600;
 const MAX_TICKETS: usize = 2048;
 
-/// One device's running account with one provider. A store treats it as opaque serde data.
+/// One device's running account with one provider. A store treats it as opaque.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Tab {

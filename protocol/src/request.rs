@@ -36,6 +36,11 @@ impl Route {
     /// Every paid route.
     pub const ALL: &[Self] = &[Self::Chat, Self::Completion, Self::Embedding];
 
+    /// The route that a URL's path ends in.
+    pub fn of_path(path: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|route| path.ends_with(route.path()))
+    }
+
     /// The path below an OpenAI base URL.
     pub fn path(self) -> &'static str {
         match self {

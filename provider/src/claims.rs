@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use alloy::{primitives::TxHash, providers::Provider, rpc::types::TransactionReceipt};
+use alloy::{primitives::TxHash, providers::Provider};
 use futures::{StreamExt, TryStreamExt, stream};
-use infertab_bindings::{Chain, Wallet, abi, abi::InferenceServing};
+use infertab_bindings::{Chain, Mined, Wallet, abi, abi::InferenceServing};
 use infertab_protocol::{Address, Amount};
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
@@ -58,14 +58,14 @@ pub async fn withdraw(chain: &Chain, wallet: &dyn Wallet, to: Address) -> Result
     if chain.earnings(wallet.address()).await?.is_zero() {
         return Ok(Amount::ZERO);
     }
-    Ok(withdrawn(&chain.call_serving(wallet, InferenceServing::withdrawCall { to }).await?))
+    Ok(withdrawn(chain, &chain.call_serving(wallet, InferenceServing::withdrawCall { to }).await?))
 }
 
-fn withdrawn(receipt: &TransactionReceipt) -> Amount {
-    receipt
-        .decoded_log::<InferenceServing::Withdrawn>()
-        .map(|log| abi::amount(log.amount))
-        .unwrap_or_default()
+fn withdrawn(chain: &Chain, mined: &Mined) -> Amount {
+    mined
+        .events(chain.serving())
+        .map(|event: InferenceServing::Withdrawn| abi::amount(event.amount))
+        .sum()
 }
 
 impl Till {
@@ -215,14 +215,13 @@ impl Till {
         let rows = batch.into_iter().map(|row| row.claim).collect();
         let receipt = self.sender(wallet).call(InferenceServing::claimCall { rows }).await?;
         let mut claimed = Amount::ZERO;
-        for log in receipt.logs() {
-            if let Ok(paid) = log.log_decode::<InferenceServing::Claimed>() {
-                report.grants += 1;
-                claimed += abi::amount(paid.data().amount);
-            } else if let Ok(skipped) = log.log_decode::<InferenceServing::ClaimSkipped>() {
-                report.skipped += 1;
-                tracing::warn!(grant = %skipped.data().grant, reason = ?skipped.data().reason, "the contract skipped a claim");
-            }
+        for paid in receipt.events::<InferenceServing::Claimed>(self.chain.serving()) {
+            report.grants += 1;
+            claimed += abi::amount(paid.amount);
+        }
+        for skipped in receipt.events::<InferenceServing::ClaimSkipped>(self.chain.serving()) {
+            report.skipped += 1;
+            tracing::warn!(grant = %skipped.grant, reason = ?skipped.reason, "the contract skipped a claim");
         }
         tracing::info!(%claimed, users = users.len(), transaction = %receipt.transaction_hash, "claimed");
         self.metrics.claimed.inc_by(metrics::coins(claimed));
@@ -242,7 +241,9 @@ impl Till {
         if !earnings.is_zero() && self.is_worth(earnings, PAYOUT_GAS, self.gas_price().await?) {
             // A payout that cannot be made must not slow down the claims, and loses nothing.
             match self.sender(wallet).call(InferenceServing::withdrawCall { to }).await {
-                Ok(receipt) => tracing::info!(amount = %withdrawn(&receipt), %to, "paid out"),
+                Ok(receipt) => {
+                    tracing::info!(amount = %withdrawn(&self.chain, &receipt), %to, "paid out")
+                }
                 Err(error) => tracing::error!(%error, "cannot pay out"),
             }
         }

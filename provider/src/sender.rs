@@ -6,14 +6,10 @@
 use std::time::Duration;
 
 use alloy::{
-    eips::BlockId,
-    network::TransactionBuilder,
-    primitives::TxHash,
-    providers::Provider,
-    rpc::types::{TransactionReceipt, TransactionRequest},
-    sol_types::SolCall,
+    eips::BlockId, network::TransactionBuilder, primitives::TxHash, providers::Provider,
+    rpc::types::TransactionRequest, sol_types::SolCall,
 };
-use infertab_bindings::{Chain, ChainError, Fees, Wallet};
+use infertab_bindings::{Chain, ChainError, Fees, Mined, Wallet};
 use tokio::time::{Instant, sleep};
 
 /// Each raise is a quarter, so this ends at about nine times the market's fees.
@@ -27,7 +23,7 @@ pub(crate) struct Sender<'a> {
 }
 
 impl Sender<'_> {
-    pub(crate) async fn call(&self, call: impl SolCall) -> Result<TransactionReceipt, ChainError> {
+    pub(crate) async fn call(&self, call: impl SolCall) -> Result<Mined, ChainError> {
         let rpc = self.chain.rpc();
         // A transaction that is already waiting may be someone's own, and gets its time too.
         let nonce = self.count(BlockId::latest()).await?;
@@ -83,17 +79,13 @@ impl Sender<'_> {
     }
 
     /// The receipt of whichever of `sent` was mined. A node may count a transaction before it has one.
-    async fn receipt(&self, sent: &[TxHash]) -> Result<TransactionReceipt, ChainError> {
+    async fn receipt(&self, sent: &[TxHash]) -> Result<Mined, ChainError> {
         for attempt in 1..=6 {
             for hash in sent {
-                if let Ok(Some(receipt)) =
-                    self.chain.rpc().node().get_transaction_receipt(*hash).await
-                {
-                    return if receipt.status() {
-                        Ok(receipt)
-                    } else {
-                        Err(ChainError::Failed(*hash))
-                    };
+                match self.chain.rpc().mined(*hash).await {
+                    Ok(Some(mined)) => return Ok(mined),
+                    Err(failed @ ChainError::Failed(_)) => return Err(failed),
+                    Ok(None) | Err(_) => {}
                 }
             }
             sleep(Duration::from_millis(10) * attempt * attempt).await;

@@ -20,7 +20,10 @@ async function rpc(method, ...params) {
 
 /** @type {[{ user: string, provider: string, accepted: string }]} */
 const [{ user, provider, accepted }] = JSON.parse(process.argv[2])
-const blocks = Array.from({ length: Number(await rpc('eth_blockNumber')) }, (_, index) => `0x${(index + 1).toString(16)}`)
+const blocks = Array.from(
+  { length: Number(await rpc('eth_blockNumber')) },
+  (_, index) => `0x${(index + 1).toString(16)}`,
+)
 /** @type {Receipt[]} */
 const receipts = (await Promise.all(blocks.map((block) => rpc('eth_getBlockReceipts', block)))).flat()
 
@@ -30,7 +33,11 @@ const sum = (amounts) => amounts.reduce((total, amount) => total + amount, 0n)
 const balance = async (address, block = 'latest') => BigInt(await rpc('eth_getBalance', address, block))
 /** @type {(address: string) => bigint} */
 const gas = (address) =>
-  sum(receipts.filter(({ from }) => from === address).map((paid) => BigInt(paid.gasUsed) * BigInt(paid.effectiveGasPrice)))
+  sum(
+    receipts
+      .filter(({ from }) => from === address)
+      .map((paid) => BigInt(paid.gasUsed) * BigInt(paid.effectiveGasPrice)),
+  )
 /** @type {(units: bigint) => string} */
 const coins = (units) => `${units / 10n ** 18n}.${String(units % 10n ** 18n).padStart(18, '0')}`.padStart(25)
 

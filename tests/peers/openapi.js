@@ -15,7 +15,10 @@ for (const { method, path, status, request, response } of exchanges) {
   const template = Object.keys(paths).find((name) => new RegExp(`^${name.replace(/\{\w+\}/g, '[^/]+')}$`).test(path))
   const operation = paths[template][method]
   unseen.delete(template)
-  for (const [part, value] of [[operation.requestBody, request], [operation.responses[status] ?? operation.responses.default, response]]) {
+  for (const [part, value] of [
+    [operation.requestBody, request],
+    [operation.responses[status] ?? operation.responses.default, response],
+  ]) {
     const schema = part && Object.values(part.content)[0].schema
     if (schema && !ajv.validate(schema, value)) problems.push(`${path} ${status}: ${ajv.errorsText()}`)
   }

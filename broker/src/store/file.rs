@@ -5,11 +5,9 @@ use std::{
     sync::Arc,
 };
 
-use serde::Deserialize;
 use tokio::{sync::OwnedMutexGuard, task::spawn_blocking};
 
 use super::{Entry, MemoryStore, Store, StoreError, Tab};
-use crate::tab::VERSION;
 
 /// Keeps each tab in a JSON file of one folder, which several processes can share.
 #[derive(Clone, Debug)]
@@ -50,7 +48,10 @@ impl Store for FileStore {
             }
         })
         .await?;
-        *tab = bytes.map(|bytes| parse(&path, &bytes)).transpose()?.unwrap_or_default();
+        *tab = bytes
+            .map(|bytes| Tab::from_json(&bytes, &path.to_string_lossy()))
+            .transpose()?
+            .unwrap_or_default();
         Ok(Box::new(FileEntry { tab, path, lock: Arc::new(lock) }))
     }
 }
@@ -62,7 +63,7 @@ impl Entry for FileEntry {
     }
 
     async fn save(&mut self) -> Result<(), StoreError> {
-        let bytes = serde_json::to_vec(&*self.tab);
+        let json = self.tab.to_json()?;
         // The write outlives a cancelled caller, so it holds the lock too.
         let lock = self.lock.clone();
         on_disk(&self.path, move |path| {
@@ -70,7 +71,7 @@ impl Entry for FileEntry {
             // One name will do under the lock, and a killed process then leaves no pile of drafts.
             let draft = path.with_extension("draft");
             let mut file = File::create(&draft)?;
-            file.write_all(&bytes?)?;
+            file.write_all(json.as_bytes())?;
             file.sync_all()?;
             fs::rename(draft, path)?;
             #[cfg(unix)]
@@ -93,25 +94,6 @@ async fn on_disk<T: Send + 'static>(
             path.display()
         ))
     })
-}
-
-fn parse(path: &Path, bytes: &[u8]) -> Result<Tab, StoreError> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        version: u32,
-    }
-    let path = path.display();
-    let damaged = |error| {
-        StoreError(format!(
-            "{path} is damaged ({error}). Move it away: it holds no money, and a new grant replaces it"
-        ))
-    };
-    match serde_json::from_slice::<Versioned>(bytes).map_err(damaged)?.version {
-        VERSION => serde_json::from_slice(bytes).map_err(damaged),
-        other => Err(StoreError(format!(
-            "{path} has format {other}, and this infertab reads format {VERSION}. Upgrade infertab"
-        ))),
-    }
 }
 
 #[cfg(test)]
@@ -137,7 +119,7 @@ mod tests {
     #[test]
     fn a_tab_of_format_1_opens_whole() {
         let stored = include_bytes!("../../formats/tab-1.json");
-        let tab = parse(Path::new("tab.json"), stored).unwrap();
+        let tab = Tab::from_json(stored, "tab.json").unwrap();
         assert_eq!(tab.total.units(), 563_000_000_000_000);
         assert_eq!(
             serde_json::json!(tab),

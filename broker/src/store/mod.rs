@@ -9,7 +9,10 @@ pub use file::FileStore;
 use infertab_bindings::platform::Shareable;
 pub use memory::MemoryStore;
 
+use serde::Deserialize;
+
 pub use crate::tab::Tab;
+use crate::tab::VERSION;
 
 /// A store cannot be read or written. The text says where, why, and what to do.
 #[derive(Debug, thiserror::Error)]
@@ -34,4 +37,30 @@ pub trait Entry: Shareable {
 
     /// Stores the tab, whole or not at all.
     async fn save(&mut self) -> Result<(), StoreError>;
+}
+
+impl Tab {
+    /// The tab as a store keeps it.
+    pub fn to_json(&self) -> Result<String, StoreError> {
+        serde_json::to_string(self).map_err(|error| StoreError(error.to_string()))
+    }
+
+    /// Reads a stored tab. `name` says in an error where it is.
+    pub fn from_json(json: &[u8], name: &str) -> Result<Self, StoreError> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let damaged = |error| {
+            StoreError(format!(
+                "{name} is damaged ({error}). Move it away: it holds no money, and a new grant replaces it"
+            ))
+        };
+        match serde_json::from_slice::<Versioned>(json).map_err(damaged)?.version {
+            VERSION => serde_json::from_slice(json).map_err(damaged),
+            other => Err(StoreError(format!(
+                "{name} has format {other}, and this infertab reads format {VERSION}. Upgrade infertab"
+            ))),
+        }
+    }
 }

@@ -1,0 +1,8 @@
+export { formatCoins, type Amount } from './amounts.js'
+export type { Broker } from './broker.js'
+export type { BrokerOptions, Budget, CreateBroker } from './connect.js'
+export { BrokerError, type ErrorCode } from './errors.js'
+export type { Fetch, FetchOptions } from './fetch.js'
+export type { Eip1193Provider, EthersSigner, Signer, ViemWalletClient } from './signers.js'
+export type { Store } from './store.js'
+export type * from './values.js'

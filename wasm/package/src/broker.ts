@@ -1,0 +1,197 @@
+import type { Core } from '../core/infertab_wasm.js'
+import { inCoins, type Amount } from './amounts.js'
+import { BrokerError } from './errors.js'
+import { payingFetch, type Fetch, type FetchOptions } from './fetch.js'
+import { result } from './results.js'
+import type { Grant, HeaderOptions, Hex, Ledger, Network, Service, ServiceMetadata, Verdict } from './values.js'
+import type { WalletWatch } from './watch.js'
+
+/** The core reads a string's memory without looking at its type. */
+function text(value: unknown, name: string): string {
+  if (typeof value === 'string') return value
+  throw new BrokerError('invalid_request', `\`${name}\` must be a string`)
+}
+
+const whom = (provider: string): string => text(provider, 'provider')
+const which = (provider: string, service: string): [string, string] => [whom(provider), text(service, 'service')]
+
+/**
+ * One user on one device. Every failure is a `BrokerError`. A call that returns a hash has waited
+ * until that transaction was mined.
+ */
+export class Broker {
+  readonly network: Network
+  /** The wallet's address, unless the broker only lists. */
+  readonly user: Hex | undefined
+  readonly #core: Core
+  readonly #watch: WalletWatch
+
+  /** @internal */
+  constructor(core: Core, network: Network, user: Hex | undefined, watch: WalletWatch) {
+    this.network = network
+    this.user = user
+    this.#core = core
+    this.#watch = watch
+  }
+
+  /** Opens the ledger with coins from the wallet. */
+  addLedger(balance: Amount): Promise<Hex> {
+    return this.#call((core) => core.add(inCoins(balance)))
+  }
+
+  /** Adds coins from the wallet to the ledger, or to that of `user`. */
+  depositFund(amount: Amount, user?: string): Promise<Hex> {
+    return this.#call((core) => core.deposit(inCoins(amount), user === undefined ? undefined : text(user, 'user')))
+  }
+
+  /** Pays available coins back to the wallet. */
+  refund(amount: Amount): Promise<Hex> {
+    return this.#call((core) => core.refund(inCoins(amount)))
+  }
+
+  /** The user's money, or `null` before `addLedger`. */
+  async getLedger(): Promise<Ledger | null> {
+    const ledger = await this.#call<Omit<Ledger, 'withProviders' | 'unlocking'> | null>((core) => core.statement())
+    if (!ledger) return null
+    const unlocking = ledger.subAccounts.reduce((sum, account) => sum + account.pendingRefund, 0n)
+    return { ...ledger, unlocking, withProviders: ledger.total - ledger.available - unlocking }
+  }
+
+  /** The coins in the wallet itself. */
+  async getWalletBalance(): Promise<bigint> {
+    return BigInt(await this.#call<string>((core) => core.wallet_balance()))
+  }
+
+  /** Moves coins to a provider's sub-account. Requests do this by themselves. */
+  transferFund(provider: string, amount: Amount): Promise<Hex> {
+    return this.#call((core) => core.transfer(whom(provider), inCoins(amount)))
+  }
+
+  /** Asks for `amount`, or for everything, back from a sub-account. Zero cancels. */
+  requestRetrieval(provider: string, amount?: Amount): Promise<Hex> {
+    return this.#call((core) =>
+      core.request_retrieval(whom(provider), amount === undefined ? undefined : inCoins(amount)),
+    )
+  }
+
+  /** Makes what was asked back available, once the lock time has passed. */
+  retrieveFund(provider: string): Promise<Hex> {
+    return this.#call((core) => core.retrieve(whom(provider)))
+  }
+
+  /** Closes the ledger and pays it out. Every sub-account must be empty. */
+  deleteLedger(): Promise<Hex> {
+    return this.#call((core) => core.delete())
+  }
+
+  /** Every service on the chain. It needs no signer. */
+  listInferenceService(): Promise<Service[]> {
+    return this.#call((core) => core.services())
+  }
+
+  /** A service's base URL and model. It needs no signer. */
+  getInferenceServiceMetadata(provider: string, service: string): Promise<ServiceMetadata> {
+    return this.#call((core) => core.service_metadata(...which(provider, service)))
+  }
+
+  /**
+   * Headers that pay for one request. `content` is all the text of its prompt. The first call for
+   * a provider asks the wallet for one transaction and one signature.
+   */
+  getInferenceRequestHeaders(
+    provider: string,
+    service: string,
+    content: string,
+    options: HeaderOptions = {},
+  ): Promise<Record<string, string>> {
+    const { maxTokens, prepay = false } = options
+    return this.#call((core) => {
+      if (maxTokens !== undefined && !(Number.isInteger(maxTokens) && maxTokens >= 0 && maxTokens < 2 ** 31)) {
+        throw new BrokerError('invalid_request', '`maxTokens` must be a whole number of tokens')
+      }
+      return core.request_headers(...which(provider, service), text(content, 'content'), maxTokens, prepay)
+    })
+  }
+
+  /** Checks an answer's text against its receipt, and pays if it is valid. `chatID` is the response's `id`. */
+  async processInferenceResponse(
+    provider: string,
+    service: string,
+    content: string | null | undefined,
+    chatID: string,
+  ): Promise<boolean> {
+    return (await this.verifyInferenceResponse(provider, service, content ?? '', chatID)).valid
+  }
+
+  /**
+   * Like `processInferenceResponse`, with the receipt or the reason. `answer` may also be the
+   * response or the list of its chunks, which tool calls and reasoning need.
+   */
+  verifyInferenceResponse(
+    provider: string,
+    service: string,
+    answer: string | object,
+    chatID: string,
+  ): Promise<Verdict> {
+    return this.#call((core) => {
+      const [target, id] = [which(provider, service), text(chatID, 'chatID')]
+      return typeof answer === 'string'
+        ? core.verify_text(...target, answer, id)
+        : core.verify_response(...target, JSON.stringify(answer ?? null), id)
+    })
+  }
+
+  /** Pays a fee without a receipt, such as the `owed` of a 402. */
+  async settleFee(provider: string, service: string, fee: Amount): Promise<void> {
+    await this.#call((core) => core.settle_fee(...which(provider, service), inCoins(fee)))
+  }
+
+  /** A `fetch` for `new OpenAI({ fetch })` that signs, verifies and pays for each request. */
+  fetch(provider: string, service: string, options: FetchOptions = {}): Fetch {
+    return payingFetch(
+      {
+        send: (path, body, listener) =>
+          this.#call((core) => core.send(...which(provider, service), path, body, listener)),
+        model: async () => (await this.getInferenceServiceMetadata(provider, service)).model,
+      },
+      options,
+    )
+  }
+
+  /** This device's grants. */
+  listGrants(): Promise<Grant[]> {
+    return this.#call((core) => core.grants())
+  }
+
+  /** Ends this device's grant with a provider. */
+  revokeGrant(provider: string): Promise<Hex> {
+    return this.#call((core) => core.revoke(whom(provider)))
+  }
+
+  /** Ends the grants of all the user's devices with a provider, lost ones included. */
+  revokeAllGrants(provider: string): Promise<Hex> {
+    return this.#call((core) => core.revoke_all(whom(provider)))
+  }
+
+  /** Accepts a provider's changed signer or raised prices, and returns its services. */
+  acknowledgeProvider(provider: string): Promise<Service[]> {
+    return this.#call((core) => core.acknowledge(whom(provider)))
+  }
+
+  /** Makes the next request to a provider read the chain again. */
+  async refreshProvider(provider: string): Promise<void> {
+    await this.#call((core) => core.refresh(whom(provider)))
+  }
+
+  /** Stops listening to the wallet's events. */
+  close(): void {
+    this.#watch.close()
+  }
+
+  #call<T>(call: (core: Core) => Promise<unknown>): Promise<T> {
+    return result(() => {
+      this.#watch.check()
+      return call(this.#core)
+    })
+  }
+}

@@ -1,0 +1,116 @@
+import init, { checksummed, Core, type InitInput } from '../core/infertab_wasm.js'
+import { inCoins, type Amount } from './amounts.js'
+import { Broker } from './broker.js'
+import { BrokerError, fromCore } from './errors.js'
+import { Connection, httpRequest, isRejection } from './host.js'
+import { walletOf, type Signer } from './signers.js'
+import { browserStore, type Store } from './store.js'
+import type { Hex, Network } from './values.js'
+import { WalletWatch } from './watch.js'
+
+/** The limits on what a broker signs and moves by itself. */
+export interface Budget {
+  /** The most that this device signs for with one provider. Default: 1 coin. */
+  perProvider?: Amount
+  /** The most that one request may be able to cost. Default: 0.1. */
+  perRequest?: Amount
+  /** How much moves to a sub-account that runs low. Each move is a transaction. Default: 0.1. */
+  topUp?: Amount
+  /** The most paid for responses that never arrived, between manual settlements. Default: 0.01. */
+  lostResponses?: Amount
+}
+
+export interface BrokerOptions {
+  /** The ledger contract. In Node it defaults to `INFERTAB_LEDGER`. */
+  ledger?: string | undefined
+  /** A node to read from. It defaults to the signer's own, and then in Node to `INFERTAB_RPC_URL`. */
+  rpcUrl?: string | undefined
+  /** Refuses any other chain. */
+  chainId?: number | undefined
+  budget?: Budget | undefined
+  /** How long a new grant lasts, in seconds. Default: 30 days. */
+  grantLifetime?: number | undefined
+  /** Defaults to IndexedDB in a browser, and to memory elsewhere. `null` is memory. */
+  store?: Store | null | undefined
+  /** The bytes of `@infertab/broker/broker.wasm`, for a bundler that does not copy that file. */
+  wasm?: Uint8Array | ArrayBuffer | undefined
+}
+
+export type CreateBroker = (signer?: Signer | null, ledgerOrOptions?: string | BrokerOptions) => Promise<Broker>
+
+interface Platform {
+  wasm(): Promise<InitInput>
+  environment?: Record<string, string | undefined>
+}
+
+function parseUrl(text: string): URL {
+  if (/^https?:\/\//.test(text.trim()) && URL.canParse(text)) return new URL(text)
+  throw new BrokerError('invalid_options', '`rpcUrl` must be a URL that starts with http:// or https://')
+}
+
+async function secretOf(store: Store | undefined): Promise<string | undefined> {
+  const bytes = await store?.secret?.().catch((cause: unknown) => {
+    throw new BrokerError(
+      'store',
+      `cannot use the broker's store (${String(cause)}). Allow storage, or pass \`store: null\``,
+      { cause },
+    )
+  })
+  return bytes && `0x${Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('')}`
+}
+
+async function connect(
+  signer: Signer | null | undefined,
+  options: BrokerOptions,
+  { environment }: Platform,
+): Promise<Broker> {
+  const ledger = options.ledger ?? environment?.INFERTAB_LEDGER
+  if (!ledger) throw new BrokerError('invalid_options', "give the ledger contract's address as the second argument")
+  const wallet = signer ? await walletOf(signer) : undefined
+  const rpcUrl = options.rpcUrl ?? (wallet?.request ? undefined : environment?.INFERTAB_RPC_URL)
+  const url = rpcUrl === undefined ? undefined : parseUrl(rpcUrl)
+  const node = url ? httpRequest(url) : wallet?.request
+  if (!node) throw new BrokerError('invalid_options', 'give `rpcUrl`, or a signer that is connected to a node')
+
+  const store = wallet && options.store !== null ? (options.store ?? browserStore()) : undefined
+  const budget = Object.entries(options.budget ?? {}).filter(([, amount]) => amount !== undefined) as [string, Amount][]
+  const settings = {
+    ...Object.fromEntries(budget.map(([name, amount]) => [name, inCoins(amount)])),
+    ledger,
+    origin: url?.origin ?? "the signer's provider",
+    chainId: options.chainId,
+    user: wallet?.address,
+    secret: await secretOf(store),
+    grantLifetime: options.grantLifetime,
+  }
+  const connection = new Connection(node, wallet)
+  const core = await Core.connect(JSON.stringify(settings), connection, store)
+  const network = JSON.parse(core.network()) as Network
+  connection.chainId = network.chainId
+  await connection.check()
+  const user = wallet && (checksummed(wallet.address) as Hex)
+  return new Broker(core, network, user, new WalletWatch(signer, user, network.chainId))
+}
+
+/** @internal */
+export function creator(platform: Platform): CreateBroker {
+  let loaded: Promise<unknown> | undefined
+  return async (signer, ledgerOrOptions = {}) => {
+    const options = typeof ledgerOrOptions === 'string' ? { ledger: ledgerOrOptions } : ledgerOrOptions
+    await (loaded ??= init({ module_or_path: options.wasm ?? platform.wasm() })).catch((cause: unknown) => {
+      loaded = undefined
+      throw new BrokerError(
+        'internal',
+        `cannot load broker.wasm (${String(cause)}). Serve that file, or pass its bytes as \`wasm\``,
+        { cause },
+      )
+    })
+    try {
+      return await connect(signer, options, platform)
+    } catch (thrown) {
+      throw isRejection(thrown)
+        ? new BrokerError('rejected', 'the connection was rejected in the wallet')
+        : fromCore(thrown)
+    }
+  }
+}

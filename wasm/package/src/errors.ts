@@ -1,0 +1,100 @@
+/** Why a call failed. Later versions may add codes. */
+export type ErrorCode =
+  // The arguments
+  | 'invalid_address'
+  | 'invalid_amount'
+  | 'invalid_options'
+  | 'invalid_request'
+  // The wallet
+  | 'account_changed'
+  | 'chain_changed'
+  | 'insufficient_funds'
+  | 'no_wallet'
+  | 'rejected'
+  // The chain
+  | 'chain'
+  | 'no_ledger'
+  | 'reverted'
+  | 'rpc_unreachable'
+  | 'still_locked'
+  | 'wrong_chain'
+  // The broker
+  | 'internal'
+  | 'no_grant'
+  | 'over_budget'
+  | 'payment_undelivered'
+  | 'price_raised'
+  | 'provider_unreachable'
+  | 'randomness'
+  | 'signer_changed'
+  | 'store'
+  | 'verification_failed'
+  // The provider, with `status` set
+  | 'engine_error'
+  | 'grant_ended'
+  | 'header_expired'
+  | 'header_invalid'
+  | 'header_missing'
+  | 'header_used'
+  | 'insufficient_balance'
+  | 'model_not_found'
+  | 'not_found'
+  | 'other'
+  | 'payment_required'
+  | 'price_changed'
+  | 'receipt_not_found'
+  | 'receipt_pending'
+  | 'signer_not_acknowledged'
+  | 'too_large'
+  | 'too_many_requests'
+  | 'too_slow'
+  | 'unavailable'
+
+interface Details {
+  status?: number | undefined
+  owed?: string | undefined
+  needed?: string | undefined
+  cause?: unknown
+}
+
+const units = (text: string | undefined): bigint | undefined =>
+  /^\d+$/.test(text ?? '') ? BigInt(text ?? '') : undefined
+
+/** Every failure of the broker. Its message says what happened and what to do next. */
+export class BrokerError extends Error {
+  override readonly name = 'BrokerError'
+  readonly code: ErrorCode
+  /** The HTTP status, when a provider refused. */
+  readonly status: number | undefined
+  /** On a 402: the fees that are not paid yet, in the smallest unit. `settleFee` takes it. */
+  readonly owed: bigint | undefined
+  /** On a 402: how much more would have admitted the request. */
+  readonly needed: bigint | undefined
+
+  /** @internal */
+  constructor(code: ErrorCode, message: string, { status, owed, needed, cause }: Details = {}) {
+    super(message, cause === undefined ? {} : { cause })
+    this.code = code
+    this.status = status
+    this.owed = units(owed)
+    this.needed = units(needed)
+  }
+
+  /** Reads an error of the `openai` package, or the parsed body of a provider's error response. */
+  static from(thrown: unknown): BrokerError {
+    if (thrown instanceof BrokerError) return thrown
+    const { error, status } = Object(thrown) as {
+      error?: Details & { code?: unknown; message?: unknown }
+      status?: number
+    }
+    if (typeof error?.code !== 'string') {
+      return new BrokerError('internal', thrown instanceof Error ? thrown.message : String(thrown), { cause: thrown })
+    }
+    return new BrokerError(error.code as ErrorCode, String(error.message), { status, ...error })
+  }
+}
+
+/** @internal The core fails with the JSON of an error. */
+export function fromCore(thrown: unknown): BrokerError {
+  return BrokerError.from(typeof thrown === 'string' ? { error: JSON.parse(thrown) as unknown } : thrown)
+}

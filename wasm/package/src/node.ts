@@ -1,0 +1,12 @@
+import { readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import { creator, type CreateBroker } from './connect.js'
+
+export * from './api.js'
+
+export const createBroker: CreateBroker = creator({
+  wasm: () => readFile(join(__dirname, 'broker.wasm')),
+  environment: process.env,
+})
+
+export const createZGServingNetworkBroker: CreateBroker = createBroker

@@ -1,0 +1,23 @@
+import { checksummed } from '../core/infertab_wasm.js'
+import { fromCore } from './errors.js'
+
+const BIGINTS = new Set(
+  'accepted available balance cachedInputPrice cap claimed credit fee inputPrice outputPrice pendingRefund signed total updatedAt'.split(
+    ' ',
+  ),
+)
+const ADDRESSES = new Set('device provider serving signer user'.split(' '))
+
+function revive(key: string, value: unknown): unknown {
+  if (BIGINTS.has(key)) return BigInt(value as string | number)
+  return ADDRESSES.has(key) ? checksummed(value as string) : value
+}
+
+/** Runs a call of the core, and turns its JSON into values and its failure into a `BrokerError`. */
+export async function result<T>(call: () => Promise<unknown>): Promise<T> {
+  try {
+    return JSON.parse(String(await call()), revive) as T
+  } catch (thrown) {
+    throw fromCore(thrown)
+  }
+}

@@ -1,0 +1,281 @@
+use std::time::Duration;
+
+use alloy::rpc::client::RpcClient;
+use infertab_bindings::{Chain, Rpc};
+use infertab_broker::{Broker, Budget, HeaderOptions, Route, Verdict};
+use infertab_protocol::{Address, Amount, parse_address};
+use js_sys::Promise;
+use send_wrapper::SendWrapper;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use wasm_bindgen::prelude::*;
+
+use crate::{
+    failure::Failure,
+    host::{Host, HostWallet, Node},
+    send::{Listener, send},
+    store::HostStore,
+};
+
+/// One broker.
+#[wasm_bindgen]
+pub struct Core(Broker);
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Settings {
+    ledger: String,
+    origin: String,
+    chain_id: Option<u64>,
+    user: Option<String>,
+    secret: Option<infertab_protocol::B256>,
+    grant_lifetime: Option<u64>,
+    per_provider: Option<String>,
+    per_request: Option<String>,
+    top_up: Option<String>,
+    lost_responses: Option<String>,
+}
+
+/// Boxing here keeps one copy of the promise machinery in the binary, not one for each call.
+fn promise(work: impl Future<Output = Result<Value, Failure>> + 'static) -> Promise {
+    fn run(work: futures::future::LocalBoxFuture<'static, Result<Value, Failure>>) -> Promise {
+        wasm_bindgen_futures::future_to_promise(async { Ok(work.await?.to_string().into()) })
+    }
+    run(Box::pin(work))
+}
+
+fn verdict(verdict: Verdict) -> Value {
+    match verdict {
+        Verdict::Valid(receipt) => json!({"valid": true, "receipt": receipt}),
+        Verdict::Invalid(reason) => json!({"valid": false, "reason": reason.to_string()}),
+    }
+}
+
+/// An address with its EIP-55 checksum.
+#[wasm_bindgen]
+pub fn checksummed(address: &str) -> Result<String, JsValue> {
+    Ok(parse_address(address).map_err(Failure::from)?.to_string())
+}
+
+async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result<Broker, Failure> {
+    let settings: Settings = serde_json::from_str(settings)?;
+    let (ledger, mut budget) = (parse_address(&settings.ledger)?, Budget::default());
+    for (limit, given) in [
+        (&mut budget.per_provider, settings.per_provider),
+        (&mut budget.per_request, settings.per_request),
+        (&mut budget.top_up, settings.top_up),
+        (&mut budget.lost_responses, settings.lost_responses),
+    ] {
+        *limit = given.map_or(Ok(*limit), |text| text.parse())?;
+    }
+    let node = RpcClient::new(Node(SendWrapper::new(host.clone())), false);
+    let rpc = Rpc::over(node, settings.origin, settings.chain_id).await?;
+    let mut builder = Broker::on(Chain::at(rpc.clone(), ledger).await?).budget(budget);
+    if let Some(user) = settings.user {
+        builder = builder.wallet(HostWallet { host, address: parse_address(&user)?, rpc });
+    }
+    if let Some(store) = store {
+        builder = builder.store(store);
+    }
+    if let Some(secret) = settings.secret {
+        builder = builder.device_secret(secret);
+    }
+    if let Some(seconds) = settings.grant_lifetime {
+        builder = builder.grant_lifetime(Duration::from_secs(seconds));
+    }
+    Ok(builder.build()?)
+}
+
+/// Each method is the broker call of the same name, and resolves to JSON.
+#[wasm_bindgen]
+#[allow(missing_docs)]
+impl Core {
+    pub async fn connect(
+        settings: String,
+        host: Host,
+        store: Option<HostStore>,
+    ) -> Result<Core, JsValue> {
+        Ok(Self(connect(&settings, host, store).await?))
+    }
+
+    pub fn network(&self) -> String {
+        let chain = self.0.chain();
+        json!({"chainId": chain.rpc().chain_id(), "ledger": chain.ledger().to_string(), "lockTime": chain.lock_time()}).to_string()
+    }
+
+    pub fn add(&self, amount: String) -> Promise {
+        let ledger = self.0.ledger();
+        promise(async move { Ok(json!(ledger.add(amount.parse()?).await?)) })
+    }
+
+    pub fn deposit(&self, amount: String, user: Option<String>) -> Promise {
+        let broker = self.0.clone();
+        promise(async move {
+            let user = match user {
+                Some(user) => parse_address(&user)?,
+                None => broker.user()?,
+            };
+            Ok(json!(broker.ledger().deposit_for(user, amount.parse()?).await?))
+        })
+    }
+
+    pub fn refund(&self, amount: String) -> Promise {
+        let ledger = self.0.ledger();
+        promise(async move { Ok(json!(ledger.refund(amount.parse()?).await?)) })
+    }
+
+    pub fn statement(&self) -> Promise {
+        let broker = self.0.clone();
+        promise(async move { Ok(json!(broker.chain().statement(broker.user()?).await?)) })
+    }
+
+    pub fn wallet_balance(&self) -> Promise {
+        let broker = self.0.clone();
+        promise(async move { Ok(json!(broker.chain().rpc().balance(broker.user()?).await?)) })
+    }
+
+    pub fn delete(&self) -> Promise {
+        let ledger = self.0.ledger();
+        promise(async move { Ok(json!(ledger.delete().await?)) })
+    }
+
+    pub fn transfer(&self, provider: String, amount: String) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            Ok(json!(broker.ledger().transfer(provider, amount.parse()?).await?))
+        })
+    }
+
+    pub fn request_retrieval(&self, provider: String, amount: Option<String>) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            let amount = amount.map(|text| text.parse::<Amount>()).transpose()?;
+            Ok(json!(broker.ledger().request_retrieval(provider, amount).await?))
+        })
+    }
+
+    pub fn retrieve(&self, provider: String) -> Promise {
+        self.with(provider, async |broker, provider| {
+            Ok(json!(broker.ledger().retrieve(provider).await?))
+        })
+    }
+
+    pub fn services(&self) -> Promise {
+        let inference = self.0.inference();
+        promise(async move { Ok(json!(inference.services().await?)) })
+    }
+
+    pub fn service_metadata(&self, provider: String, service: String) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            Ok(json!(broker.inference().service_metadata(provider, &service).await?))
+        })
+    }
+
+    pub fn request_headers(
+        &self,
+        provider: String,
+        service: String,
+        content: String,
+        max_tokens: Option<u32>,
+        prepay: bool,
+    ) -> Promise {
+        let mut options = HeaderOptions::default();
+        (options.max_tokens, options.prepay) = (max_tokens.map(u64::from), prepay);
+        self.with(provider, async move |broker, provider| {
+            Ok(broker
+                .inference()
+                .request_headers_with(provider, &service, &content, options)
+                .await?
+                .iter()
+                .collect())
+        })
+    }
+
+    pub fn verify_text(
+        &self,
+        provider: String,
+        service: String,
+        content: String,
+        chat_id: String,
+    ) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            Ok(verdict(
+                broker.inference().verify_text(provider, &service, &content, &chat_id).await?,
+            ))
+        })
+    }
+
+    pub fn verify_response(
+        &self,
+        provider: String,
+        service: String,
+        parts: String,
+        chat_id: String,
+    ) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            let parts: Value = serde_json::from_str(&parts)?;
+            let parts = parts.as_array().map_or(std::slice::from_ref(&parts), Vec::as_slice);
+            Ok(verdict(
+                broker.inference().verify_response(provider, &service, parts, &chat_id).await?,
+            ))
+        })
+    }
+
+    pub fn settle_fee(&self, provider: String, service: String, fee: String) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            Ok(json!(broker.inference().settle_fee(provider, &service, fee.parse()?).await?))
+        })
+    }
+
+    pub fn grants(&self) -> Promise {
+        let inference = self.0.inference();
+        promise(async move { Ok(json!(inference.grants().await?)) })
+    }
+
+    pub fn revoke(&self, provider: String) -> Promise {
+        self.with(provider, async |broker, provider| {
+            Ok(json!(broker.inference().revoke(provider).await?))
+        })
+    }
+
+    pub fn revoke_all(&self, provider: String) -> Promise {
+        self.with(provider, async |broker, provider| {
+            Ok(json!(broker.inference().revoke_all(provider).await?))
+        })
+    }
+
+    pub fn acknowledge(&self, provider: String) -> Promise {
+        self.with(provider, async |broker, provider| {
+            Ok(json!(broker.inference().acknowledge(provider).await?))
+        })
+    }
+
+    pub fn refresh(&self, provider: String) -> Promise {
+        self.with(provider, async |broker, provider| {
+            Ok(json!(broker.inference().refresh(provider).await?))
+        })
+    }
+
+    pub fn send(
+        &self,
+        provider: String,
+        service: String,
+        path: String,
+        body: Vec<u8>,
+        listener: Listener,
+    ) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            let route = Route::of_path(&path).ok_or_else(|| {
+                Failure::new("not_found", "only chat, completions and embeddings are sold")
+            })?;
+            send(broker.inference(), provider, &service, route, &body, listener).await
+        })
+    }
+
+    fn with(
+        &self,
+        provider: String,
+        work: impl AsyncFnOnce(Broker, Address) -> Result<Value, Failure> + 'static,
+    ) -> Promise {
+        let broker = self.0.clone();
+        promise(async move { work(broker, parse_address(&provider)?).await })
+    }
+}

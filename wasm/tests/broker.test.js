@@ -1,0 +1,269 @@
+// Signers, errors and broker.fetch, in Node, on anvil and the real provider.
+import assert from 'node:assert/strict'
+import { execFileSync } from 'node:child_process'
+import { test } from 'node:test'
+import { BrokerError, createBroker, formatCoins } from '@infertab/broker'
+import { BrowserProvider, JsonRpcProvider, Wallet } from 'ethers'
+import OpenAI from 'openai'
+import { createWalletClient, custom, http } from 'viem'
+import { privateKeyToAccount } from 'viem/accounts'
+import { COIN, eventually, infertab, MICRO, startEngine, startMarket, walletOn } from './market.js'
+
+const ANSWER = 'The answer is four.'
+const FEE = 26n * MICRO
+const engine = await startEngine('test', ANSWER)
+const market = await startMarket('--engine-url', engine.url, '--lock-time', '20')
+const { ledger, provider, rpcUrl } = market
+const request = (content, more) => ({ model: 'test', messages: [{ role: 'user', content }], ...more })
+const client = (broker, options) => new OpenAI({ fetch: broker.fetch(provider, 'chat', options), apiKey: 'a real key' })
+const accepted = async (broker) => (await broker.listGrants())[0].accepted
+
+async function funded() {
+  const key = Wallet.createRandom()
+  await market.rpc('anvil_setBalance', key.address, `0x${(10n * COIN).toString(16)}`)
+  return key
+}
+
+async function customer(options) {
+  const broker = await createBroker((await funded()).connect(new JsonRpcProvider(rpcUrl)), { ledger, ...options })
+  await broker.addLedger(1)
+  return broker
+}
+
+for (const [name, signerOf] of Object.entries({
+  'an EIP-1193 provider': (wallet) => wallet,
+  'an ethers JsonRpcSigner': (wallet) => new BrowserProvider(wallet).getSigner(),
+  'a viem client on a browser wallet': (wallet) => createWalletClient({ transport: custom(wallet) }),
+})) {
+  test(`${name} is asked once per grant, and may decline or switch`, async () => {
+    const wallet = walletOn(market, market.account())
+    const broker = await createBroker(await signerOf(wallet), ledger)
+    await assert.rejects(broker.depositFund(1), { code: 'no_ledger' })
+    wallet.declines = true
+    await assert.rejects(broker.addLedger(1), { code: 'rejected' })
+    wallet.declines = false
+    await broker.addLedger(1)
+    await broker.transferFund(provider, 0.1)
+    await broker.acknowledgeProvider(provider)
+
+    Object.assign(wallet, { declines: true, prompts: [] })
+    await assert.rejects(client(broker).chat.completions.create(request('hi')), { code: 'rejected' })
+    wallet.declines = false
+    await Promise.all(Array.from({ length: 12 }, () => client(broker).chat.completions.create(request('hi'))))
+    assert.deepEqual(wallet.prompts, ['eth_signTypedData_v4', 'eth_signTypedData_v4'])
+    assert.equal(await accepted(broker), 12n * FEE)
+
+    const { account } = wallet
+    wallet.account = provider
+    await assert.rejects(broker.refund(0.1), { code: 'account_changed' })
+    Object.assign(wallet, { account, chain: '0x1' })
+    await assert.rejects(broker.getLedger(), { code: 'chain_changed' })
+    wallet.chain = '0x7a69'
+    await broker.refund(0.1)
+    assert.equal(wallet.prompts.length, 3)
+  })
+}
+
+test("a wallet's events stop warm requests too, until it switches back", async () => {
+  const wallet = walletOn(market, market.account())
+  wallet.chain = '0x1'
+  await assert.rejects(createBroker(wallet, { ledger, rpcUrl }), { code: 'chain_changed' })
+  wallet.chain = '0x7a69'
+  const broker = await createBroker(wallet, { ledger, rpcUrl })
+  await broker.addLedger(1)
+  const headers = () => broker.getInferenceRequestHeaders(provider, 'chat', 'hi')
+  for (const [event, away, back, code] of [
+    ['accountsChanged', [provider], [wallet.account], 'account_changed'],
+    ['chainChanged', '0x1', '0x7a69', 'chain_changed'],
+  ]) {
+    assert.match((await headers())['x-infertab-billing'], /^v1\./)
+    wallet.emit(event, away)
+    await assert.rejects(headers(), { code })
+    wallet.emit(event, back)
+  }
+})
+
+test('a viem client with a local key goes from deposit to deletion, to the last unit', async () => {
+  const key = await funded()
+  const broker = await createBroker(
+    createWalletClient({ account: privateKeyToAccount(key.privateKey), transport: http(rpcUrl) }),
+    ledger,
+  )
+  assert.deepEqual(
+    [broker.user, broker.network, await broker.getLedger()],
+    [key.address, { chainId: 31337, ledger, lockTime: 20 }, null],
+  )
+  await assert.rejects(broker.addLedger(1000), { code: 'insufficient_funds' })
+  await broker.addLedger('1')
+  await client(broker).chat.completions.create(request('hi'))
+  execFileSync(infertab, ['provider', 'claim'], { env: { ...process.env, ...market.env } })
+  await broker.revokeGrant(provider)
+  await broker.requestRetrieval(provider, 0.04)
+  const { available, withProviders, unlocking, subAccounts } = await broker.getLedger()
+  assert.deepEqual([available, withProviders, unlocking].map(formatCoins), ['0.9', '0.059974', '0.04'])
+  assert.equal(subAccounts[0].provider, provider)
+
+  await broker.requestRetrieval(provider)
+  await assert.rejects(broker.retrieveFund(provider), { code: 'still_locked' })
+  await market.rpc('evm_increaseTime', 20)
+  await broker.retrieveFund(provider)
+  assert.equal((await broker.getLedger()).available, COIN - FEE)
+  await broker.deleteLedger()
+  assert.equal(await broker.getLedger(), null)
+})
+
+test('listing needs no signer, and bad setups are named', async () => {
+  const broker = await createBroker(null, { rpcUrl, ledger: ledger.toLowerCase() })
+  const [service] = await broker.listInferenceService()
+  assert.deepEqual(
+    [service.provider, service.inputPrice, service.outputPrice, typeof service.updatedAt],
+    [provider, MICRO, 4n * MICRO, 'bigint'],
+  )
+  await assert.rejects(broker.addLedger(1), { name: 'BrokerError', code: 'no_wallet' })
+  await assert.rejects(broker.getInferenceServiceMetadata(undefined, 'chat'), { code: 'invalid_request' })
+  await assert.rejects(broker.getInferenceServiceMetadata('0x12', 'chat'), { code: 'invalid_address' })
+  await assert.rejects(createBroker(null, { rpcUrl, ledger, chainId: 1 }), { code: 'wrong_chain' })
+  await assert.rejects(createBroker(null, { rpcUrl, ledger: provider }), { code: 'wrong_chain' })
+  await assert.rejects(createBroker('0xkey', ledger), { code: 'invalid_options' })
+  const unreachable = await createBroker(null, { rpcUrl: 'http://127.0.0.1:2/secret', ledger }).catch((error) => error)
+  assert.deepEqual([unreachable.code, unreachable.message.includes('secret')], ['rpc_unreachable', false])
+})
+
+test('amounts are exact as numbers, strings and bigints', async () => {
+  const broker = await customer()
+  for (const amount of [0.1, 1e-7, ' 1.50', '.5', 3n]) await broker.depositFund(amount)
+  assert.equal((await broker.getLedger()).total, 3_100_000_100_000_000_003n)
+  for (const [amount, message] of [
+    ['1,5', /comma/],
+    [-1, /negative/],
+    [-1n, /negative/],
+    [1e-19, /decimals/],
+    [NaN, /number of coins/],
+    [undefined, /number of coins/],
+  ]) {
+    await assert.rejects(broker.depositFund(amount), { code: 'invalid_amount', message })
+  }
+  assert.deepEqual([0n, 1n, 100n * COIN].map(formatCoins), ['0', '0.000000000000000001', '100'])
+})
+
+test('skipping verification ends in a 402 whose amount settleFee takes', async () => {
+  const broker = await customer()
+  const { endpoint } = await broker.getInferenceServiceMetadata(provider, 'chat')
+  const openai = new OpenAI({ baseURL: endpoint, apiKey: 'unused' })
+  const skip = async () =>
+    openai.chat.completions.create(request('hi'), {
+      headers: await broker.getInferenceRequestHeaders(provider, 'chat', 'hi'),
+    })
+  let [served, error] = [0n, undefined]
+  while (!error && served < 1000n) error = await skip().then(() => void (served += 1n), BrokerError.from)
+  assert.deepEqual(
+    [error.code, error.status, error.owed],
+    ['payment_required', 402, served * FEE - (await broker.listGrants())[0].signed],
+  )
+  await broker.settleFee(provider, 'chat', error.owed)
+  assert.equal((await skip()).choices[0].message.content, ANSWER)
+})
+
+test('fetch signs each attempt, sends no API key, and is not retried by the openai package', async (t) => {
+  const broker = await customer()
+  const sent = t.mock.method(globalThis, 'fetch')
+  await assert.rejects(client(broker).chat.completions.create(request('crash')), { code: 'engine_error', status: 502 })
+  const attempts = sent.mock.calls
+    .map((call) => call.arguments[0])
+    .filter(({ url }) => url?.endsWith('/chat/completions'))
+  assert.deepEqual(
+    [attempts.length, new Set(attempts.map(({ headers }) => headers.get('x-infertab-billing'))).size],
+    [4, 4],
+  )
+  assert.ok(attempts.every(({ headers }) => !headers.has('authorization')))
+  assert.equal(await accepted(broker), 0n)
+  assert.equal((await client(broker).models.list()).data[0].id, 'test')
+  await assert.rejects(
+    client(await customer({ budget: { perRequest: '1e-6' } })).chat.completions.create(request('hi')),
+    { code: 'over_budget' },
+  )
+})
+
+test('fetch pays for no altered answer, whole or streamed', async (t) => {
+  const [broker, honest] = [await customer(), fetch]
+  t.mock.method(globalThis, 'fetch', async (input, init) => {
+    const response = await honest(input, init)
+    if (!input.url?.endsWith('/chat/completions')) return response
+    return Object.defineProperty(new Response((await response.text()).replace('four', 'five'), response), 'url', {
+      value: response.url,
+    })
+  })
+  await assert.rejects(client(broker).chat.completions.create(request('hi')), { code: 'verification_failed' })
+  await assert.rejects(
+    async () => {
+      for await (const chunk of await client(broker).chat.completions.create(request('hi', { stream: true })))
+        assert.match(chunk.choices[0].delta.content, /five/)
+    },
+    { code: 'verification_failed' },
+  )
+  assert.equal(await accepted(broker), 0n)
+})
+
+test('fetch honours abort, and pays for a dropped stream only what was produced', async () => {
+  const [broker, receipts] = [await customer(), []]
+  const pay = broker.fetch(provider, 'chat', { onReceipt: (receipt) => receipts.push(receipt) })
+  const post = (body, signal) =>
+    pay('http://unused/v1/chat/completions', { method: 'POST', body: JSON.stringify(body), signal })
+  await assert.rejects(post(request('hi'), AbortSignal.abort()), { name: 'AbortError' })
+
+  const early = new AbortController()
+  const whole = post(request('stall'), early.signal)
+  await eventually(() => engine.open === 1)
+  early.abort()
+  await assert.rejects(whole, { name: 'AbortError' })
+  await eventually(() => engine.open === 0)
+
+  const late = new AbortController()
+  const reader = (await post(request('stall', { stream: true }), late.signal)).body.getReader()
+  await reader.read()
+  late.abort()
+  await assert.rejects(reader.read(), { name: 'AbortError' })
+  for await (const chunk of await client(broker, {
+    onReceipt: (receipt) => receipts.push(receipt),
+  }).chat.completions.create(request('stall', { stream: true }))) {
+    if (chunk.choices) break
+  }
+  await eventually(() => engine.open === 0 && receipts.length === 2)
+  assert.deepEqual(
+    receipts.map(({ outcome, outputTokens }) => [outcome, outputTokens]),
+    [
+      ['cancelled', 1],
+      ['cancelled', 1],
+    ],
+  )
+  assert.equal(await accepted(broker), receipts[0].fee + receipts[1].fee)
+})
+
+test("a store of one's own keeps the grant, and an abort while it is locked leaves it free", async () => {
+  const [values, turns] = [new Map(), new Map()]
+  const store = {
+    lock: (key) =>
+      new Promise((locked) =>
+        turns.set(
+          key,
+          Promise.resolve(turns.get(key)).then(() => new Promise(locked)),
+        ),
+      ),
+    get: async (key) => values.get(key),
+    set: async (key, value) => void values.set(key, value),
+  }
+  const signer = (await funded()).connect(new JsonRpcProvider(rpcUrl))
+  const first = await createBroker(signer, { ledger, store })
+  await first.addLedger(1)
+  await client(first).chat.completions.create(request('hi'))
+
+  const release = await store.lock([...values.keys()][0])
+  await assert.rejects(
+    client(first).chat.completions.create(request('hi'), { signal: AbortSignal.timeout(100) }),
+    OpenAI.APIUserAbortError,
+  )
+  release()
+  const second = await createBroker(signer, { ledger, store })
+  await client(second).chat.completions.create(request('hi'))
+  assert.equal(await accepted(second), 2n * FEE)
+})
