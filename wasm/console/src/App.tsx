@@ -1,0 +1,86 @@
+import { createBroker, type Broker, type Grant, type Ledger, type Service } from '@infertab/broker'
+import type { VNode } from 'preact'
+import { useMemo, useState } from 'preact/hooks'
+import { Chat } from './Chat.js'
+import { Account, Connect, useSession, type Site } from './Connect.js'
+import { Devices } from './Devices.js'
+import { Funds } from './Funds.js'
+import { usePurchases } from './history.js'
+import { useLoaded } from './hooks.js'
+import { Pending } from './parts.js'
+import { keyOf, Services } from './Services.js'
+import { Spending } from './Spending.js'
+import { DEV_CHAIN } from './wallets.js'
+
+export interface Money {
+  ledger: Ledger | null
+  wallet: bigint
+  grants: Grant[]
+}
+
+/** The deployment comes from the site's own file and never from the URL, which anyone can write. */
+async function loadSite(): Promise<Site> {
+  const config: unknown = await fetch('config.json')
+    .then((response) => response.json())
+    .catch(() => null)
+  const { rpcUrl, ledger } = Object(config) as { rpcUrl?: string; ledger?: string }
+  if (!rpcUrl || !ledger) throw new Error('this site needs a config.json with `rpcUrl` and `ledger`')
+  return { rpcUrl, reader: await createBroker(null, { rpcUrl, ledger }) }
+}
+
+async function loadMoney(broker: Broker): Promise<Money> {
+  const [ledger, wallet] = await Promise.all([broker.getLedger(), broker.getWalletBalance()])
+  return { ledger, wallet, grants: ledger ? await broker.listGrants() : [] }
+}
+
+export function App(): VNode {
+  const loaded = useLoaded(loadSite)
+  const site = loaded.value
+  const session = useSession(site)
+  const { broker } = session
+  const services = useLoaded<Service[]>(
+    useMemo(() => site && (() => site.reader.listInferenceService()), [site]),
+    30_000,
+  )
+  const money = useLoaded(
+    useMemo(() => broker && (() => loadMoney(broker)), [broker]),
+    4000,
+  )
+  const [purchases, addPurchase] = usePurchases(broker)
+  const [chosen, choose] = useState<string>()
+  // Money never goes to a stranger picked by chance, so only a lone service is chosen unasked.
+  const chatbots = services.value?.filter(({ serviceType }) => serviceType === 'chatbot') ?? []
+  const service =
+    chatbots.find((candidate) => keyOf(candidate) === chosen) ??
+    (chatbots.length === 1 && !chosen ? chatbots[0] : undefined)
+  const chainId = site?.reader.network.chainId
+
+  return (
+    <>
+      <header class="top">
+        <h1>infertab</h1>
+        {site && <span class="tag">{chainId === DEV_CHAIN ? 'Local chain' : `Chain ${chainId}`}</span>}
+        <Account session={session} />
+      </header>
+      <main class={broker ? 'connected' : ''}>
+        <Pending loaded={loaded} />
+        {site && !broker && <Connect site={site} session={session} />}
+        {broker && <Funds key={broker.user} broker={broker} money={money} />}
+        {site && <Services services={services} chosen={service} choose={choose} />}
+        {broker && (
+          <>
+            <Chat
+              key={`${broker.user} ${service && keyOf(service)}`}
+              broker={broker}
+              service={service}
+              onPurchase={addPurchase}
+              onChange={money.reload}
+            />
+            <Spending purchases={purchases} />
+            <Devices key={`devices ${broker.user}`} broker={broker} money={money} />
+          </>
+        )}
+      </main>
+    </>
+  )
+}
