@@ -3,6 +3,7 @@ pragma solidity ^0.8.30;
 
 import {Address} from "@openzeppelin/contracts/utils/Address.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
+import {FineTuningServing} from "./FineTuningServing.sol";
 import {InferenceServing} from "./InferenceServing.sol";
 import {Funds, ILedger, IServing} from "./IServing.sol";
 
@@ -47,14 +48,17 @@ contract Ledger is ILedger {
     error ZeroRecipient();
 
     InferenceServing public immutable INFERENCE;
+    FineTuningServing public immutable FINE_TUNING;
 
     mapping(address user => Entry) private _entries;
     mapping(address user => Link[]) private _links;
     mapping(address user => mapping(IServing => mapping(address provider => bool))) private _linked;
 
-    /// @param lockTime Seconds that a provider has to claim after a retrieval request, revocation or expiry.
+    /// @param lockTime Seconds that a provider has to claim after a retrieval request, revocation or expiry,
+    /// and to release a model's secret.
     constructor(uint32 lockTime) {
         INFERENCE = new InferenceServing(this, lockTime);
+        FINE_TUNING = new FineTuningServing(this, lockTime);
     }
 
     /// @notice Opens the caller's ledger with the coins sent.

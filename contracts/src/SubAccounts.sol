@@ -108,7 +108,7 @@ abstract contract SubAccounts is IServing {
     }
 
     /// @inheritdoc IServing
-    function fundsOf(address user, address provider) public view returns (Funds memory) {
+    function fundsOf(address user, address provider) public view virtual returns (Funds memory) {
         Account storage account = _accounts[provider][user];
         uint96 pending = _pending(account);
         return Funds({balance: account.balance, pendingRefund: pending, unlockAt: pending == 0 ? 0 : account.unlockAt});

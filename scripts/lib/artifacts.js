@@ -16,7 +16,7 @@ function artifact(contract, deployable) {
   return `{"abi": [\n${abi}\n]${bytecode}}\n`
 }
 
-for (const contract of ['Ledger', 'InferenceServing']) {
+for (const contract of ['Ledger', 'InferenceServing', 'FineTuningServing']) {
   const path = `bindings/artifacts/${contract}.json`
   const fresh = artifact(contract, contract === 'Ledger')
   if (!process.argv.includes('--check')) {
