@@ -15,9 +15,16 @@ pub mod serving {
     alloy::sol!(InferenceServing, "artifacts/InferenceServing.json");
 }
 
+/// `FineTuningServing.sol`.
+#[allow(missing_docs)]
+pub mod tuning {
+    alloy::sol!(FineTuningServing, "artifacts/FineTuningServing.json");
+}
+
 pub use ledger::Ledger;
 use serving::InferenceCatalog;
 pub use serving::InferenceServing;
+pub use tuning::FineTuningServing;
 
 impl From<Grant> for InferenceServing::Grant {
     fn from(Grant { user, provider, device, cap, expiry, epoch }: Grant) -> Self {

@@ -37,6 +37,7 @@ pub struct Chain {
     rpc: Rpc,
     ledger: Address,
     domain: Domain,
+    tuning: Domain,
     lock_time: u64,
 }
 
@@ -65,7 +66,8 @@ impl Chain {
                 other => other,
             })?;
         let lock_time = rpc.view(serving, InferenceServing::LOCK_TIMECall, None).await?.into();
-        Ok(Self { rpc, ledger, domain: Domain::new(chain_id, serving), lock_time })
+        let tuning = Domain::new(chain_id, rpc.view(ledger, Ledger::FINE_TUNINGCall, None).await?);
+        Ok(Self { rpc, ledger, domain: Domain::new(chain_id, serving), tuning, lock_time })
     }
 
     /// The node.
@@ -83,7 +85,17 @@ impl Chain {
         self.domain.contract()
     }
 
-    /// What signatures for this deployment are bound to.
+    /// The fine-tuning contract.
+    pub fn tuning(&self) -> Address {
+        self.tuning.contract()
+    }
+
+    /// What signatures for fine-tuning are bound to.
+    pub fn tuning_domain(&self) -> &Domain {
+        &self.tuning
+    }
+
+    /// What signatures for inference are bound to.
     pub fn domain(&self) -> &Domain {
         &self.domain
     }
@@ -110,8 +122,17 @@ impl Chain {
         wallet: &dyn Wallet,
         call: impl SolCall,
     ) -> Result<Mined, ChainError> {
-        let request =
-            TransactionRequest::default().to(self.serving()).with_input(call.abi_encode());
+        self.call(wallet, self.serving(), call).await
+    }
+
+    /// Calls any contract in a transaction.
+    pub async fn call(
+        &self,
+        wallet: &dyn Wallet,
+        to: Address,
+        call: impl SolCall,
+    ) -> Result<Mined, ChainError> {
+        let request = TransactionRequest::default().to(to).with_input(call.abi_encode());
         self.rpc.transact(wallet, request).await
     }
 }

@@ -6,6 +6,7 @@
 pub mod abi;
 mod chain;
 mod error;
+mod jobs;
 pub mod platform;
 mod revert;
 mod rpc;
@@ -14,6 +15,7 @@ mod wallet;
 
 pub use chain::{Chain, Network};
 pub use error::{ChainError, root_cause};
+pub use jobs::{Job, TuningAccount};
 pub use revert::Revert;
 pub use rpc::{Fees, Head, Mined, Rpc};
 pub use views::{Funds, GrantState, Standing, Statement, SubAccount};

@@ -1,7 +1,12 @@
-use alloy::{primitives::Address, sol_types::SolInterface};
-use infertab_protocol::{Amount, text::one_line};
+use alloy::{
+    primitives::Address,
+    sol_types::{SolError, SolInterface},
+};
+use infertab_protocol::{Amount, text::one_line, tuning::Stage};
 
-use crate::abi::{InferenceServing::InferenceServingErrors, Ledger::LedgerErrors, amount};
+use crate::abi::{
+    FineTuningServing as T, InferenceServing::InferenceServingErrors, Ledger::LedgerErrors, amount,
+};
 
 /// Why a contract refused a call.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -38,6 +43,14 @@ pub enum Revert {
     NotYourGrant(Address),
     #[error("the contract refused the service's `{0}`. Correct it in the provider's config")]
     InvalidOffer(String),
+    #[error("the job is {0}, which does not allow this")]
+    WrongStage(Stage),
+    #[error("the job can be closed in {0} seconds")]
+    NotDue(u64),
+    #[error("the job's fee is not set aside")]
+    FeeNotCovered,
+    #[error("the job's terms do not allow this: {0}")]
+    Terms(&'static str),
     #[error("the zero address cannot be used. Give a real address")]
     ZeroAddress,
     #[error("the lock time must be at least one second")]
@@ -79,6 +92,24 @@ impl Revert {
             (_, Ok(S::ZeroLockTime(_))) => Self::ZeroLockTime,
             (_, Ok(S::SafeCastOverflowedUintDowncast(_))) => Self::TooLarge,
             (_, Ok(S::FailedCall(_))) => Self::RecipientRefused,
+            _ => Self::of_job(data),
+        }
+    }
+
+    /// By selector, since a third decoder of whole interfaces would add much to the wasm.
+    fn of_job(data: &[u8]) -> Self {
+        let number = data.last_chunk().copied().map_or(0, u64::from_be_bytes);
+        match data.first_chunk().copied().unwrap_or_default() {
+            T::WrongStage::SELECTOR => {
+                Self::WrongStage(Stage::ALL.get(number as usize).copied().unwrap_or_default())
+            }
+            T::NotDue::SELECTOR => Self::NotDue(number),
+            T::FeeNotCovered::SELECTOR => Self::FeeNotCovered,
+            T::NotYourJob::SELECTOR => Self::Terms("it is another wallet's"),
+            T::BadSignature::SELECTOR => Self::Terms("a signature is wrong"),
+            T::TermsChanged::SELECTOR => Self::Terms("the listing has changed"),
+            T::TooLate::SELECTOR => Self::Terms("it is too late"),
+            T::WrongModel::SELECTOR => Self::Terms("that is not its model"),
             _ => Self::Unknown,
         }
     }

@@ -180,17 +180,33 @@ impl Chain {
 
     /// The key that signs a provider's receipts, if it has set one.
     pub async fn signer(&self, provider: Address) -> Result<Option<Address>, ChainError> {
-        let signer = self
-            .rpc()
-            .view(self.serving(), InferenceServing::signerOfCall { provider }, None)
-            .await?;
+        self.signer_in(self.serving(), provider).await
+    }
+
+    /// A provider's signer in any serving contract.
+    pub async fn signer_in(
+        &self,
+        serving: Address,
+        provider: Address,
+    ) -> Result<Option<Address>, ChainError> {
+        let signer =
+            self.rpc().view(serving, InferenceServing::signerOfCall { provider }, None).await?;
         Ok(Some(signer).filter(|signer| !signer.is_zero()))
     }
 
-    /// What a provider has claimed and not yet withdrawn.
+    /// What a provider has claimed for inference and not yet withdrawn.
     pub async fn earnings(&self, provider: Address) -> Result<Amount, ChainError> {
+        self.earnings_in(self.serving(), provider).await
+    }
+
+    /// What a provider can withdraw from any serving contract.
+    pub async fn earnings_in(
+        &self,
+        serving: Address,
+        provider: Address,
+    ) -> Result<Amount, ChainError> {
         self.rpc()
-            .view(self.serving(), InferenceServing::earningsOfCall { provider }, None)
+            .view(serving, InferenceServing::earningsOfCall { provider }, None)
             .await
             .map(amount)
     }

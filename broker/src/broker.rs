@@ -12,8 +12,11 @@ use infertab_protocol::{Address, Amount, B256, Clock, SystemClock, keccak256};
 use tokio::sync::OnceCell;
 
 use crate::{
-    Budget, Error, Inference, Ledger,
+    Budget, Error, FineTuning, Inference, Ledger,
+    attestation::{Policy, Requirement},
+    endpoint::Endpoint,
     store::{Entry, MemoryStore, Store},
+    tuning::Keys,
 };
 
 /// A whole answer arrives only when the model has finished, which can take minutes.
@@ -37,6 +40,7 @@ pub struct Builder<On = Network> {
     budget: Budget,
     grant_lifetime: Duration,
     clock: Arc<dyn Clock>,
+    vetting: Option<Box<dyn Vetting>>,
 }
 
 impl<On> Builder<On> {
@@ -49,6 +53,7 @@ impl<On> Builder<On> {
             budget: Budget::default(),
             grant_lifetime: Duration::from_secs(30 * 24 * 3600),
             clock: Arc::new(SystemClock),
+            vetting: None,
         }
     }
 
@@ -85,6 +90,12 @@ impl<On> Builder<On> {
         Self { grant_lifetime: lifetime.max(Duration::from_secs(3600)), ..self }
     }
 
+    /// Signs nothing for a provider, and uploads nothing to it, unless it has shown within the last
+    /// hour a quote that binds its signer and meets `policy`.
+    pub fn require_attestation(self, policy: Policy) -> Self {
+        Self { vetting: Some(Box::new(Requirement { policy, met: Default::default() })), ..self }
+    }
+
     /// Takes the time from `clock`.
     pub fn clock(self, clock: Arc<dyn Clock>) -> Self {
         Self { clock, ..self }
@@ -105,6 +116,8 @@ impl<On> Builder<On> {
             budget: self.budget,
             grant_lifetime: self.grant_lifetime.as_secs(),
             clock: self.clock,
+            vetting: self.vetting,
+            keys: Keys::default(),
         })))
     }
 }
@@ -150,6 +163,11 @@ impl Broker {
         Inference(self.0.clone())
     }
 
+    /// Datasets, jobs and their models.
+    pub fn fine_tuning(&self) -> FineTuning {
+        FineTuning(self.0.clone())
+    }
+
     /// The wallet's address.
     pub fn user(&self) -> Result<Address, Error> {
         self.0.user()
@@ -161,12 +179,28 @@ impl Broker {
     }
 }
 
+/// A test that a provider's signer must pass. As a trait, it keeps quote verification out of a wasm
+/// module that never asks for it.
+#[cfg_attr(not(target_arch = "wasm32"), async_trait::async_trait)]
+#[cfg_attr(target_arch = "wasm32", async_trait::async_trait(?Send))]
+pub(crate) trait Vetting: platform::Shareable {
+    async fn vet(
+        &self,
+        shared: &Shared,
+        provider: Address,
+        signer: Address,
+        endpoint: &Endpoint,
+    ) -> Result<(), Error>;
+}
+
 pub(crate) struct Shared {
     pub(crate) chain: Chain,
     pub(crate) http: reqwest::Client,
     pub(crate) budget: Budget,
     pub(crate) grant_lifetime: u64,
     pub(crate) clock: Arc<dyn Clock>,
+    pub(crate) vetting: Option<Box<dyn Vetting>>,
+    pub(crate) keys: Keys,
     wallet: Option<Box<dyn Wallet>>,
     store: Box<dyn Store>,
     secret: OnceCell<B256>,
@@ -194,6 +228,16 @@ impl Shared {
         self.secret.get_or_try_init(unlock).await.copied()
     }
 
+    pub(crate) async fn vet(
+        &self,
+        provider: Address,
+        signer: Address,
+        endpoint: &Endpoint,
+    ) -> Result<(), Error> {
+        let Some(vetting) = &self.vetting else { return Ok(()) };
+        vetting.vet(self, provider, signer, endpoint).await
+    }
+
     /// The tab with a provider, locked until the entry is dropped.
     pub(crate) async fn tab(&self, provider: Address) -> Result<Box<dyn Entry>, Error> {
         let (chain, serving) = (self.chain.domain().chain_id(), self.chain.serving());
@@ -217,8 +261,12 @@ impl Shared {
     }
 
     pub(crate) async fn call_serving(&self, call: impl SolCall) -> Result<TxHash, Error> {
+        self.call(self.chain.serving(), call).await
+    }
+
+    pub(crate) async fn call(&self, to: Address, call: impl SolCall) -> Result<TxHash, Error> {
         let _turn = self.wallet_turn().await?;
-        Ok(self.chain.call_serving(self.wallet()?, call).await?.transaction_hash)
+        Ok(self.chain.call(self.wallet()?, to, call).await?.transaction_hash)
     }
 
     /// Keeps all who share the store from picking the same nonce. Take it after a tab, never before.

@@ -15,6 +15,8 @@ pub struct Budget {
     /// The most paid to one provider for responses that never arrived, between manual
     /// settlements. It is spent only when the provider would otherwise refuse. Default: 0.01.
     pub lost_responses: Amount,
+    /// The most that one fine-tuning job may cost. Default: 1.
+    pub per_job: Amount,
 }
 
 impl Default for Budget {
@@ -24,6 +26,7 @@ impl Default for Budget {
             per_request: Amount::from_units(10 * CENT),
             top_up: Amount::from_units(10 * CENT),
             lost_responses: Amount::from_units(CENT),
+            per_job: Amount::from_units(100 * CENT),
         }
     }
 }

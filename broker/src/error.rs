@@ -90,6 +90,14 @@ pub enum Error {
         /// The prices on chain.
         current: Box<Prices>,
     },
+    /// The provider has not shown a quote that meets the policy.
+    #[error("{provider} is not attested: {reason}")]
+    NotAttested {
+        /// The provider.
+        provider: Address,
+        /// Why not.
+        reason: String,
+    },
     /// This device holds no grant to revoke.
     #[error("this device has no grant with {0}. To end other devices' grants, revoke all of them")]
     NoGrant(Address),
@@ -127,6 +135,7 @@ impl Error {
             Self::OverBudget { .. } | Self::RequestTooDear { .. } => "over_budget",
             Self::SignerChanged { .. } => "signer_changed",
             Self::PriceRaised { .. } => "price_raised",
+            Self::NotAttested { .. } => "not_attested",
             Self::NoGrant(_) => "no_grant",
             Self::Randomness(_) => "randomness",
         }

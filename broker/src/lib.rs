@@ -21,19 +21,22 @@
 //! # }
 //! ```
 //!
-//! To send requests with a client of your own, see [`Inference::request_headers`]. All but the
-//! managed client and the file store builds for wasm32.
+//! To send requests with a client of your own, see [`Inference::request_headers`]. Fine-tuning
+//! is in [`tuning`]. All but the managed client and what uses files builds for wasm32.
 
+pub mod attestation;
 mod broker;
 mod budget;
 #[cfg(not(target_arch = "wasm32"))]
 mod client;
+mod endpoint;
 mod error;
 mod inference;
 mod ledger;
 pub mod store;
 mod tab;
 mod ticket;
+pub mod tuning;
 mod verify;
 
 #[cfg(not(target_arch = "wasm32"))]
@@ -53,4 +56,5 @@ pub use infertab_protocol::{
     Address, Amount, ChatId, Fault, FaultCode, Outcome, Prices, Receipt, Route, Service, Usage,
 };
 pub use ledger::Ledger;
+pub use tuning::{FineTuning, TuningError};
 pub use verify::Invalid;

@@ -1,6 +1,9 @@
 //! Whether a receipt is worth paying. No I/O.
 
-use infertab_protocol::{Address, Amount, Answer, B256, Domain, Outcome, SignedReceipt, keccak256};
+use infertab_protocol::{
+    Address, Amount, Answer, B256, Domain, Outcome, SignedReceipt, keccak256,
+    tuning::ADAPTER_PREFIX,
+};
 
 use crate::ticket::Ticket;
 
@@ -74,7 +77,9 @@ pub(crate) fn check(
     )?;
     require(receipt.voucher == ticket.voucher, Invalid::Request)?;
     require(ticket.body.is_none_or(|body| body == receipt.request), Invalid::Request)?;
-    require(receipt.model == ticket.model, Invalid::Model)?;
+    // A caller that writes its own request may have asked one of its adapters.
+    let own_adapter = ticket.body.is_none() && receipt.model.starts_with(ADAPTER_PREFIX);
+    require(receipt.model == ticket.model || own_adapter, Invalid::Model)?;
     require(receipt.outcome != Outcome::Failed, Invalid::Failed)?;
 
     if let Evidence::Text(answer) | Evidence::Whole(answer, _) = evidence {

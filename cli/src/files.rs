@@ -1,7 +1,7 @@
 //! Reading what people saved, and writing without losing anything.
 
 use std::{
-    fs::{self, File},
+    fs::{self, File, TryLockError},
     io::{self, Read, Write},
     path::Path,
 };
@@ -14,12 +14,22 @@ const MAX_FILE: u64 = 1 << 20;
 const MAX_INPUT: u64 = 32 << 20;
 
 pub(crate) fn read(path: &Path) -> Result<String> {
-    let unreadable =
-        |cause: &dyn ToString| anyhow!("cannot read {}: {}", path.display(), cause.to_string());
-    let bytes = File::open(path)
-        .and_then(|file| bounded(file, MAX_FILE))
-        .map_err(|error| unreadable(&error))?;
-    text::decode(&bytes).map_err(|error| unreadable(&error))
+    text::decode(&read_bytes(path, MAX_FILE)?).map_err(|error| unreadable(path, &error))
+}
+
+pub(crate) fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let read = |file: File| {
+        if file.metadata()?.len() > limit { Err(past(limit)) } else { bounded(file, limit) }
+    };
+    File::open(path).and_then(read).map_err(|error| unreadable(path, &error))
+}
+
+pub(crate) fn unreadable(path: &Path, cause: &dyn std::fmt::Display) -> anyhow::Error {
+    anyhow!("cannot read {}: {cause}", path.display())
+}
+
+fn past(limit: u64) -> io::Error {
+    io::Error::other(format!("it is larger than {} MiB", limit >> 20))
 }
 
 /// The argument itself, or for `-` exactly what is on standard input.
@@ -36,7 +46,7 @@ pub(crate) fn argument_or_stdin(argument: String) -> Result<String> {
 fn bounded(source: impl Read, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     if source.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
-        return Err(io::Error::other(format!("it is larger than {} MiB", limit >> 20)));
+        return Err(past(limit));
     }
     Ok(bytes)
 }
@@ -77,4 +87,18 @@ fn draft(path: &Path, text: &str) -> io::Result<NamedTempFile> {
     file.write_all(text.as_bytes())?;
     file.as_file().sync_all()?;
     Ok(file)
+}
+
+/// The lock, unless another process holds it.
+pub(crate) fn try_lock(path: &Path) -> Result<Option<File>> {
+    let attempt = || -> io::Result<_> {
+        fs::create_dir_all(path.parent().unwrap_or(path))?;
+        let file = File::create(path)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    };
+    attempt().map_err(|error| unwritable(path, &error))
 }

@@ -18,7 +18,7 @@ use crate::{
     settings::{Flags, Settings},
 };
 
-/// Buy and sell AI inference on a prepaid on-chain tab. Amounts are in coins.
+/// Buy and sell AI inference and fine-tuning on a prepaid on-chain tab. Amounts are in coins.
 #[derive(Parser)]
 #[command(
     name = "infertab",

@@ -9,11 +9,12 @@ use std::{
 use comfy_table::{Table, presets};
 use console::style;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use infertab_broker::{Error, TuningError};
 use infertab_protocol::text::{one_line, printable};
 use serde::Serialize;
 use serde_json::json;
 
-/// 1 is for an answer that failed verification.
+/// 1 is for an answer, a model or a quote that failed verification.
 const ERROR_STATUS: u8 = 2;
 
 #[derive(Clone, Copy)]
@@ -32,26 +33,28 @@ impl Output {
     }
 
     pub(crate) fn fail(self, error: &anyhow::Error) -> ExitCode {
-        let broker_error = error.downcast_ref::<infertab_broker::Error>();
-        let message = describe(error);
+        let tuning_error = error.downcast_ref::<TuningError>();
+        let broker_error = match tuning_error {
+            Some(TuningError::Broker(inner)) => Some(inner),
+            _ => error.downcast_ref(),
+        };
+        let code = tuning_error.map(TuningError::code).or(broker_error.map(Error::code));
         match broker_error {
             _ if !self.json => {}
-            Some(infertab_broker::Error::Refused(fault)) => {
-                document_out(&json!({ "error": fault }))
-            }
-            _ => error_document(broker_error.map_or("failed", |error| error.code()), &message),
+            Some(Error::Refused(fault)) => document_out(&json!({ "error": fault })),
+            _ => error_document(code.unwrap_or("failed"), &describe(error)),
         }
         complain(error);
-        let invalid = matches!(broker_error, Some(infertab_broker::Error::Invalid(_)));
+        let invalid = matches!(code, Some("verification_failed" | "not_attested"));
         ExitCode::from(if invalid { 1 } else { ERROR_STATUS })
     }
 }
 
 fn describe(error: &anyhow::Error) -> String {
-    use infertab_broker::Error::{OverBudget, RequestTooDear};
-    let hint = match error.downcast_ref() {
-        Some(OverBudget { .. }) => " (--budget)",
-        Some(RequestTooDear { .. }) => " (--request-limit)",
+    let hint = match (error.downcast_ref(), error.downcast_ref()) {
+        (Some(Error::OverBudget { .. }), _) => " (--budget)",
+        (Some(Error::RequestTooDear { .. }), _) => " (--request-limit)",
+        (_, Some(TuningError::TooDear { .. })) => " (--job-limit)",
         _ => "",
     };
     format!("{error}{hint}")
@@ -87,9 +90,21 @@ pub(crate) fn note(text: impl AsRef<str>) {
 
 /// Shows a spinner until it is dropped, on a terminal only.
 pub(crate) fn spinner(message: impl Into<String>) -> ProgressBar {
-    let look = ProgressStyle::with_template("{spinner} {msg} {elapsed:.dim}")
-        .unwrap_or_else(|_| ProgressStyle::default_spinner());
-    let bar = ProgressBar::new_spinner()
+    bar("{spinner} {msg} {elapsed:.dim}", message, 0)
+}
+
+pub(crate) fn bytes_bar(message: &str, size: u64) -> ProgressBar {
+    bar("{msg} {bar:30} {bytes}/{total_bytes} {eta:.dim}", message, size)
+}
+
+pub(crate) fn steps_bar(message: &str) -> ProgressBar {
+    bar("{spinner} Step {pos}/{len}, {msg} {elapsed:.dim}", message, 0)
+}
+
+fn bar(template: &str, message: impl Into<String>, length: u64) -> ProgressBar {
+    let look =
+        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());
+    let bar = ProgressBar::new(length)
         .with_style(look)
         .with_message(message.into())
         .with_finish(ProgressFinish::AndClear);

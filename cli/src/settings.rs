@@ -1,11 +1,15 @@
 //! Settings, from flag, then environment, then config file.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, str::FromStr};
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 use infertab_bindings::{Chain, Network};
-use infertab_broker::{Broker, Budget, store::FileStore};
+use infertab_broker::{
+    Broker, Budget,
+    attestation::{Measurement, Policy, Tcb},
+    store::FileStore,
+};
 use infertab_protocol::{Address, Amount, Coins, parse_address, text};
 use serde::Deserialize;
 use url::Url;
@@ -74,6 +78,39 @@ pub(crate) struct Flags {
         allow_hyphen_values = true
     )]
     top_up: Option<Amount>,
+    /// The most that one fine-tuning job may cost [default: 1]
+    #[arg(
+        long,
+        global = true,
+        env = "INFERTAB_JOB_LIMIT",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    job_limit: Option<Amount>,
+    /// Deal only with providers that show a valid TEE quote. The next three settings imply it
+    #[arg(long, global = true, env = "INFERTAB_REQUIRE_ATTESTATION", value_parser = clap::builder::BoolishValueParser::new())]
+    require_attestation: bool,
+    /// A value that the quote must hold, such as rtmr3=HEX. It can be repeated
+    #[arg(
+        long = "measurement",
+        global = true,
+        env = "INFERTAB_MEASUREMENTS",
+        value_name = "REGISTER=HEX",
+        value_delimiter = ','
+    )]
+    measurements: Vec<Measurement>,
+    /// A TCB status to accept beside UpToDate. It can be repeated
+    #[arg(
+        long,
+        global = true,
+        env = "INFERTAB_ALLOW_TCB",
+        value_name = "STATUS",
+        value_delimiter = ','
+    )]
+    allow_tcb: Vec<Tcb>,
+    /// A root certificate in DER, to trust in place of Intel's
+    #[arg(long, global = true, value_name = "FILE")]
+    attestation_root: Option<PathBuf>,
 }
 
 #[derive(Default, Deserialize)]
@@ -87,6 +124,13 @@ struct File {
     budget: Option<Coins>,
     request_limit: Option<Coins>,
     top_up: Option<Coins>,
+    job_limit: Option<Coins>,
+    #[serde(default)]
+    require_attestation: bool,
+    #[serde(default)]
+    measurements: Vec<String>,
+    #[serde(default)]
+    allow_tcb: Vec<String>,
 }
 
 pub(crate) struct Settings {
@@ -96,6 +140,8 @@ pub(crate) struct Settings {
     pub(crate) chosen_keystore: Option<PathBuf>,
     pub(crate) usual_keystore: PathBuf,
     pub(crate) password_file: Option<PathBuf>,
+    pub(crate) attestation: Policy,
+    require_attestation: bool,
     rpc_url: Option<String>,
     ledger: Option<Address>,
     budget: Budget,
@@ -105,6 +151,11 @@ pub(crate) fn default_home() -> Result<PathBuf> {
     Ok(dirs::data_dir()
         .context("this system has no data folder. Set INFERTAB_HOME")?
         .join("infertab"))
+}
+
+/// The values of a flag or, without any, those in the file.
+fn list<T: FromStr<Err = String>>(flags: Vec<T>, stored: &[String]) -> Result<Vec<T>, String> {
+    if flags.is_empty() { stored.iter().map(|text| text.parse()).collect() } else { Ok(flags) }
 }
 
 impl Settings {
@@ -135,9 +186,18 @@ impl Settings {
             (&mut budget.per_provider, flags.budget, file.budget),
             (&mut budget.per_request, flags.request_limit, file.request_limit),
             (&mut budget.top_up, flags.top_up, file.top_up),
+            (&mut budget.per_job, flags.job_limit, file.job_limit),
         ] {
             *limit = flag.or(stored.map(|coins| coins.0)).unwrap_or(*limit);
         }
+        let mut attestation = Policy::default();
+        attestation.measurements = list(flags.measurements, &file.measurements).map_err(faulty)?;
+        attestation.allowed_tcb = list(flags.allow_tcb, &file.allow_tcb).map_err(faulty)?;
+        attestation.root =
+            flags.attestation_root.map(|path| files::read_bytes(&path, 1 << 20)).transpose()?;
+        let implied = !attestation.measurements.is_empty()
+            || !attestation.allowed_tcb.is_empty()
+            || attestation.root.is_some();
         let foundry =
             |name| dirs::home_dir().unwrap_or_default().join(".foundry/keystores").join(name);
         let from_environment = std::env::var_os("INFERTAB_KEYSTORE")
@@ -151,6 +211,8 @@ impl Settings {
             password_file: flags.password_file,
             rpc_url: flags.rpc_url.or(file.rpc_url),
             ledger: flags.ledger.or(ledger),
+            require_attestation: flags.require_attestation || file.require_attestation || implied,
+            attestation,
             budget,
             home,
         })
@@ -190,8 +252,16 @@ impl Settings {
         Ok(chain.map_err(infertab_broker::Error::from)?)
     }
 
+    /// A broker without a wallet.
+    pub(crate) async fn lister(&self) -> Result<Broker> {
+        Ok(Broker::on(self.chain().await?).build()?)
+    }
+
     pub(crate) async fn broker(&self) -> Result<Broker> {
-        let builder = Broker::builder(self.network()?).signer(keys::wallet(self)?);
+        let mut builder = Broker::builder(self.network()?).signer(keys::wallet(self)?);
+        if self.require_attestation {
+            builder = builder.require_attestation(self.attestation.clone());
+        }
         let builder = builder.store(FileStore::new(self.home.join("tabs"))).budget(self.budget);
         Ok(waiting("Connecting", builder.connect()).await?)
     }

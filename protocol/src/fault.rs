@@ -46,6 +46,12 @@ pub enum FaultCode {
     EngineError,
     /// The provider cannot reach its book or the chain.
     Unavailable,
+    /// The fine-tuning API key is absent, expired or not genuine.
+    InvalidApiKey,
+    /// The dataset has a bad row, or is not the one that was announced.
+    InvalidDataset,
+    /// The job or file is not in a state that allows this.
+    Conflict,
     /// A code that this version does not know.
     #[serde(other)]
     Other,
@@ -76,12 +82,12 @@ impl Fault {
     pub fn new(code: FaultCode, message: impl Into<String>) -> Self {
         use FaultCode::*;
         let status = match code {
-            InvalidRequest => 400,
-            HeaderMissing | HeaderInvalid | HeaderExpired | GrantEnded => 401,
+            InvalidRequest | InvalidDataset => 400,
+            HeaderMissing | HeaderInvalid | HeaderExpired | GrantEnded | InvalidApiKey => 401,
             PaymentRequired | InsufficientBalance => 402,
             SignerNotAcknowledged => 403,
             NotFound | ModelNotFound | ReceiptNotFound | ReceiptPending => 404,
-            HeaderUsed | PriceChanged => 409,
+            HeaderUsed | PriceChanged | Conflict => 409,
             TooSlow => 408,
             TooLarge => 413,
             TooManyRequests => 429,

@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::{Amount, Signature};
 
 mod typed {
+    use crate::signing::as_string;
+
     alloy_sol_types::sol! {
         #[derive(serde::Serialize)]
         struct Grant {
@@ -16,11 +18,6 @@ mod typed {
             uint64 expiry;
             uint32 epoch;
         }
-    }
-
-    /// A JSON number would lose digits on its way to a wallet.
-    fn as_string<S: serde::Serializer>(cap: &u128, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(cap)
     }
 }
 

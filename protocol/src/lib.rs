@@ -2,10 +2,12 @@
 //!
 //! A wallet signs a [`Grant`] for a device key. The device signs a [`Voucher`] for each request
 //! and sends both in a [`BillingHeader`]. The provider answers with a [`SignedReceipt`].
+//! Fine-tuning has its own messages, in [`tuning`].
 
 mod address;
 mod amount;
 mod answer;
+pub mod attestation;
 mod clock;
 mod fault;
 mod grant;
@@ -16,7 +18,9 @@ mod request;
 mod service;
 mod signing;
 pub mod sse;
+pub mod storage;
 pub mod text;
+pub mod tuning;
 mod voucher;
 mod wire;
 

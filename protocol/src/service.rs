@@ -15,7 +15,7 @@ pub struct Offer {
     pub url: String,
     /// The value of `model` in a request.
     pub model: String,
-    /// `signed`: answers come with a receipt, and nothing attests which model ran.
+    /// `signed`: answers come with a receipt. `attested`: the provider also says that it gives quotes.
     pub verifiability: String,
     /// Prices per token.
     #[serde(flatten)]

@@ -44,6 +44,14 @@ impl Domain {
     }
 }
 
+/// A JSON number would lose digits on its way to a wallet.
+pub(crate) fn as_string<S: serde::Serializer>(
+    units: &u128,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(units)
+}
+
 /// A signature as 65 bytes: r, s, and v as 27 or 28.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signature(pub FixedBytes<65>);
@@ -103,6 +111,19 @@ impl SigningKey {
         self.address
     }
 
+    /// A secret for `purpose` that only this key's holder can make, and can always make again.
+    pub fn secret_for(&self, purpose: &[u8]) -> B256 {
+        keccak256([&self.to_bytes()[..], b"secret for ", purpose].concat())
+    }
+
+    pub(crate) fn to_bytes(&self) -> B256 {
+        curve::bytes(&self.key)
+    }
+
+    pub(crate) fn public_key(&self) -> FixedBytes<33> {
+        curve::compressed(&self.key)
+    }
+
     /// Signs the message with this struct hash.
     pub fn sign(&self, domain: &Domain, struct_hash: B256) -> Signature {
         curve::sign(&self.key, domain.digest(struct_hash)).into()
@@ -127,6 +148,14 @@ mod curve {
         Some((key, Address::from_raw_public_key(&public[1..])))
     }
 
+    pub(super) fn bytes(key: &Key) -> B256 {
+        key.secret_bytes().into()
+    }
+
+    pub(super) fn compressed(key: &Key) -> super::FixedBytes<33> {
+        key.public_key(SECP256K1).serialize().into()
+    }
+
     pub(super) fn sign(key: &Key, digest: B256) -> Signature {
         SECP256K1.sign_ecdsa_recoverable(Message::from_digest(digest.0), key).into()
     }
@@ -141,6 +170,14 @@ mod curve {
         let key = Key::from_slice(&bytes[..]).ok()?;
         let address = Address::from_private_key(&key);
         Some((key, address))
+    }
+
+    pub(super) fn bytes(key: &Key) -> B256 {
+        B256::from_slice(&key.to_bytes())
+    }
+
+    pub(super) fn compressed(key: &Key) -> super::FixedBytes<33> {
+        super::FixedBytes::from_slice(key.verifying_key().to_encoded_point(true).as_bytes())
     }
 
     pub(super) fn sign(key: &Key, digest: B256) -> Signature {

@@ -55,17 +55,20 @@ struct Row {
 
 /// Pays all of a provider's earnings out to `to`, and returns how much that was.
 pub async fn withdraw(chain: &Chain, wallet: &dyn Wallet, to: Address) -> Result<Amount, Error> {
-    if chain.earnings(wallet.address()).await?.is_zero() {
-        return Ok(Amount::ZERO);
+    let mut paid = Amount::ZERO;
+    for serving in [chain.serving(), chain.tuning()] {
+        if !chain.earnings_in(serving, wallet.address()).await?.is_zero() {
+            paid += withdrawn(
+                serving,
+                &chain.call(wallet, serving, InferenceServing::withdrawCall { to }).await?,
+            );
+        }
     }
-    Ok(withdrawn(chain, &chain.call_serving(wallet, InferenceServing::withdrawCall { to }).await?))
+    Ok(paid)
 }
 
-fn withdrawn(chain: &Chain, mined: &Mined) -> Amount {
-    mined
-        .events(chain.serving())
-        .map(|event: InferenceServing::Withdrawn| abi::amount(event.amount))
-        .sum()
+fn withdrawn(serving: Address, mined: &Mined) -> Amount {
+    mined.events(serving).map(|event: InferenceServing::Withdrawn| abi::amount(event.amount)).sum()
 }
 
 impl Till {
@@ -237,12 +240,16 @@ impl Till {
 
     async fn pay_out(&self, wallet: &dyn Wallet) -> Result<(), Error> {
         let Some(to) = self.claims.payout_address else { return Ok(()) };
-        let earnings = self.chain.earnings(self.provider).await?;
-        if !earnings.is_zero() && self.is_worth(earnings, PAYOUT_GAS, self.gas_price().await?) {
+        for serving in [self.chain.serving(), self.chain.tuning()] {
+            let earnings = self.chain.earnings_in(serving, self.provider).await?;
+            if earnings.is_zero() || !self.is_worth(earnings, PAYOUT_GAS, self.gas_price().await?) {
+                continue;
+            }
             // A payout that cannot be made must not slow down the claims, and loses nothing.
-            match self.sender(wallet).call(InferenceServing::withdrawCall { to }).await {
+            match self.sender(wallet).call_at(serving, InferenceServing::withdrawCall { to }).await
+            {
                 Ok(receipt) => {
-                    tracing::info!(amount = %withdrawn(&self.chain, &receipt), %to, "paid out")
+                    tracing::info!(amount = %withdrawn(serving, &receipt), %to, "paid out")
                 }
                 Err(error) => tracing::error!(%error, "cannot pay out"),
             }

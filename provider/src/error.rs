@@ -1,4 +1,4 @@
-use std::{io, net::SocketAddr};
+use std::{io, net::SocketAddr, path::PathBuf};
 
 use infertab_bindings::ChainError;
 use infertab_protocol::{Fault, FaultCode};
@@ -34,6 +34,25 @@ pub enum Error {
         "the environment variable {0}, named by `engine_key_env`, is not set. Set it to the engine's API key"
     )]
     EngineKey(String),
+    /// Datasets or models cannot be stored or read.
+    #[error(
+        "the fine-tuning storage failed ({0}). Check `storage` and `work`, and their free space"
+    )]
+    Storage(String),
+    /// A base model's folder cannot be read.
+    #[error("cannot use the weights in {} ({cause}). Correct `weights`", .path.display())]
+    Weights {
+        /// The folder.
+        path: PathBuf,
+        /// What went wrong.
+        cause: String,
+    },
+    /// The trainer cannot be started, or broke off.
+    #[error("the trainer failed: {0}")]
+    Trainer(String),
+    /// No quote can be had.
+    #[error("cannot attest: {0}. Check [attestation], or remove it to sell as signed-only")]
+    Attestation(String),
     /// An engine cannot be started.
     #[error("cannot start the engine `{command}` ({cause}). Install it, or correct `command`")]
     Launch {
@@ -53,9 +72,15 @@ impl From<sqlx::Error> for Error {
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         tracing::error!(%error, "refusing a request");
+        let part = match error {
+            Error::Storage(_) => "its storage",
+            Error::Trainer(_) => "its trainer",
+            Error::Attestation(_) => "its TEE",
+            _ => "its book or the chain",
+        };
         Self::new(
             FaultCode::Unavailable,
-            "the provider cannot reach its book or the chain. Try again shortly",
+            format!("the provider cannot reach {part}. Try again shortly"),
         )
     }
 }

@@ -2,10 +2,11 @@
 //!
 //! Every sale takes one path: a `door` hands the request to `sale`, which goes through `admit`,
 //! `engine` and `meter` and writes a receipt to the `book`. Later, `claims` turns the vouchers in
-//! the book into earnings.
+//! the book into earnings. Fine-tuning jobs go through `tuning`.
 
 mod account;
 mod admit;
+mod agent;
 mod book;
 mod claims;
 pub mod config;
@@ -15,10 +16,12 @@ mod error;
 mod listing;
 mod meter;
 mod metrics;
+mod process;
 mod provider;
 mod sale;
 mod sender;
 mod till;
+mod tuning;
 mod upkeep;
 mod watch;
 

@@ -1,42 +1,57 @@
 //! Makes the chain list exactly the configured services.
 
-use infertab_bindings::{Wallet, abi::InferenceServing};
-use infertab_protocol::{Address, Offer};
+use infertab_bindings::{
+    Wallet,
+    abi::{FineTuningServing, InferenceServing},
+};
+use infertab_protocol::{Address, Offer, tuning};
 
 use crate::{Error, Till};
 
+pub(crate) struct Wanted<'a> {
+    pub(crate) signer: Address,
+    pub(crate) offers: &'a [Offer],
+    pub(crate) tuning: Option<&'a tuning::Offer>,
+}
+
+/// The addresses are of serving contracts, which take these two calls alike.
 enum Step {
-    SetSigner,
+    SetSigner(Address),
+    Remove(Address, String),
     Put(Box<Offer>),
-    Remove(String),
+    PutTuning(Box<tuning::Offer>),
 }
 
 /// Sends a transaction only for what differs, so a restart needs neither gas nor the wallet's turn.
 pub(crate) async fn publish(
     till: &Till,
     wallet: &dyn Wallet,
-    signer: Address,
-    offers: &[Offer],
+    wanted: &Wanted<'_>,
 ) -> Result<(), Error> {
-    if steps(till, signer, offers).await?.is_empty() {
+    if steps(till, wanted).await?.is_empty() {
         return Ok(());
     }
-    let sender = till.sender(wallet);
+    let (sender, signer) = (till.sender(wallet), wanted.signer);
     let work = async {
         // Another replica may have done it meanwhile.
-        for step in steps(till, signer, offers).await? {
+        for step in steps(till, wanted).await? {
             match step {
-                Step::SetSigner => {
-                    tracing::info!(%signer, "setting the receipt signer");
-                    sender.call(InferenceServing::setSignerCall { signer }).await?
+                Step::SetSigner(serving) => {
+                    tracing::info!(%signer, "setting the signer");
+                    sender.call_at(serving, InferenceServing::setSignerCall { signer }).await?
+                }
+                Step::Remove(serving, name) => {
+                    tracing::info!(service = name, "removing");
+                    sender.call_at(serving, InferenceServing::removeServiceCall { name }).await?
                 }
                 Step::Put(offer) => {
                     tracing::info!(service = offer.name, "listing");
                     sender.call(InferenceServing::putServiceCall { offer: (*offer).into() }).await?
                 }
-                Step::Remove(name) => {
-                    tracing::info!(service = name, "removing");
-                    sender.call(InferenceServing::removeServiceCall { name }).await?
+                Step::PutTuning(offer) => {
+                    tracing::info!(service = offer.name, "listing");
+                    let call = FineTuningServing::putServiceCall { offer: (*offer).into() };
+                    sender.call_at(till.chain.tuning(), call).await?
                 }
             };
         }
@@ -45,24 +60,36 @@ pub(crate) async fn publish(
     till.book.with_wallet(&till.name, work).await
 }
 
-async fn steps(till: &Till, signer: Address, offers: &[Offer]) -> Result<Vec<Step>, Error> {
-    let new_signer = till.chain.signer(till.provider).await? != Some(signer);
-    let listed: Vec<Offer> = till
-        .chain
-        .services(Some(till.provider))
-        .await?
+async fn steps(till: &Till, wanted: &Wanted<'_>) -> Result<Vec<Step>, Error> {
+    let (chain, mut steps) = (&till.chain, Vec::new());
+    for serving in [chain.serving()].into_iter().chain(wanted.tuning.map(|_| chain.tuning())) {
+        if chain.signer_in(serving, till.provider).await? != Some(wanted.signer) {
+            steps.push(Step::SetSigner(serving));
+        }
+    }
+
+    let listed = chain.services(Some(till.provider)).await?;
+    for offer in wanted.offers.iter().filter(|offer| listed.iter().all(|old| old.offer != **offer))
+    {
+        steps.push(Step::Put(offer.clone().into()));
+    }
+    for old in listed
         .into_iter()
-        .map(|service| service.offer)
-        .collect();
-    let puts = offers
-        .iter()
-        .filter(|offer| !listed.contains(offer))
-        .map(|offer| Step::Put(offer.clone().into()));
-    let gone = listed.iter().filter(|old| offers.iter().all(|offer| offer.name != old.name));
-    Ok(new_signer
-        .then_some(Step::SetSigner)
+        .filter(|old| wanted.offers.iter().all(|offer| offer.name != old.offer.name))
+    {
+        steps.push(Step::Remove(chain.serving(), old.offer.name));
+    }
+
+    let listed = chain.tuning_services(Some(till.provider)).await?;
+    if let Some(offer) = wanted.tuning.filter(|offer| listed.iter().all(|old| old.offer != **offer))
+    {
+        steps.push(Step::PutTuning(offer.clone().into()));
+    }
+    for old in listed
         .into_iter()
-        .chain(puts)
-        .chain(gone.map(|old| Step::Remove(old.name.clone())))
-        .collect())
+        .filter(|old| wanted.tuning.is_none_or(|offer| offer.name != old.offer.name))
+    {
+        steps.push(Step::Remove(chain.tuning(), old.offer.name));
+    }
+    Ok(steps)
 }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 
-use infertab_protocol::{Amount, Fault, Receipt};
+use infertab_protocol::{Amount, Fault, Receipt, tuning::Stage};
 use prometheus_client::{
     encoding::text::encode,
     metrics::{
@@ -31,6 +31,7 @@ pub(crate) struct Metrics {
     billed: Family<Labels, Coins>,
     duration: Histogram,
     refusals: Family<Labels, Counter>,
+    jobs: Family<Labels, Counter>,
     pub(crate) in_flight: Gauge,
     pub(crate) engines_up: Family<Labels, Gauge>,
     pub(crate) chain_age: Gauge<f64, AtomicU64>,
@@ -69,6 +70,7 @@ impl Metrics {
                 Histogram::new(exponential_buckets(0.01, 2.0, 16)),
             ),
             refusals: add(r, "refusals", "Error responses, by code", Family::default()),
+            jobs: add(r, "jobs", "Fine-tuning jobs, by how they were closed", Family::default()),
             in_flight: add(
                 r,
                 "requests_in_flight",
@@ -121,6 +123,10 @@ impl Metrics {
         self.tokens.get_or_create(&labels("kind", "output")).inc_by(receipt.usage.output_tokens);
         self.billed.get_or_create(&vec![("service", service.into())]).inc_by(coins(receipt.fee));
         self.duration.observe(seconds);
+    }
+
+    pub(crate) fn job_closed(&self, stage: Stage) {
+        self.jobs.get_or_create(&vec![("stage", stage.to_string())]).inc();
     }
 
     pub(crate) fn refused(&self, fault: &Fault) {

@@ -1,7 +1,11 @@
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
 
 use infertab_bindings::{Chain, Wallet};
-use infertab_protocol::{Clock, Offer, SigningKey, SystemClock};
+use infertab_protocol::{
+    Clock, Offer, SigningKey, SystemClock,
+    attestation::{ATTESTED, SIGNED},
+    tuning,
+};
 use tokio::{
     task::JoinSet,
     time::{sleep, timeout},
@@ -11,12 +15,14 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     Config, Error, Till,
     admit::Gate,
+    agent::Agent,
     book::{GATEWAY, ServingLock},
     config::seconds,
     door::{self, listener},
     engine::Engine,
-    listing,
+    listing::{self, Wanted},
     sale::{Shop, Stall},
+    tuning::Workshop,
     upkeep,
     watch::Watch,
 };
@@ -72,35 +78,72 @@ impl Builder {
             tracing::warn!("`confirmations` is 0, so a deposit is served on before it is final");
         }
 
+        let (agent, signer, verifiability) = match &config.attestation {
+            Some(attestation) => {
+                let (agent, signer) =
+                    Agent::connect(attestation, till.provider, config.signer_generation).await?;
+                (Some(agent), signer, ATTESTED)
+            }
+            None => (None, signer, SIGNED),
+        };
+
         let (stop, mut engines, mut background) =
             (CancellationToken::new(), JoinSet::new(), JoinSet::new());
         let public_url = config
             .public_url
             .as_ref()
             .map_or_else(|| format!("http://{address}"), ToString::to_string);
+        let workshop = match config.fine_tuning.clone() {
+            Some(tuning) => Some(Arc::new(
+                Workshop::open(
+                    tuning,
+                    till.clone(),
+                    wallet.clone(),
+                    signer.clone(),
+                    &public_url,
+                    verifiability,
+                )
+                .await?,
+            )),
+            None => None,
+        };
         let (mut stalls, mut offers) = (BTreeMap::new(), Vec::new());
         for service in &config.services {
-            let (engine, supervisors) = Engine::start(service).await?;
+            let mut models = config.fine_tuning.iter().flat_map(|tuning| &tuning.models);
+            let adapters = models.any(|model| model.serve_on.as_ref() == Some(&service.name));
+            let (engine, supervisors) = Engine::start(service, adapters).await?;
             for supervisor in supervisors {
                 engines.spawn(supervisor.supervise(stop.clone()));
             }
             for upstream in engine.upstreams.clone() {
                 background.spawn(async move { upstream.keep_checking().await });
             }
-            let offer = offers.push_mut(service.offer(&public_url)).clone();
+            let offer = offers.push_mut(service.offer(&public_url, verifiability)).clone();
             stalls.insert(
                 offer.name.clone(),
                 Arc::new(Stall { offer, service_type: service.service_type, engine }),
             );
         }
-        listing::publish(&till, &*wallet, signer.address(), &offers).await?;
+        let tuning = workshop.as_ref().map(|workshop| &workshop.offer);
+        listing::publish(
+            &till,
+            &*wallet,
+            &Wanted { signer: signer.address(), offers: &offers, tuning },
+        )
+        .await?;
 
         let (watch, follower) = Watch::start(&till, config.chain).await?;
         till.book.lease(&till.name, &till.name).await?;
         let gate = Gate::new(till, watch, signer.address(), &config);
         gate.release_abandoned().await?;
         let (limits, retention) = (config.limits, config.retention_days.get());
+        if let Some(workshop) = workshop.clone() {
+            background.spawn(workshop.clone().keep_working(gate.watch.poll()));
+            background.spawn(async move { workshop.keep_tidy(retention).await });
+        }
         let shop = Arc::new(Shop {
+            workshop,
+            agent,
             gate,
             signer,
             stalls,
@@ -151,7 +194,8 @@ impl Builder {
 }
 
 impl Provider {
-    /// Starts setting up a provider. `wallet` lists and claims, and `signer` signs receipts.
+    /// Starts setting up a provider. `wallet` lists and claims, and `signer` signs receipts
+    /// and deliveries. In a TEE, the signer comes from the agent instead.
     pub fn builder(
         config: Config,
         chain: Chain,
@@ -169,6 +213,11 @@ impl Provider {
     /// The services, as listed.
     pub fn offers(&self) -> &[Offer] {
         &self.offers
+    }
+
+    /// The fine-tuning service, as listed.
+    pub fn tuning_offer(&self) -> Option<&tuning::Offer> {
+        self.shop.workshop.as_ref().map(|workshop| &workshop.offer)
     }
 
     /// The provider's money.

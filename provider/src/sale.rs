@@ -16,15 +16,19 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     admit::{Gate, Visit, stopping},
+    agent::Agent,
     config::{Limits, ServiceType, seconds},
-    engine::{self, Engine, Output},
+    engine::{self, Adapter, Engine, Output},
     meter::Meter,
+    tuning::Workshop,
 };
 
 pub(crate) struct Shop {
     pub(crate) gate: Gate,
     pub(crate) signer: SigningKey,
     pub(crate) stalls: BTreeMap<String, Arc<Stall>>,
+    pub(crate) workshop: Option<Arc<Workshop>>,
+    pub(crate) agent: Option<Agent>,
     pub(crate) limits: Limits,
     /// Closed once the provider takes no new requests.
     pub(crate) sales: TaskTracker,
@@ -57,6 +61,7 @@ type Customer = oneshot::Sender<Result<Delivery, Fault>>;
 struct Sale<'a> {
     shop: &'a Shop,
     order: &'a Order,
+    adapter: Option<Adapter>,
     body: B256,
     meter: Meter,
     began: Instant,
@@ -117,17 +122,34 @@ impl Shop {
                     error.to_string(),
                 )
             })?;
-        if request.model.as_ref().is_some_and(|model| *model != offer.model) {
-            return Err(Fault::new(
-                FaultCode::ModelNotFound,
-                format!("this service has only the model `{}`", offer.model),
-            ));
-        }
-        let (prepared, shown) = engine.prepare(&body, &request, &offer.model)?;
+        let adapter = match request.model.as_deref().filter(|model| *model != offer.model) {
+            Some(model) => Some(self.adapter(order, model).await?),
+            None => None,
+        };
+        let model = adapter.as_ref().map_or(&offer.model, |adapter| &adapter.name);
+        let (prepared, shown) = engine.prepare(&body, &request, model)?;
         let hash = keccak256(body);
         self.gate.admit(&order.visit, offer, hash, request.bounds.cost(&offer.prices)).await?;
         let meter = Meter::new(order.visit.id, request, shown);
-        Ok((Sale { shop: self, order, body: hash, meter, began: Instant::now() }, prepared))
+        Ok((
+            Sale { shop: self, order, adapter, body: hash, meter, began: Instant::now() },
+            prepared,
+        ))
+    }
+
+    async fn adapter(&self, order: &Order, model: &str) -> Result<Adapter, Fault> {
+        let offer = &order.stall.offer;
+        let adapter = match &self.workshop {
+            Some(workshop) => workshop.adapter(order.visit.user(), &offer.name, model).await?,
+            None => None,
+        };
+        let message = || {
+            format!(
+                "this service has only the model `{}`, and the adapters that you have deployed on it",
+                offer.model
+            )
+        };
+        adapter.ok_or_else(|| Fault::new(FaultCode::ModelNotFound, message()))
     }
 
     /// Runs `work` until the customer has left or the provider must stop.
@@ -148,7 +170,7 @@ impl Shop {
 impl Sale<'_> {
     async fn run(mut self, body: Bytes, mut customer: Customer) {
         // A customer who leaves before the first byte has had nothing, and pays nothing.
-        let call = self.order.stall.engine.call(self.order.route, body);
+        let call = self.order.stall.engine.call(self.order.route, body, self.adapter.as_ref());
         let body = match self.shop.unless_gone(customer.closed(), call).await {
             Ok(Output::Stream(stream)) => return self.stream(stream, customer).await,
             Ok(Output::Whole(body)) => self.meter.whole(&body),
@@ -209,7 +231,7 @@ impl Sale<'_> {
         let fee = offer.prices.fee(usage);
         let receipt = Receipt {
             voucher: visit.voucher,
-            model: offer.model.clone(),
+            model: self.adapter.as_ref().map_or(&offer.model, |adapter| &adapter.name).clone(),
             request: self.body,
             response: self.meter.transcript.hash(),
             answer: keccak256(self.meter.answer.text()),

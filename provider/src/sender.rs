@@ -6,8 +6,12 @@
 use std::time::Duration;
 
 use alloy::{
-    eips::BlockId, network::TransactionBuilder, primitives::TxHash, providers::Provider,
-    rpc::types::TransactionRequest, sol_types::SolCall,
+    eips::BlockId,
+    network::TransactionBuilder,
+    primitives::{Address, TxHash},
+    providers::Provider,
+    rpc::types::TransactionRequest,
+    sol_types::SolCall,
 };
 use infertab_bindings::{Chain, ChainError, Fees, Mined, Wallet};
 use tokio::time::{Instant, sleep};
@@ -24,6 +28,14 @@ pub(crate) struct Sender<'a> {
 
 impl Sender<'_> {
     pub(crate) async fn call(&self, call: impl SolCall) -> Result<Mined, ChainError> {
+        self.call_at(self.chain.serving(), call).await
+    }
+
+    pub(crate) async fn call_at(
+        &self,
+        to: Address,
+        call: impl SolCall,
+    ) -> Result<Mined, ChainError> {
         let rpc = self.chain.rpc();
         // A transaction that is already waiting may be someone's own, and gets its time too.
         let nonce = self.count(BlockId::latest()).await?;
@@ -31,8 +43,7 @@ impl Sender<'_> {
             self.wait_for_use(nonce).await;
         }
         let nonce = self.count(BlockId::latest()).await?;
-        let request =
-            TransactionRequest::default().to(self.chain.serving()).with_input(call.abi_encode());
+        let request = TransactionRequest::default().to(to).with_input(call.abi_encode());
         let request =
             rpc.prepare(self.wallet.address(), request, BlockId::latest()).await?.nonce(nonce);
 

@@ -52,7 +52,9 @@ pub struct Status {
     pub owed: Amount,
     /// What a claim would bring in now.
     pub claimable: Amount,
-    /// Claimed and not yet withdrawn.
+    /// Fine-tuning jobs that are not closed.
+    pub open_jobs: u64,
+    /// Earned, by inference and by fine-tuning, and not yet withdrawn.
     pub earnings: Amount,
     /// The coins in its wallet, which pay for gas.
     pub wallet: Amount,
@@ -127,7 +129,9 @@ impl Till {
             reserved: Amount::ZERO,
             owed: Amount::ZERO,
             claimable: Amount::ZERO,
-            earnings: self.chain.earnings(self.provider).await?,
+            open_jobs: self.book.open_jobs().await?.len() as u64,
+            earnings: self.chain.earnings(self.provider).await?
+                + self.chain.earnings_in(self.chain.tuning(), self.provider).await?,
             wallet: self.chain.rpc().balance(self.provider).await?,
         };
         let accounts = stream::iter(self.book.customers().await?)

@@ -7,7 +7,10 @@ const shared = { bundle: true, target: 'es2022', logLevel: /** @type {const} */ 
 await build({
   ...shared,
   entryPoints: [`${folder}/src/browser.ts`],
-  outfile: `${folder}/dist/browser.mjs`,
+  outdir: `${folder}/dist`,
+  outExtension: { '.js': '.mjs' },
+  splitting: true,
+  minify: true,
   format: 'esm',
 })
 await build({

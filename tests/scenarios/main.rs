@@ -1,6 +1,7 @@
 //! End-to-end scenarios on anvil. They share one binary, which keeps the build short.
 #![allow(clippy::print_stdout, clippy::unwrap_used)]
 
+mod attestation;
 mod billing;
 mod broker_state;
 mod budget;
@@ -22,4 +23,7 @@ mod operator;
 mod recorded;
 mod replicas;
 mod support;
+mod tuning;
+mod tuning_cli;
+mod tuning_refunds;
 mod vllm;

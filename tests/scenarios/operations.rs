@@ -13,7 +13,16 @@ async fn metrics_count_sales_and_show_that_commits_are_shared() {
     let world = World::with_credit("1").await;
     let user = world.customer(1).await;
     let headers = join_all((0..100).map(|_| world.header(&user))).await;
-    join_all(headers.iter().map(|header| world.send(header, "hi"))).await;
+    // A commit that takes long, as on a slow disk, lets the changes behind it gather.
+    let url = format!("sqlite:{}", world.path("book.db").display());
+    let mut other_writer = SqliteConnection::connect(&url).await.unwrap();
+    let slow_commit = other_writer.begin_with("BEGIN IMMEDIATE").await.unwrap();
+    let release = async {
+        eventually("all are sent", async || world.front.calls() == 100).await;
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        slow_commit.commit().await.unwrap();
+    };
+    tokio::join!(join_all(headers.iter().map(|header| world.send(header, "hi"))), release);
     world.send(&headers[0], "hi").await;
     for (name, value) in [
         (r#"sales_total{service="chat",outcome="completed"}"#, 100.0),
@@ -28,7 +37,7 @@ async fn metrics_count_sales_and_show_that_commits_are_shared() {
             && world.metric("wallet_coins").await > 99.0
     );
     assert!(
-        world.metric("book_transactions_total").await * 2.0
+        world.metric("book_transactions_total").await + 100.0
             < world.metric("book_changes_total").await
     );
 }
@@ -194,6 +203,7 @@ async fn the_openapi_description_is_valid_and_matches_every_route() {
         (service("settle"), json!(read.payment), 200),
         (service("models"), Value::Null, 200),
         (service(&format!("signature/{}", read.chat_id())), Value::Null, 200),
+        (service("quote"), Value::Null, 200),
         ("/health".into(), Value::Null, 200),
         ("/ready".into(), Value::Null, 200),
         ("/metrics".into(), Value::Null, 200),

@@ -19,7 +19,7 @@ use crate::{
 
 /// One broker.
 #[wasm_bindgen]
-pub struct Core(Broker);
+pub struct Core(pub(crate) Broker);
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -34,10 +34,13 @@ struct Settings {
     per_request: Option<String>,
     top_up: Option<String>,
     lost_responses: Option<String>,
+    per_job: Option<String>,
+    #[cfg(feature = "full")]
+    attestation: Option<crate::tuning::PolicyText>,
 }
 
 /// Boxing here keeps one copy of the promise machinery in the binary, not one for each call.
-fn promise(work: impl Future<Output = Result<Value, Failure>> + 'static) -> Promise {
+pub(crate) fn promise(work: impl Future<Output = Result<Value, Failure>> + 'static) -> Promise {
     fn run(work: futures::future::LocalBoxFuture<'static, Result<Value, Failure>>) -> Promise {
         wasm_bindgen_futures::future_to_promise(async { Ok(work.await?.to_string().into()) })
     }
@@ -65,6 +68,7 @@ async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result
         (&mut budget.per_request, settings.per_request),
         (&mut budget.top_up, settings.top_up),
         (&mut budget.lost_responses, settings.lost_responses),
+        (&mut budget.per_job, settings.per_job),
     ] {
         *limit = given.map_or(Ok(*limit), |text| text.parse())?;
     }
@@ -83,6 +87,10 @@ async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result
     if let Some(seconds) = settings.grant_lifetime {
         builder = builder.grant_lifetime(Duration::from_secs(seconds));
     }
+    #[cfg(feature = "full")]
+    if let Some(policy) = settings.attestation {
+        builder = builder.require_attestation(policy.parse()?);
+    }
     Ok(builder.build()?)
 }
 
@@ -100,7 +108,7 @@ impl Core {
 
     pub fn network(&self) -> String {
         let chain = self.0.chain();
-        json!({"chainId": chain.rpc().chain_id(), "ledger": chain.ledger().to_string(), "lockTime": chain.lock_time()}).to_string()
+        json!({"chainId": chain.rpc().chain_id(), "ledger": chain.ledger().to_string(), "fineTuning": chain.tuning().to_string(), "lockTime": chain.lock_time()}).to_string()
     }
 
     pub fn add(&self, amount: String) -> Promise {

@@ -9,5 +9,7 @@ mod failure;
 mod host;
 mod send;
 mod store;
+#[cfg(feature = "full")]
+mod tuning;
 
 pub use crate::core::{Core, checksummed};

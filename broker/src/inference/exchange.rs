@@ -13,10 +13,14 @@ use tokio::sync::oneshot;
 
 use super::{
     Events, HeaderOptions, Inference, Settlement,
-    endpoint::{Endpoint, MAX_RESPONSE},
     headers::{Issued, Prompt},
 };
-use crate::{Error, ticket::State, verify::Evidence};
+use crate::{
+    Error,
+    endpoint::{Endpoint, MAX_RESPONSE},
+    ticket::State,
+    verify::Evidence,
+};
 
 const ATTEMPTS: u32 = 4;
 

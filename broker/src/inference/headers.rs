@@ -1,12 +1,13 @@
 use infertab_protocol::{
     Address, Amount, BILLING_HEADER, BillingHeader, Bounds, ChatId, Request, Route, Terms,
-    keccak256,
+    keccak256, tuning::ADAPTER_PREFIX,
 };
 
-use super::{Inference, endpoint::Endpoint};
+use super::Inference;
 use crate::{
     Error,
     broker::random,
+    endpoint::Endpoint,
     ticket::{State, Ticket},
 };
 
@@ -95,6 +96,7 @@ impl Inference {
         let mut entry = self.0.tab(provider).await?;
         let tab = entry.tab();
         let offer = self.offer(tab, provider, service).await?;
+        let mut model = offer.model.clone();
         let (bounds, body) = match prompt {
             Prompt::Text(text) => (
                 Bounds::of_text(
@@ -103,10 +105,12 @@ impl Inference {
                 ),
                 None,
             ),
-            Prompt::Body(route, body) => (
-                Request::parse(route, body, offer.default_max_tokens)?.bounds,
-                Some(keccak256(body)),
-            ),
+            Prompt::Body(route, body) => {
+                let request = Request::parse(route, body, offer.default_max_tokens)?;
+                model =
+                    request.model.filter(|name| name.starts_with(ADAPTER_PREFIX)).unwrap_or(model);
+                (request.bounds, Some(keccak256(body)))
+            }
         };
         let (cost, limit) = (bounds.cost(&offer.prices), self.0.budget.per_request);
         if cost > limit {
@@ -115,7 +119,7 @@ impl Inference {
         let credit = if options.prepay { Amount::ZERO } else { offer.credit };
         let mut ticket = Ticket {
             service: service.into(),
-            model: offer.model.clone(),
+            model,
             prices: offer.prices,
             body,
             most_input: bounds.input,
@@ -130,7 +134,17 @@ impl Inference {
 
         let room = tab.needs(self.0.clock.now(), Some(&ticket)).exposure;
         self.within_budget(provider, tab.retired + tab.accepted + room)?;
+        let endpoint = self.endpoint(&offer);
+        // Once before money moves, and once for the signer that was in fact acknowledged.
+        if self.0.vetting.is_some() {
+            let signer = match tab.signer {
+                Some(signer) => signer,
+                None => self.0.chain.signer(provider).await?.unwrap_or_default(),
+            };
+            self.0.vet(provider, signer, &endpoint).await?;
+        }
         ticket.signer = self.fund(tab, provider, room).await?;
+        self.0.vet(provider, ticket.signer, &endpoint).await?;
         let device = self.device(tab, provider, room).await?;
 
         let now = self.0.clock.now();
@@ -149,10 +163,6 @@ impl Inference {
         tab.record(chat_id, ticket, now);
         let ceiling = tab.ceiling;
         entry.save().await?;
-        Ok(Issued {
-            headers: Headers { value: header.encode(), chat_id },
-            endpoint: self.endpoint(&offer),
-            ceiling,
-        })
+        Ok(Issued { headers: Headers { value: header.encode(), chat_id }, endpoint, ceiling })
     }
 }

@@ -1,4 +1,3 @@
-mod endpoint;
 mod exchange;
 mod grants;
 mod headers;
@@ -16,7 +15,11 @@ pub use payment::Verdict;
 use serde::Serialize;
 pub use stream::{Events, Settlement};
 
-use crate::{Error, broker::Shared};
+use crate::{
+    Error,
+    attestation::{Attested, Policy},
+    broker::Shared,
+};
 
 /// Lists inference services, and pays for their answers.
 ///
@@ -64,6 +67,17 @@ impl Inference {
             }
         }
         Ok(Metadata { endpoint: offer.url, model: offer.model })
+    }
+
+    /// Checks a fresh quote for a service's listed signer. It needs no wallet.
+    pub async fn attest(
+        &self,
+        provider: Address,
+        service: &str,
+        policy: &Policy,
+    ) -> Result<Attested, Error> {
+        let service = self.0.chain.service(provider, service).await?;
+        policy.challenge(&self.0, provider, service.signer, &self.endpoint(&service.offer)).await
     }
 
     /// Makes the next header for `provider` read the chain again, as one does every five minutes.

@@ -1,9 +1,10 @@
 use infertab_protocol::{Address, Amount, Answer, B256, ChatId, Payment, Receipt, SignedReceipt};
 use serde_json::Value;
 
-use super::{Inference, endpoint::Endpoint};
+use super::Inference;
 use crate::{
     Error, Invalid,
+    endpoint::Endpoint,
     ticket::State,
     verify::{self, Evidence},
 };

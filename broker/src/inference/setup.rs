@@ -8,10 +8,11 @@ use infertab_bindings::{
 };
 use infertab_protocol::{Address, Amount, B256, Grant, Offer, Payment, SignedGrant, SigningKey};
 
-use super::{Inference, endpoint::Endpoint, headers::HEADER_LIFETIME};
+use super::{Inference, headers::HEADER_LIFETIME};
 use crate::{
     Error,
     broker::random,
+    endpoint::Endpoint,
     tab::{DeviceGrant, Known, Tab},
 };
 

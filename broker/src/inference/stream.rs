@@ -9,8 +9,8 @@ use reqwest::Response;
 use serde_json::Value;
 use tokio::sync::oneshot;
 
-use super::{endpoint::MAX_RESPONSE, exchange::Attempt};
-use crate::{Error, ticket::State, verify::Evidence};
+use super::exchange::Attempt;
+use crate::{Error, endpoint::MAX_RESPONSE, ticket::State, verify::Evidence};
 
 #[cfg(not(target_arch = "wasm32"))]
 type Chunks = futures::stream::BoxStream<'static, reqwest::Result<Vec<u8>>>;

@@ -1,6 +1,6 @@
 use std::io::{IsTerminal, stdin};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use clap::Args;
 use futures::StreamExt;
 use infertab_broker::{
@@ -11,7 +11,11 @@ use infertab_broker::{
         CreateChatCompletionRequest,
     },
 };
-use infertab_protocol::{Address, Amount, Service, parse_address, text::one_line};
+use infertab_protocol::{
+    Address, Amount, Service, parse_address,
+    text::one_line,
+    tuning::{ADAPTER_PREFIX, JobId},
+};
 use rustyline::{DefaultEditor, error::ReadlineError};
 use serde::Serialize;
 
@@ -32,7 +36,7 @@ pub(crate) struct Chat {
     /// The service's name
     #[arg(long, value_name = "NAME")]
     service: Option<String>,
-    /// The service's model
+    /// The service's model, or a deployed adapter of yours
     #[arg(long)]
     model: Option<String>,
     /// A system message
@@ -59,7 +63,9 @@ impl Chat {
     pub(super) async fn run(mut self, settings: &Settings, output: Output) -> Result<()> {
         let prompt = self.prompt.take().map(argument_or_stdin).transpose()?;
         let broker = settings.broker().await?;
+        let adapter = self.find_adapter(&broker).await?;
         let service = self.choose(&broker).await?;
+        self.model = Some(adapter.unwrap_or_else(|| service.offer.model.clone()));
         let client = broker.inference().client(service.provider, &service.offer.name).await?;
         let mut messages: Vec<Message> = self
             .system
@@ -72,6 +78,20 @@ impl Chat {
             output.result(&turn, "");
         }
         Ok(())
+    }
+
+    /// When the model is an adapter, narrows the choice to where that is deployed.
+    async fn find_adapter(&mut self, broker: &Broker) -> Result<Option<String>> {
+        let Some(model) = self.model.take_if(|model| model.starts_with(ADAPTER_PREFIX)) else {
+            return Ok(None);
+        };
+        let (id, tuning) = (model.parse::<JobId>()?, broker.fine_tuning());
+        let service = tuning.progress(id, u64::MAX).await?.deployed_on;
+        self.service = Some(service.with_context(|| {
+            format!("this adapter is not deployed. Run `infertab finetune deploy {id}`")
+        })?);
+        self.provider = Some(tuning.job(id).await?.provider);
+        Ok(Some(id.adapter()))
     }
 
     /// Money never goes to a stranger picked by chance: the choice must come down to one service.
@@ -107,7 +127,7 @@ impl Chat {
         if attended {
             note(format!(
                 "Chatting with {}. Ctrl-C stops an answer, /clear starts over, Ctrl-D leaves.",
-                one_line(client.model())
+                one_line(self.model.as_deref().unwrap_or_default())
             ));
         }
         let (opening, mut turns) = (messages.len(), Vec::new());
@@ -149,7 +169,7 @@ impl Chat {
     ) -> Result<Turn> {
         let question = Message::from(ChatCompletionRequestUserMessage::from(prompt));
         let request = CreateChatCompletionRequest {
-            model: client.model().into(),
+            model: self.model.clone().unwrap_or_default(),
             messages: messages.iter().chain([&question]).cloned().collect(),
             max_completion_tokens: self.max_tokens,
             temperature: self.temperature,

@@ -34,10 +34,11 @@ impl Deploy {
         let chain = waiting("Deploying", deployment).await.map_err(Error::from)?;
         let (ledger, serving, chain_id) = (chain.ledger(), chain.serving(), chain.rpc().chain_id());
         output.result(
-            &json!({"ledger": ledger, "inferenceServing": serving, "chainId": chain_id, "lockTime": self.lock_time}),
+            &json!({"ledger": ledger, "inferenceServing": serving, "fineTuningServing": chain.tuning(), "chainId": chain_id, "lockTime": self.lock_time}),
             facts([
                 ("Ledger", ledger.to_string()),
                 ("Inference", serving.to_string()),
+                ("Fine-tuning", chain.tuning().to_string()),
                 ("Chain", chain_id.to_string()),
                 ("Lock time", format!("{} seconds", self.lock_time)),
             ]),

@@ -186,13 +186,21 @@ async fn show(broker: &Broker, output: Output) -> Result<(), Error> {
             let unlocks = funds.unlock_at.map_or_else(|| "-".into(), time);
             vec![
                 account.provider.to_string(),
+                if account.serving == broker.chain().tuning() {
+                    "fine-tuning"
+                } else {
+                    "inference"
+                }
+                .into(),
                 funds.balance.to_string(),
                 funds.pending_refund.to_string(),
                 unlocks,
             ]
         });
-        text +=
-            &format!("\n\n{}", table(&["PROVIDER", "COINS", "PENDING REFUND", "UNLOCKS"], rows));
+        text += &format!(
+            "\n\n{}",
+            table(&["PROVIDER", "FOR", "COINS", "PENDING REFUND", "UNLOCKS"], rows)
+        );
     }
     let mut document = json!(statement);
     document["wallet"] = json!(wallet);

@@ -1,7 +1,10 @@
+mod attest;
 mod billing;
 mod chat;
+mod data;
 mod deploy;
 mod dev;
+mod finetune;
 mod ledger;
 mod provider;
 mod provider_file;
@@ -29,7 +32,7 @@ pub(crate) enum Command {
     /// Move money in and out, and manage grants
     #[command(subcommand)]
     Ledger(ledger::Ledger),
-    /// List the services on offer. It needs no wallet
+    /// List the inference services on offer. It needs no wallet
     Services,
     /// Make the billing headers for one request
     Headers(billing::Headers),
@@ -39,7 +42,17 @@ pub(crate) enum Command {
     Settle(billing::Settle),
     /// Ask a model, verify the answer and pay for it
     Chat(chat::Chat),
-    /// Sell inference
+    /// Fine-tune a model on your data
+    Finetune(finetune::Finetune),
+    /// Check a dataset
+    #[command(subcommand)]
+    Dataset(data::Dataset),
+    /// Compute a file's storage root
+    #[command(subcommand)]
+    Storage(data::Storage),
+    /// Check that a provider's signer lives in a TEE. Exits with 1 when it does not
+    Attest(attest::Attest),
+    /// Sell inference and fine-tuning
     Provider(provider::Provider),
     /// Print a shell's completion script
     Completions {
@@ -60,6 +73,10 @@ impl Command {
             Self::Verify(command) => return command.run(settings, output).await,
             Self::Settle(command) => command.run(settings, output).await?,
             Self::Chat(command) => command.run(settings, output).await?,
+            Self::Finetune(command) => command.run(settings, output).await?,
+            Self::Dataset(command) => command.run(output)?,
+            Self::Storage(command) => command.run(output)?,
+            Self::Attest(command) => command.run(settings, output).await?,
             Self::Provider(command) => command.run(settings, output).await?,
             Self::Completions { shell } => {
                 let mut script = Vec::new();

@@ -100,8 +100,10 @@ impl Provider {
         match self.action {
             Action::Init(init) => init.run(&path, output).await,
             Action::Check => {
+                let config = Config::load(&path)?;
+                let names = config.services.into_iter().map(|service| service.name);
                 let names: Vec<String> =
-                    Config::load(&path)?.services.into_iter().map(|service| service.name).collect();
+                    names.chain(config.fine_tuning.map(|tuning| tuning.name)).collect();
                 let text =
                     format!("{} is valid. Its services: {}", path.display(), names.join(", "));
                 output.result(&json!({"valid": true, "services": names}), text);
@@ -237,9 +239,13 @@ async fn serve(config: Config, settings: &Settings, output: Output) -> Result<()
     let rows = provider
         .offers()
         .iter()
-        .map(|offer| vec![offer.name.clone(), offer.model.clone(), offer.url.clone()]);
+        .map(|offer| vec![offer.name.clone(), offer.model.clone(), offer.url.clone()])
+        .chain(provider.tuning_offer().map(|offer| {
+            let models: Vec<&str> = offer.models.iter().map(|model| model.name.as_str()).collect();
+            vec![offer.name.clone(), models.join(", "), offer.url.clone()]
+        }));
     output.result(
-        &json!({"provider": address, "listen": provider.address(), "services": provider.offers()}),
+        &json!({"provider": address, "listen": provider.address(), "services": provider.offers(), "fineTuning": provider.tuning_offer()}),
         format!(
             "Serving as {address} on {}.\n\n{}",
             provider.address(),
@@ -267,6 +273,7 @@ async fn status(config: &Config, settings: &Settings, output: Output) -> Result<
         ("Provider", format!("{}, holding {} coins", status.provider, status.wallet)),
         ("Customers", status.customers.to_string()),
         ("Requests", status.requests.to_string()),
+        ("Open jobs", status.open_jobs.to_string()),
         ("Billed", format!("{} coins", status.billed)),
         ("In flight", format!("up to {} coins", status.reserved)),
         ("Not signed for", format!("{} coins", status.owed)),

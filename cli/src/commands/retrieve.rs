@@ -28,25 +28,37 @@ struct Progress {
     retrieved: Amount,
     #[serde(flatten)]
     funds: Funds,
+    /// Whether the balance is the locked fees of fine-tuning jobs.
+    #[serde(rename = "inJobs")]
+    in_jobs: bool,
 }
 
 impl Retrieve {
     pub(super) async fn run(self, broker: &Broker, output: Output) -> Result<()> {
         let statement = broker.ledger().statement().await?;
-        let mut accounts = statement.sub_accounts;
+        let (mut accounts, mut results) = (statement.sub_accounts, Vec::new());
         accounts.retain(|account| {
-            let chosen = self.provider.is_none_or(|provider| provider == account.provider);
-            chosen
-                && account.serving == broker.chain().serving()
+            self.provider.is_none_or(|provider| provider == account.provider)
                 && !account.funds.balance.is_zero()
         });
+        // What no fine-tuning job has locked comes back at once.
+        for account in accounts
+            .iter()
+            .filter(|account| account.serving == broker.chain().tuning() && self.amount.is_none())
+        {
+            let retrieved =
+                waiting("Waiting for the chain", broker.fine_tuning().reclaim(account.provider))
+                    .await?;
+            let funds = Funds { balance: account.funds.balance - retrieved, ..Funds::default() };
+            results.push(Progress { provider: account.provider, retrieved, funds, in_jobs: true });
+        }
+        accounts.retain(|account| account.serving == broker.chain().serving());
         // Every request goes out first, so that the lock times run together.
         for account in &accounts {
             if self.amount.is_some() || account.funds.pending_refund.is_zero() {
                 mined(broker.ledger().request_retrieval(account.provider, self.amount)).await?;
             }
         }
-        let mut results = Vec::new();
         for account in accounts {
             results.push(self.collect(broker, account.provider).await?);
         }
@@ -85,17 +97,21 @@ impl Retrieve {
                 ))) => Amount::ZERO,
                 Err(error) => return Err(error),
             };
-            return Ok(Progress { provider, retrieved, funds: funds().await? });
+            return Ok(Progress { provider, retrieved, funds: funds().await?, in_jobs: false });
         }
     }
 }
 
-fn describe(Progress { provider, retrieved, funds }: &Progress) -> String {
+fn describe(Progress { provider, retrieved, funds, in_jobs }: &Progress) -> String {
     match funds.unlock_at {
         Some(at) => format!(
             "Asked {provider} for {} coins, less what it still claims. Run this again after {} to collect.",
             funds.pending_refund,
             time(at)
+        ),
+        None if *in_jobs && !funds.balance.is_zero() => format!(
+            "Retrieved {retrieved} coins from {provider}. {} are locked in open jobs, which `infertab finetune list` shows.",
+            funds.balance
         ),
         None => {
             format!("Retrieved {retrieved} coins from {provider}. {} remain there.", funds.balance)

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use infertab_broker::Error;
-use infertab_protocol::Service;
+use infertab_protocol::{Service, attestation::ATTESTED};
 
 use crate::{
     output::{Output, table, waiting},
@@ -15,6 +15,11 @@ pub(super) async fn run(settings: &Settings, output: Output) -> Result<()> {
     Ok(())
 }
 
+/// What a listing says of itself. `infertab attest` checks it.
+pub(super) fn proof(verifiability: &str) -> &'static str {
+    if verifiability == ATTESTED { "attested" } else { "signed-only" }
+}
+
 pub(super) fn list(services: &[Service]) -> String {
     if services.is_empty() {
         return "No services are listed.".into();
@@ -27,9 +32,10 @@ pub(super) fn list(services: &[Service]) -> String {
             offer.prices.input.to_string(),
             offer.prices.output.to_string(),
             offer.credit.to_string(),
+            proof(&offer.verifiability).into(),
             offer.url.clone(),
         ]
     });
-    let header = ["PROVIDER", "SERVICE", "MODEL", "INPUT", "OUTPUT", "CREDIT", "ENDPOINT"];
+    let header = ["PROVIDER", "SERVICE", "MODEL", "INPUT", "OUTPUT", "CREDIT", "PROOF", "ENDPOINT"];
     format!("{}\n\nPrices are in coins per token, and credit in coins.", table(&header, rows))
 }

@@ -1,4 +1,4 @@
-//! Who is alive, and whose turn it is to use the wallet.
+//! Who is alive, and whose turn it is to use the wallet or to move a job on.
 
 use std::time::Duration;
 
@@ -68,17 +68,40 @@ impl Book {
         while !self.lease(WALLET, &holder).await? {
             sleep(Duration::from_millis(100)).await;
         }
+        self.while_leased(WALLET, &holder, work).await
+    }
+
+    /// Like [`with_wallet`](Self::with_wallet) for any lease, but gives `None` if it is taken.
+    pub(crate) async fn unless_leased<T>(
+        &self,
+        name: &str,
+        owner: &str,
+        work: impl Future<Output = Result<T, Error>>,
+    ) -> Result<Option<T>, Error> {
+        let holder = holder(owner)?;
+        match self.lease(name, &holder).await? {
+            true => self.while_leased(name, &holder, work).await.map(Some),
+            false => Ok(None),
+        }
+    }
+
+    async fn while_leased<T>(
+        &self,
+        name: &str,
+        holder: &str,
+        work: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
         let renew = async {
             loop {
                 sleep(self.lease / 3).await;
-                if !self.lease(WALLET, &holder).await? {
-                    return Err(Error::Book("another replica has taken over the claims".into()));
+                if !self.lease(name, holder).await? {
+                    return Err(Error::Book("another replica has taken over".into()));
                 }
             }
         };
         let result = tokio::select! { result = work => result, lost = renew => lost };
         // A lease that cannot be ended runs out.
-        self.end_leases(&holder).await.ok();
+        self.end_leases(holder).await.ok();
         result
     }
 

@@ -1,7 +1,9 @@
 //! The provider's record of vouchers, fees and receipts, in SQLite or PostgreSQL.
 
 mod batch;
+mod files;
 mod following;
+mod jobs;
 mod lease;
 mod open;
 mod sql;
@@ -9,8 +11,10 @@ mod sql;
 use std::time::Duration;
 
 pub(crate) use batch::{Request, Scope};
+pub(crate) use files::FileRecord;
 pub(crate) use following::Followed;
 use infertab_protocol::{Address, ChatId, SignedReceipt};
+pub(crate) use jobs::JobRecord;
 pub(crate) use lease::{GATEWAY, holder};
 pub(crate) use open::ServingLock;
 use sql::{Dialect, decode, integer, parse};

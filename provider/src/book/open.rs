@@ -24,7 +24,10 @@ use crate::{
     metrics::BookMetrics,
 };
 
-const MIGRATIONS: [(i64, &str, &str); 1] = [(1, "book", include_str!("migrations/1_book.sql"))];
+const MIGRATIONS: [(i64, &str, &str); 2] = [
+    (1, "book", include_str!("migrations/1_book.sql")),
+    (2, "fine tuning", include_str!("migrations/2_fine_tuning.sql")),
+];
 const MISSING: &str = "it has not been set up yet. `infertab provider serve` does that";
 const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON";
 /// A replica that freezes inside a transaction must not hold its users' accounts for long, and a

@@ -5,7 +5,7 @@ use std::{collections::HashSet, fmt, ops::Range};
 use toml::de::DeTable;
 use url::Url;
 
-use super::{Config, Location};
+use super::{Config, FineTuning, Location, ServiceType, Storage};
 
 const VERSION: u32 = 1;
 
@@ -74,12 +74,7 @@ pub(super) fn check(config: &Config) -> Result<(), Mistake> {
     let (mut names, mut ports) = (HashSet::new(), HashSet::from([config.listen.port()]));
     for (index, service) in config.services.iter().enumerate() {
         let at = |key: &str| format!("service.{index}.{key}");
-        let plain = service.name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
-        require(
-            plain && service.name.len() <= 64 && service.name.starts_with(char::is_alphanumeric),
-            at("name"),
-            "must be at most 64 ASCII letters, digits, dots, hyphens and underscores, and start with a letter or digit",
-        )?;
+        check_name(&service.name, at("name"))?;
         require(names.insert(&service.name), at("name"), "is also the name of an earlier service")?;
         require((1..=128).contains(&service.model.len()), at("model"), "must be 1 to 128 bytes")?;
         let engines = service.engine_urls.len() + service.launches.len();
@@ -102,6 +97,68 @@ pub(super) fn check(config: &Config) -> Result<(), Mistake> {
                 launch.gpu_memory_utilization.is_none_or(|share| share > 0.0 && share <= 1.0);
             require(share, at("gpu_memory_utilization"), "must be above 0 and at most 1")?;
         }
+    }
+    if let Some(attestation) = &config.attestation {
+        let agent = &attestation.agent;
+        let usable = agent.starts_with('/') || agent.parse().is_ok_and(|url| is_http(&url));
+        require(usable, "attestation.agent", "must be the full path of a socket, or an http URL")?;
+        require(is_http(&attestation.pccs), "attestation.pccs", "must be an http or https URL")?;
+    }
+    config.fine_tuning.as_ref().map_or(Ok(()), |tuning| check_tuning(config, tuning))
+}
+
+fn check_name(name: &str, path: String) -> Result<(), Mistake> {
+    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    require(
+        plain && name.len() <= 64 && name.starts_with(char::is_alphanumeric),
+        path,
+        "must be at most 64 ASCII letters, digits, dots, hyphens and underscores, and start with a letter or digit",
+    )
+}
+
+fn check_tuning(config: &Config, tuning: &FineTuning) -> Result<(), Mistake> {
+    let at = |key: &str| format!("fine_tuning.{key}");
+    check_name(&tuning.name, at("name"))?;
+    require(tuning.share_percent <= 50, at("share_percent"), "must be at most 50")?;
+    require(tuning.collect_hours.get() <= 720, at("collect_hours"), "must be at most 720")?;
+    require(tuning.slots.get() <= 256, at("slots"), "must be at most 256")?;
+    let one_each =
+        tuning.gpus.as_ref().is_none_or(|gpus| gpus.len() == tuning.slots.get() as usize);
+    require(one_each, at("gpus"), "must name one GPU for each of the `slots`")?;
+    require(
+        tuning.trainer.as_ref().is_none_or(|words| !words.is_empty()),
+        at("trainer"),
+        "must name a program",
+    )?;
+    require(tuning.quota.gpu_type.len() <= 64, at("quota.gpu_type"), "must be at most 64 bytes")?;
+    require(
+        (1..=16).contains(&tuning.models.len()),
+        at("model"),
+        "must be given 1 to 16 times, as [[fine_tuning.model]]",
+    )?;
+    if let Storage::Folder(folder) = &tuning.storage {
+        require(*folder != tuning.work, at("work"), "must not be the `storage` folder")?;
+    }
+    let (mut names, mut folders) = (HashSet::new(), HashSet::new());
+    for (index, model) in tuning.models.iter().enumerate() {
+        let at = |key: &str| at(&format!("model.{index}.{key}"));
+        require((1..=128).contains(&model.name.len()), at("name"), "must be 1 to 128 bytes")?;
+        require(names.insert(&model.name), at("name"), "is also the name of an earlier model")?;
+        require(
+            folders.insert(&model.weights),
+            at("weights"),
+            "is also the folder of an earlier model",
+        )?;
+        let serves = |name: &String| {
+            config.services.iter().any(|service| {
+                service.name == *name && service.service_type == ServiceType::Chatbot
+            })
+        };
+        require(
+            model.serve_on.as_ref().is_none_or(serves),
+            at("serve_on"),
+            "must name a chatbot [[service]] of this file",
+        )?;
     }
     Ok(())
 }
@@ -166,6 +223,22 @@ output_price = 2
             let message = Config::parse(&CLEAN.replace(from, to), Path::new("p.toml"))
                 .unwrap_err()
                 .to_string();
+            assert!(message.contains(cause), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_mistake_in_fine_tuning_is_named_with_its_line() {
+        let model = "[[fine_tuning.model]]\nname = \"m\"\nweights = \"m\"";
+        for (rest, cause) in [
+            (format!("share_percent = 51\n{model}"), "line 12: `share_percent` must"),
+            (format!("gpus = [0, 1]\n{model}"), "line 12: `gpus` must"),
+            (format!("storage = \"gs://b\"\n{model}"), "line 12: `storage` is a folder"),
+            (format!("{model}\nserve_on = \"talk\""), "line 15: `serve_on` must"),
+            (String::new(), "line 10: `model` must"),
+        ] {
+            let text = format!("{CLEAN}[fine_tuning]\nprice_per_token = \"1e-6\"\n{rest}");
+            let message = Config::parse(&text, Path::new("p.toml")).unwrap_err().to_string();
             assert!(message.contains(cause), "{message}");
         }
     }

@@ -2,6 +2,7 @@
 
 mod check;
 mod service;
+mod tuning;
 
 use std::{
     fmt,
@@ -14,6 +15,7 @@ use std::{
 use infertab_protocol::{Address, Coins, parse_address, text};
 use serde::{Deserialize, Deserializer, de};
 pub use service::{Launch, Service, ServiceType};
+pub use tuning::{Attestation, BaseModel, FineTuning, Quota, Storage};
 use url::Url;
 
 /// Why a config file cannot be used.
@@ -45,7 +47,7 @@ pub struct Config {
     /// Raising it gives the provider a new receipt signer.
     #[serde(default)]
     pub signer_generation: u32,
-    /// How long receipts and used nonces are kept.
+    /// How long receipts, used nonces, datasets and models are kept.
     #[serde(default = "number::<30>")]
     pub retention_days: NonZeroU32,
     /// How long running requests get to end when the gateway stops.
@@ -66,6 +68,10 @@ pub struct Config {
     /// What is for sale.
     #[serde(default, rename = "service")]
     pub services: Vec<Service>,
+    /// The fine-tuning on offer.
+    pub fine_tuning: Option<FineTuning>,
+    /// Set when the provider runs in a TEE.
+    pub attestation: Option<Attestation>,
 }
 
 /// Where a book is. It prints without its password.
@@ -237,6 +243,9 @@ impl Config {
             *book = folder.join(&book);
         }
         config.keystore = config.keystore.map(|keystore| folder.join(keystore));
+        if let Some(tuning) = &mut config.fine_tuning {
+            tuning.anchor(folder);
+        }
         Ok(config)
     }
 }

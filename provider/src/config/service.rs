@@ -110,7 +110,7 @@ impl Service {
         }
     }
 
-    pub(crate) fn offer(&self, public_url: &str) -> Offer {
+    pub(crate) fn offer(&self, public_url: &str, verifiability: &str) -> Offer {
         Offer {
             name: self.name.clone(),
             service_type: match self.service_type {
@@ -119,7 +119,7 @@ impl Service {
             },
             url: format!("{}/services/{}/v1", public_url.trim_end_matches('/'), self.name),
             model: self.model.clone(),
-            verifiability: "signed".into(),
+            verifiability: verifiability.into(),
             prices: self.prices(),
             credit: self.credit.0,
             default_max_tokens: self.default_max_tokens.get(),

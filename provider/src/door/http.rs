@@ -20,6 +20,7 @@ use infertab_protocol::{
 use serde_json::{Value, json};
 use tower_http::cors::{AllowHeaders, AllowMethods, Any, CorsLayer};
 
+use super::{quote::quote, tuning};
 use crate::{
     book::Lookup,
     config::seconds,
@@ -44,6 +45,9 @@ pub(crate) fn router(shop: Arc<Shop>, others: Router<Arc<Shop>>) -> Router {
         .max_age(Duration::from_secs(3600));
     let at = |path: &str| format!("/services/{{service}}/v1/{path}");
     let mut router = others
+        .merge(tuning::routes())
+        .route("/v1/quote", get(quote))
+        .route(&at("quote"), get(quote))
         .route(&at("models"), get(models))
         .route(&at("signature/{id}"), get(signature))
         .route(&at("settle"), post(settle));
@@ -73,7 +77,7 @@ async fn guard(State(shop): State<Arc<Shop>>, request: Request, next: Next) -> R
     response
 }
 
-struct Refusal(Fault);
+pub(super) struct Refusal(Fault);
 
 impl<E: Into<Fault>> From<E> for Refusal {
     fn from(error: E) -> Self {
@@ -184,7 +188,7 @@ async fn no_route() -> Refusal {
 }
 
 /// Reads a body within the limits on size and time. `hold` accounts for each piece of it.
-async fn read(
+pub(super) async fn read(
     shop: &Shop,
     body: Body,
     limit: usize,

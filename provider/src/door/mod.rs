@@ -2,4 +2,6 @@
 
 pub(crate) mod http;
 pub(crate) mod listener;
+mod quote;
 pub(crate) mod status;
+mod tuning;

@@ -30,7 +30,8 @@ pub(crate) fn metrics() -> Router<Arc<Shop>> {
 async fn ready(State(shop): State<Arc<Shop>>) -> impl IntoResponse {
     let (accepting, chain) = (!shop.sales.is_closed(), !shop.gate.is_blind());
     let book = shop.gate.till.book.era().await.is_ok();
-    let engine = shop.stalls.values().any(|stall| stall.engine.healthy() > 0);
+    let only_tunes = shop.stalls.is_empty() && shop.workshop.is_some();
+    let engine = only_tunes || shop.stalls.values().any(|stall| stall.engine.healthy() > 0);
     let ready = accepting && chain && book && engine;
     let status = if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     (

@@ -2,8 +2,9 @@
 
 use std::{process::Stdio, sync::Arc, time::Duration};
 
+use infertab_protocol::tuning::Parameters;
 use tokio::{
-    process::{Child, Command},
+    process::Command,
     time::{Instant, sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
@@ -12,6 +13,7 @@ use super::Upstream;
 use crate::{
     Error,
     config::{Launch, Service},
+    process::{self, Process},
 };
 
 /// An engine that has served and then fails its checks for this long is hung.
@@ -25,20 +27,16 @@ pub(crate) struct Supervisor {
     running: Option<Process>,
 }
 
-/// vLLM and its workers, which keep the GPU's memory if they outlive it.
-struct Process {
-    child: Child,
-    group: Option<u32>,
-}
-
 impl Supervisor {
     /// Starts the engine, unless one is already on its port, as after the gateway was killed.
     pub(super) fn start(
         service: &Service,
         launch: &Launch,
+        adapters: bool,
         upstream: Arc<Upstream>,
     ) -> Result<Self, Error> {
-        let mut supervisor = Self { command: command(service, launch), upstream, running: None };
+        let mut supervisor =
+            Self { command: command(service, launch, adapters), upstream, running: None };
         if supervisor.upstream.is_healthy() {
             tracing::warn!(
                 engine = supervisor.upstream.origin,
@@ -82,9 +80,14 @@ impl Supervisor {
 
     fn spawn(&mut self) -> Result<(), Error> {
         let command = self.command.as_std().get_program().to_string_lossy().into();
-        let child = self.command.spawn().map_err(|cause| Error::Launch { command, cause })?;
-        tracing::info!(engine = self.upstream.origin, process = child.id(), "started an engine");
-        self.running = Some(Process { group: child.id(), child });
+        let process =
+            Process::spawn(&mut self.command).map_err(|cause| Error::Launch { command, cause })?;
+        tracing::info!(
+            engine = self.upstream.origin,
+            process = process.child.id(),
+            "started an engine"
+        );
+        self.running = Some(process);
         Ok(())
     }
 }
@@ -98,30 +101,9 @@ async fn hung(upstream: &Upstream) {
     }
 }
 
-impl Process {
-    #[cfg(unix)]
-    fn signal(&mut self, kill: bool) {
-        use nix::sys::signal::{SIGKILL, SIGTERM, killpg};
-        if let Some(group) = self.group.and_then(|group| i32::try_from(group).ok()) {
-            killpg(nix::unistd::Pid::from_raw(group), if kill { SIGKILL } else { SIGTERM }).ok();
-        }
-    }
-
-    #[cfg(not(unix))]
-    fn signal(&mut self, _: bool) {
-        self.group.take().map(|_| self.child.start_kill());
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        self.signal(true);
-    }
-}
-
-fn command(service: &Service, launch: &Launch) -> Command {
+fn command(service: &Service, launch: &Launch, adapters: bool) -> Command {
     let mut words = launch.command.iter();
-    let mut command = Command::new(words.next().map_or("", String::as_str));
+    let mut command = process::command(words.next().map_or("", String::as_str), &[]);
     command.args(words).arg(launch.weights.as_ref().unwrap_or(&service.model));
     let options = [
         ("--host", Some("127.0.0.1".into())),
@@ -135,22 +117,18 @@ fn command(service: &Service, launch: &Launch) -> Command {
         command.args(value.iter().flat_map(|value| [name, value]));
     }
     // Without it vLLM does not say how much of a prompt was cached.
-    command
-        .args(service.cached_input_price.map(|_| "--enable-prompt-tokens-details"))
-        .args(&launch.args);
-
-    // A model's code runs in the engine, which must not see the provider's keys or database.
-    let secret = |name: &str| name.starts_with("INFERTAB_") || name.starts_with("PG");
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(secret)) {
-        command.env_remove(name);
+    command.args(service.cached_input_price.map(|_| "--enable-prompt-tokens-details"));
+    if adapters {
+        // These come first, so that the operator's own arguments win.
+        command.args(["--enable-lora", "--max-lora-rank", &Parameters::MAX_RANK.to_string()]);
+        command.env("VLLM_ALLOW_RUNTIME_LORA_UPDATING", "True");
     }
+    command.args(&launch.args);
     let gpus = launch
         .gpus
         .as_ref()
         .map(|gpus| gpus.iter().map(u32::to_string).collect::<Vec<_>>().join(","));
     command.envs(gpus.map(|gpus| ("CUDA_VISIBLE_DEVICES", gpus))).envs(&launch.env);
     command.stdin(Stdio::null()).stdout(std::io::stderr());
-    #[cfg(unix)]
-    command.process_group(0);
     command
 }

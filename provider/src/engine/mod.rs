@@ -1,11 +1,13 @@
 //! Talks to a service's model servers.
 
+mod adapter;
 mod fields;
 mod launch;
 mod upstream;
 
 use std::{sync::Arc, time::Duration};
 
+pub(crate) use adapter::Adapter;
 use bytes::Bytes;
 pub(crate) use fields::{Fields, ShownUsage, unmeterable};
 use infertab_bindings::{platform, root_cause};
@@ -52,8 +54,11 @@ impl From<reqwest::Error> for Failure {
 }
 
 impl Engine {
-    /// Checks each server once, and starts those that the service launches.
-    pub(crate) async fn start(service: &Service) -> Result<(Self, Vec<Supervisor>), Error> {
+    /// Checks each server once, and starts those that the service launches, with room for `adapters`.
+    pub(crate) async fn start(
+        service: &Service,
+        adapters: bool,
+    ) -> Result<(Self, Vec<Supervisor>), Error> {
         let key = service
             .engine_key_env
             .as_ref()
@@ -65,11 +70,9 @@ impl Engine {
         let upstreams: Vec<_> =
             urls.map(|url| Arc::new(Upstream::new(http.clone(), &url, key.clone()))).collect();
         futures::future::join_all(upstreams.iter().map(|upstream| upstream.check())).await;
-        let supervisors = service
-            .launches
-            .iter()
-            .zip(&upstreams)
-            .map(|(launch, upstream)| Supervisor::start(service, launch, upstream.clone()));
+        let supervisors = service.launches.iter().zip(&upstreams).map(|(launch, upstream)| {
+            Supervisor::start(service, launch, adapters, upstream.clone())
+        });
         let supervisors = supervisors.collect::<Result<_, _>>()?;
         Ok((Self { upstreams }, supervisors))
     }
@@ -90,14 +93,19 @@ impl Engine {
     }
 
     /// Tries the servers, the healthy and least busy first, until one has begun to answer.
-    pub(crate) async fn call(&self, route: Route, body: Bytes) -> Result<Output, Fault> {
+    pub(crate) async fn call(
+        &self,
+        route: Route,
+        body: Bytes,
+        adapter: Option<&Adapter>,
+    ) -> Result<Output, Fault> {
         let mut order: Vec<&Arc<Upstream>> = self.upstreams.iter().collect();
         order.sort_by_cached_key(|upstream| {
             (!upstream.is_healthy(), Arc::strong_count(&upstream.load))
         });
         let mut fault = None;
         for upstream in order {
-            match call(upstream, route, body.clone()).await {
+            match call(upstream, route, body.clone(), adapter).await {
                 Ok(output) => return Ok(output),
                 Err(Failure::Request(fault)) => return Err(fault),
                 Err(Failure::Server(refusal)) => fault = Some(refusal),
@@ -111,14 +119,29 @@ impl Engine {
     }
 }
 
-async fn call(upstream: &Upstream, route: Route, body: Bytes) -> Result<Output, Failure> {
+async fn call(
+    upstream: &Upstream,
+    route: Route,
+    body: Bytes,
+    adapter: Option<&Adapter>,
+) -> Result<Output, Failure> {
     let load = upstream.load.clone();
-    let mut response = upstream
-        .post(route.path())
-        .header(CONTENT_TYPE, "application/json")
-        .body(body)
-        .send()
-        .await?;
+    if adapter.is_some() && upstream.is_llama_cpp() {
+        return Err(Failure::Server(adapter::unsupported()));
+    }
+    let send = || {
+        upstream
+            .post(route.path())
+            .header(CONTENT_TYPE, "application/json")
+            .body(body.clone())
+            .send()
+    };
+    let mut response = send().await?;
+    // An engine forgets its adapters when it restarts.
+    if let Some(adapter) = adapter.filter(|_| response.status() == 404) {
+        adapter.load_on(upstream).await?;
+        response = send().await?;
+    }
     let status = response.status();
     let is_stream = response
         .headers()

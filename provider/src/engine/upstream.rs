@@ -46,6 +46,15 @@ impl Upstream {
         self.request(Method::POST, format!("{}/{path}", self.url))
     }
 
+    pub(super) async fn models(&self) -> reqwest::Result<Value> {
+        let response = self
+            .request(Method::GET, format!("{}/models", self.url))
+            .timeout(CHECK_LIMIT)
+            .send()
+            .await?;
+        Ok(response.json().await.unwrap_or_default())
+    }
+
     fn request(&self, method: Method, url: String) -> RequestBuilder {
         let request = self.http.request(method, url);
         match &self.key {
@@ -79,9 +88,8 @@ impl Upstream {
         let healthy = health.is_ok_and(|response| !response.status().is_server_error());
         if healthy
             && !self.is_healthy()
-            && let Ok(response) = get(format!("{}/models", self.url)).await
+            && let Ok(models) = self.models().await
         {
-            let models: Value = response.json().await.unwrap_or_default();
             self.llama_cpp.store(models["data"][0]["owned_by"] == "llamacpp", Relaxed);
         }
         self.set_healthy(healthy);

@@ -165,6 +165,7 @@ impl Gateway {
                 .open(folder.join("gateway.log"))
                 .unwrap();
             let mut command = cli.command(&["provider", "serve", "--config", "provider.toml"]);
+            command.envs(world.environment.clone());
             let mut child = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
             if let Some(line) =
                 BufReader::new(child.stdout.as_mut().unwrap()).lines().next_line().await.unwrap()

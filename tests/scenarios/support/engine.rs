@@ -25,6 +25,7 @@ pub(crate) const ANSWER: &str = "The answer is four.";
 pub(crate) struct Engine {
     pub(crate) url: String,
     pub(crate) bodies: Arc<Mutex<Vec<String>>>,
+    pub(crate) adapters: Arc<Mutex<Vec<Value>>>,
     pub(crate) open_streams: Arc<AtomicUsize>,
 }
 
@@ -41,7 +42,9 @@ impl Engine {
         let engine = Self::default();
         let router = Router::new()
             .route("/v1/chat/completions", post(chat).layer(DefaultBodyLimit::disable()))
-            .route("/v1/models", get(async || Json(json!({"data": [{"id": "it's $(touch x)"}]}))));
+            .route("/v1/models", get(models))
+            .route("/v1/load_lora_adapter", post(load))
+            .route("/v1/unload_lora_adapter", post(unload));
         Self {
             url: format!("{}/v1", super::serve(router.with_state(engine.clone())).await),
             ..engine
@@ -53,6 +56,25 @@ impl Engine {
     }
 }
 
+async fn models(State(engine): State<Engine>) -> Json<Value> {
+    let names =
+        [json!("it's $(touch x)")].into_iter().chain(engine.adapters.lock().unwrap().clone());
+    Json(json!({"data": names.map(|id| json!({"id": id})).collect::<Vec<_>>()}))
+}
+
+async fn load(State(engine): State<Engine>, Json(request): Json<Value>) {
+    if std::path::Path::new(request["lora_path"].as_str().unwrap())
+        .join("adapter_config.json")
+        .exists()
+    {
+        engine.adapters.lock().unwrap().push(request["lora_name"].clone());
+    }
+}
+
+async fn unload(State(engine): State<Engine>, Json(request): Json<Value>) {
+    engine.adapters.lock().unwrap().retain(|name| *name != request["lora_name"]);
+}
+
 fn envelope(object: &str, choices: Value) -> Value {
     json!({"id": "always-the-same", "object": object, "created": 1, "model": "test", "choices": choices})
 }
@@ -60,6 +82,12 @@ fn envelope(object: &str, choices: Value) -> Value {
 async fn chat(State(engine): State<Engine>, body: String) -> Response {
     let request: Value = serde_json::from_str(&body).unwrap();
     engine.bodies.lock().unwrap().push(body);
+    let model = &request["model"];
+    if model.as_str().unwrap().starts_with("ft:")
+        && !engine.adapters.lock().unwrap().contains(model)
+    {
+        return StatusCode::NOT_FOUND.into_response();
+    }
     let prompt = request["messages"].as_array().unwrap().last().unwrap()["content"]
         .as_str()
         .unwrap_or_default()

@@ -3,6 +3,8 @@ mod cli;
 mod engine;
 mod postgres;
 mod relay;
+mod tee;
+mod workshop;
 mod world;
 
 use std::time::Duration;
@@ -14,6 +16,8 @@ pub(crate) use engine::{ANSWER, Engine};
 use infertab_protocol::Amount;
 pub(crate) use postgres::Postgres;
 pub(crate) use relay::{Relay, Relayed};
+pub(crate) use tee::{Tee, sample};
+pub(crate) use workshop::{JOB_FEE, dataset};
 pub(crate) use world::{FEE, LOCK_TIME, PROVIDER, Response, World, chat_request, micro};
 
 pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");

@@ -13,15 +13,28 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use infertab_protocol::BILLING_HEADER;
+use serde_json::{Value, json};
 
 /// A response on its way back.
 pub(crate) struct Relayed {
+    method: String,
     pub(crate) path: String,
     pub(crate) request_body: String,
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) body: String,
     pub(crate) lost: bool,
+}
+
+impl Relayed {
+    /// As `peers/openapi.js` takes it.
+    pub(crate) fn exchange(&self) -> Value {
+        let parse = |text: &str| serde_json::from_str(text).unwrap_or(json!(text));
+        json!({
+            "method": self.method, "path": self.path, "status": self.status.as_u16(),
+            "request": parse(&self.request_body), "response": parse(&self.body),
+        })
+    }
 }
 
 type Hook = Box<dyn FnMut(&mut Relayed) + Send>;
@@ -34,6 +47,7 @@ pub(crate) struct Relay {
     targets: Arc<Mutex<Vec<String>>>,
     billing_headers: Arc<Mutex<Vec<String>>>,
     hook: Arc<Mutex<Option<Hook>>>,
+    refused: Arc<Mutex<Option<&'static str>>>,
     calls: Arc<AtomicUsize>,
 }
 
@@ -62,6 +76,11 @@ impl Relay {
         *self.hook.lock().unwrap() = Some(Box::new(hook));
     }
 
+    /// Is down for the paths that end in this.
+    pub(crate) fn refuse(&self, ending: Option<&'static str>) {
+        *self.refused.lock().unwrap() = ending;
+    }
+
     pub(crate) fn behave(&self) {
         *self.hook.lock().unwrap() = None;
     }
@@ -77,6 +96,8 @@ async fn pass(State(relay): State<Relay>, request: Request) -> Response {
     let billing = parts.headers.get(BILLING_HEADER).map(|value| value.to_str().unwrap().to_owned());
     relay.billing_headers.lock().unwrap().extend(billing);
     let target = relay.targets.lock().unwrap().iter().cycle().nth(call % 64).cloned();
+    let refused = relay.refused.lock().unwrap().is_some_and(|end| parts.uri.path().ends_with(end));
+    let (target, method) = (target.filter(|_| !refused), parts.method.as_str().to_lowercase());
     let (Some(target), Ok(body)) = (target, to_bytes(body, usize::MAX).await) else {
         return StatusCode::BAD_GATEWAY.into_response();
     };
@@ -94,7 +115,7 @@ async fn pass(State(relay): State<Relay>, request: Request) -> Response {
         return (status, headers, Body::from_stream(response.bytes_stream())).into_response();
     }
     let (path, body) = (parts.uri.path().into(), response.text().await.unwrap());
-    let mut relayed = Relayed { path, request_body, status, headers, body, lost: false };
+    let mut relayed = Relayed { method, path, request_body, status, headers, body, lost: false };
     if let Some(hook) = relay.hook.lock().unwrap().as_mut() {
         hook(&mut relayed);
     }

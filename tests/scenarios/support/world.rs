@@ -51,6 +51,8 @@ pub(crate) struct World {
     pub(crate) signer: SigningKey,
     /// The provider's file, which the next start reads.
     pub(crate) toml: String,
+    /// More variables for a gateway that runs as a command.
+    pub(crate) environment: Vec<(String, String)>,
     pub(crate) folder: TempDir,
     pub(crate) http: reqwest::Client,
     running: Option<Provider>,
@@ -152,6 +154,7 @@ impl World {
                 .pool_idle_timeout(std::time::Duration::from_millis(500))
                 .build()
                 .unwrap(),
+            environment: Vec::new(),
             running: None,
             clock: Arc::default(),
             anvil,

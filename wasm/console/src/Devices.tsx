@@ -6,7 +6,8 @@ import { Card, Coins, Empty, Progress, short, WAITING_FOR_WALLET } from './parts
 
 export function Devices({ broker, money }: { broker: Broker; money: Loaded<Money> }): VNode {
   const action = useAction(money.reload)
-  const providers = [...new Set(money.value?.ledger?.subAccounts.map(({ provider }) => provider))]
+  const accounts = money.value?.ledger?.subAccounts.filter(({ serving }) => serving !== broker.network.fineTuning)
+  const providers = [...new Set(accounts?.map(({ provider }) => provider))]
   const revoke = (whom: string, transaction: () => Promise<unknown>) => (): void =>
     action.run(WAITING_FOR_WALLET, () =>
       transaction().then(() => `Revoked ${whom}. Spending again needs your wallet's signature.`),

@@ -43,8 +43,13 @@ function Balances({ ledger }: { ledger: Ledger | null }): VNode {
 function Provider({ broker, account, action }: { broker: Broker; account: SubAccount; action: Action }): VNode {
   const { provider, balance, pendingRefund, unlockAt } = account
   const left = (unlockAt ?? 0) - useNow()
+  const tuning = account.serving === broker.network.fineTuning
   const act = (): void =>
     action.run(WAITING_FOR_WALLET, async () => {
+      if (tuning) {
+        const freed = await broker.reclaimFinetuneFund(provider)
+        return `Took back ${formatCoins(freed)}.${freed < balance ? ' The rest is locked until its jobs end.' : ''}`
+      }
       if (unlockAt === null) {
         await broker.requestRetrieval(provider)
         return `The provider has ${duration(broker.network.lockTime)} to claim what you owe. Then collect the rest.`
@@ -60,6 +65,7 @@ function Provider({ broker, account, action }: { broker: Broker; account: SubAcc
         </span>
         <span class="aside">
           Holds <Coins units={balance} />
+          {tuning && ' for fine-tuning'}
           {unlockAt !== null &&
             (left > 0
               ? `, ${formatCoins(pendingRefund)} unlocks in ${duration(left)}`

@@ -37,6 +37,7 @@ export function Services({ services, chosen, choose }: Props): VNode {
               <bdi class="model">{service.model}</bdi>
               <span class="aside">
                 <bdi>{service.name}</bdi> · <span title={service.provider}>{short(service.provider)}</span>
+                {service.verifiability === 'attested' ? ' · listed as attested' : ' · signed-only'}
                 {service.serviceType !== 'chatbot' && ' · not for chat'}
               </span>
             </span>

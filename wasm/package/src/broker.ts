@@ -2,6 +2,7 @@ import type { Core } from '../core/infertab_wasm.js'
 import { inCoins, type Amount } from './amounts.js'
 import { BrokerError } from './errors.js'
 import { payingFetch, type Fetch, type FetchOptions } from './fetch.js'
+import { FineTuning, type Disk, type Tune } from './finetune.js'
 import { result } from './results.js'
 import type { Grant, HeaderOptions, Hex, Ledger, Network, Service, ServiceMetadata, Verdict } from './values.js'
 import type { WalletWatch } from './watch.js'
@@ -19,7 +20,7 @@ const which = (provider: string, service: string): [string, string] => [whom(pro
  * One user on one device. Every failure is a `BrokerError`. A call that returns a hash has waited
  * until that transaction was mined.
  */
-export class Broker {
+export class Broker extends FineTuning {
   readonly network: Network
   /** The wallet's address, unless the broker only lists. */
   readonly user: Hex | undefined
@@ -27,7 +28,8 @@ export class Broker {
   readonly #watch: WalletWatch
 
   /** @internal */
-  constructor(core: Core, network: Network, user: Hex | undefined, watch: WalletWatch) {
+  constructor(core: Core, network: Network, user: Hex | undefined, watch: WalletWatch, tune: Tune, disk: Disk | undefined) {
+    super(tune, disk)
     this.network = network
     this.user = user
     this.#core = core

@@ -6,6 +6,7 @@ export * from './api.js'
 export const createBroker: CreateBroker = creator({
   // Bundlers know this form, and copy the file.
   wasm: () => fetch(new URL('./broker.wasm', import.meta.url)),
+  fullWasm: () => fetch(new URL('./full.wasm', import.meta.url)),
 })
 
 /** The name that 0G's SDK gives {@link createBroker}. */

@@ -2,6 +2,8 @@ import init, { checksummed, Core, type InitInput } from '../core/infertab_wasm.j
 import { inCoins, type Amount } from './amounts.js'
 import { Broker } from './broker.js'
 import { BrokerError, fromCore } from './errors.js'
+import { policyText, type Disk, type Tune } from './finetune.js'
+import type { AttestationPolicy } from './finetune-values.js'
 import { Connection, httpRequest, isRejection } from './host.js'
 import { walletOf, type Signer } from './signers.js'
 import { browserStore, type Store } from './store.js'
@@ -18,6 +20,8 @@ export interface Budget {
   topUp?: Amount
   /** The most paid for responses that never arrived, between manual settlements. Default: 0.01. */
   lostResponses?: Amount
+  /** The most that one fine-tuning job may cost. Default: 1. */
+  perJob?: Amount
 }
 
 export interface BrokerOptions {
@@ -34,14 +38,50 @@ export interface BrokerOptions {
   store?: Store | null | undefined
   /** The bytes of `@infertab/broker/broker.wasm`, for a bundler that does not copy that file. */
   wasm?: Uint8Array | ArrayBuffer | undefined
+  /** The same for `@infertab/broker/full.wasm`, which fine-tuning and attestation load. */
+  fullWasm?: Uint8Array | ArrayBuffer | undefined
+  /** Signs and uploads nothing for a provider that has not shown a quote that meets this policy. */
+  requireAttestation?: AttestationPolicy | boolean | undefined
 }
 
 export type CreateBroker = (signer?: Signer | null, ledgerOrOptions?: string | BrokerOptions) => Promise<Broker>
 
 interface Platform {
   wasm(): Promise<InitInput>
+  fullWasm(): Promise<InitInput>
+  disk?: Disk
   environment?: Record<string, string | undefined>
 }
+
+/** Runs `work` until it has succeeded once. */
+function once<Input, Result>(work: (input: Input) => Promise<Result>): (input: Input) => Promise<Result> {
+  let done: Promise<Result> | undefined
+  return (input) =>
+    (done ??= work(input).catch((cause: unknown) => {
+      done = undefined
+      throw cause
+    }))
+}
+
+const unloadable =
+  (file: string, option: string) =>
+  (cause: unknown): never => {
+    const advice = `Serve that file, or pass its bytes as \`${option}\``
+    throw new BrokerError('internal', `cannot load ${file} (${String(cause)}). ${advice}`, { cause })
+  }
+
+const load = once((source: () => InitInput | Promise<InitInput>) =>
+  init({ module_or_path: source() }).catch(unloadable('broker.wasm', 'wasm')),
+)
+
+const loadFull = once((source: () => InitInput | Promise<InitInput>) =>
+  import('./full.js')
+    .then(async (full) => {
+      await full.init({ module_or_path: source() })
+      return full.Core
+    })
+    .catch(unloadable('full.wasm', 'fullWasm')),
+)
 
 function parseUrl(text: string): URL {
   if (/^https?:\/\//.test(text.trim()) && URL.canParse(text)) return new URL(text)
@@ -62,8 +102,10 @@ async function secretOf(store: Store | undefined): Promise<string | undefined> {
 async function connect(
   signer: Signer | null | undefined,
   options: BrokerOptions,
-  { environment }: Platform,
+  platform: Platform,
 ): Promise<Broker> {
+  const { environment } = platform
+  const policy = options.requireAttestation === true ? {} : options.requireAttestation
   const ledger = options.ledger ?? environment?.INFERTAB_LEDGER
   if (!ledger) throw new BrokerError('invalid_options', "give the ledger contract's address as the second argument")
   const wallet = signer ? await walletOf(signer) : undefined
@@ -82,29 +124,32 @@ async function connect(
     user: wallet?.address,
     secret: await secretOf(store),
     grantLifetime: options.grantLifetime,
+    attestation: policy ? policyText(policy) : undefined,
   }
   const connection = new Connection(node, wallet)
-  const core = await Core.connect(JSON.stringify(settings), connection, store)
+  const full = once<void, Core & { tune: Tune }>(async () => {
+    const FullCore = await loadFull(() => options.fullWasm ?? platform.fullWasm())
+    return FullCore.connect(JSON.stringify(settings), connection, store)
+  })
+  // Only the second module can check quotes.
+  const core = await (policy ? full() : Core.connect(JSON.stringify(settings), connection, store))
   const network = JSON.parse(core.network()) as Network
   connection.chainId = network.chainId
   await connection.check()
   const user = wallet && (checksummed(wallet.address) as Hex)
-  return new Broker(core, network, user, new WalletWatch(signer, user, network.chainId))
+  const watch = new WalletWatch(signer, user, network.chainId)
+  const tune: Tune = async (...call) => {
+    watch.check()
+    return (await full()).tune(...call)
+  }
+  return new Broker(core, network, user, watch, tune, platform.disk)
 }
 
 /** @internal */
 export function creator(platform: Platform): CreateBroker {
-  let loaded: Promise<unknown> | undefined
   return async (signer, ledgerOrOptions = {}) => {
     const options = typeof ledgerOrOptions === 'string' ? { ledger: ledgerOrOptions } : ledgerOrOptions
-    await (loaded ??= init({ module_or_path: options.wasm ?? platform.wasm() })).catch((cause: unknown) => {
-      loaded = undefined
-      throw new BrokerError(
-        'internal',
-        `cannot load broker.wasm (${String(cause)}). Serve that file, or pass its bytes as \`wasm\``,
-        { cause },
-      )
-    })
+    await load(() => options.wasm ?? platform.wasm())
     try {
       return await connect(signer, options, platform)
     } catch (thrown) {

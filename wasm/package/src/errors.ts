@@ -11,6 +11,7 @@ export type ErrorCode =
   | 'insufficient_funds'
   | 'no_wallet'
   | 'rejected'
+  | 'unsuitable_wallet'
   // The chain
   | 'chain'
   | 'no_ledger'
@@ -19,8 +20,12 @@ export type ErrorCode =
   | 'still_locked'
   | 'wrong_chain'
   // The broker
+  | 'file'
   | 'internal'
+  | 'invalid_dataset'
   | 'no_grant'
+  | 'no_job'
+  | 'not_attested'
   | 'over_budget'
   | 'payment_undelivered'
   | 'price_raised'
@@ -29,7 +34,9 @@ export type ErrorCode =
   | 'signer_changed'
   | 'store'
   | 'verification_failed'
+  | 'wrong_stage'
   // The provider, with `status` set
+  | 'conflict'
   | 'engine_error'
   | 'grant_ended'
   | 'header_expired'
@@ -37,6 +44,7 @@ export type ErrorCode =
   | 'header_missing'
   | 'header_used'
   | 'insufficient_balance'
+  | 'invalid_api_key'
   | 'model_not_found'
   | 'not_found'
   | 'other'

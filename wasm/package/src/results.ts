@@ -2,7 +2,7 @@ import { checksummed } from '../core/infertab_wasm.js'
 import { fromCore } from './errors.js'
 
 const BIGINTS = new Set(
-  'accepted available balance cachedInputPrice cap claimed credit fee inputPrice outputPrice pendingRefund signed total updatedAt'.split(
+  'accepted available balance cachedInputPrice cap claimed credit fee inputPrice minimumFee outputPrice pendingRefund pricePerToken signed total updatedAt'.split(
     ' ',
   ),
 )

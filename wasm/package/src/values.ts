@@ -6,6 +6,8 @@ export type Hex = `0x${string}`
 export interface Network {
   chainId: number
   ledger: Hex
+  /** The `serving` of sub-accounts that are for fine-tuning. */
+  fineTuning: Hex
   /** The seconds that a refund from a sub-account waits, in which the provider can claim. */
   lockTime: number
 }
@@ -28,6 +30,7 @@ export interface Service extends Prices {
   /** Unix seconds. */
   updatedAt: bigint
   signer: Hex
+  /** `signed`, or `attested` when the provider says that it gives quotes. */
   verifiability: string
   /** How far a bill may run ahead of its payment. */
   credit: bigint

@@ -31,6 +31,8 @@ use crate::{
 const USER_KEY: &str = "0xac0974bec39a17e36ba4a6b4d238ff944bacb478cbed5efcae784d7bf4f2ff80";
 const PROVIDER_KEY: &str = "0x59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d";
 const BOOK: &str = "dev-provider.db";
+const STORAGE: &str = "dev-provider-storage";
+const WORK: &str = "dev-provider-work";
 const BANNER: &str = "# Written by `infertab dev`, anew at each start.\n";
 
 #[derive(Args)]
@@ -50,6 +52,9 @@ pub(crate) struct Dev {
     /// The most that one user can leave unpaid. At 0, everything is paid ahead
     #[arg(long, value_name = "AMOUNT", default_value = "0.004", allow_hyphen_values = true)]
     credit: Amount,
+    /// Also sell fine-tuning of the small model. The first time, this installs about 5 GB
+    #[arg(long)]
+    fine_tune: bool,
 }
 
 /// What has been started so far, which is stopped however the run ends.
@@ -64,7 +69,7 @@ impl Dev {
         let folder = std::path::absolute(
             self.dir.clone().map_or_else(|| default_home().map(|home| home.join("dev")), Ok)?,
         )?;
-        let _lock = tools::try_lock(&folder.join("dev.lock"))?.with_context(|| {
+        let _lock = files::try_lock(&folder.join("dev.lock"))?.with_context(|| {
             format!(
                 "another `infertab dev` is running in {}. Stop it, or give another --dir",
                 folder.display()
@@ -90,6 +95,7 @@ impl Dev {
 
     /// Returns only when something has failed.
     async fn serve(&self, folder: &Path, running: &mut Running, output: Output) -> Result<()> {
+        let training = if self.fine_tune { Some(tools::training().await?) } else { None };
         let mut anvil = tools::anvil().await?;
         anvil.args(["--host", "127.0.0.1", "--port", "0"]).env("NO_COLOR", "1");
         let (engine_url, model) = match (&self.engine_url, &self.model) {
@@ -114,7 +120,8 @@ impl Dev {
         let chain = waiting("Deploying", self.deploy(&rpc_url.parse()?)).await?;
 
         let home = folder.join("home");
-        let config = self.write_provider_file(&home.join("provider.toml"), &engine_url, &model)?;
+        let config =
+            self.write_provider_file(&home.join("provider.toml"), &engine_url, &model, training)?;
         provider::log_to(
             File::create(folder.join("provider.log"))?,
             provider::LogFormat::Text,
@@ -148,9 +155,12 @@ impl Dev {
             ("Model", model),
         ]);
         let env_file = shell_word(&folder.join("env").to_string_lossy());
-        let steps = format!(
+        let mut steps = format!(
             "  source {env_file}\n  infertab ledger add 1\n  infertab chat \"What is 2+2?\""
         );
+        if self.fine_tune {
+            steps += &format!("\n  infertab finetune run DATASET --model {}", tools::MODEL_NAME);
+        }
         output.result(
             &environment,
             format!("{summary}\n\nReady, until Ctrl-C. In another terminal:\n\n{steps}"),
@@ -171,7 +181,13 @@ impl Dev {
         Ok(Chain::deploy(rpc, &SignerWallet(deployer), self.lock_time).await?)
     }
 
-    fn write_provider_file(&self, path: &Path, engine_url: &Url, model: &str) -> Result<Config> {
+    fn write_provider_file(
+        &self,
+        path: &Path,
+        engine_url: &Url,
+        model: &str,
+        training: Option<tools::Training>,
+    ) -> Result<Config> {
         let file = ProviderFile {
             listen: ([127, 0, 0, 1], 0).into(),
             public_url: None,
@@ -185,7 +201,26 @@ impl Dev {
             credit: self.credit,
             default_max_tokens: 256,
         };
-        files::replace(path, &format!("{BANNER}{}", file.text()))?;
+        let tuning = training.map(|tools::Training { python, packages, weights }| {
+            let [packages, weights] =
+                [packages, weights].map(|path| toml::Value::from(path.to_string_lossy().as_ref()));
+            format!(
+                r#"
+[fine_tuning]
+price_per_token = "0.000002"
+storage = "{STORAGE}"
+work = "{WORK}"
+python = "{python}"
+env = {{ PYTHONPATH = {packages} }}
+
+[[fine_tuning.model]]
+name = "{}"
+weights = {weights}
+"#,
+                tools::MODEL_NAME
+            )
+        });
+        files::replace(path, &format!("{BANNER}{}{}", file.text(), tuning.unwrap_or_default()))?;
         Ok(Config::load(path)?)
     }
 }
@@ -210,6 +245,7 @@ fn clear_last_run(folder: &Path) -> Result<()> {
     ] {
         fs::remove_file(folder.join(name)).ok();
     }
+    fs::remove_dir_all(folder.join("home").join(STORAGE)).ok();
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-"""Converts the small GGUF model to the safetensors folder that vLLM loads."""
+"""Converts the small GGUF model to the safetensors folder that vLLM and the trainer load."""
 
 import sys
 from pathlib import Path

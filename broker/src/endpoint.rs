@@ -5,36 +5,55 @@ use std::time::Duration;
 use futures::StreamExt;
 use infertab_bindings::{platform::sleep, root_cause};
 use infertab_protocol::{ChatId, Fault, FaultCode, Payment, SignedReceipt, text::one_line};
-use reqwest::{RequestBuilder, Response};
+use reqwest::{Method, RequestBuilder, Response};
+use serde::de::DeserializeOwned;
 
 use crate::Error;
 
-pub(super) const MAX_RESPONSE: usize = 256 << 20;
+pub(crate) const MAX_RESPONSE: usize = 256 << 20;
 const MAX_SHORT_RESPONSE: usize = 64 << 10;
+const MAX_JSON: usize = 4 << 20;
 const SHORT_WAIT: Duration = Duration::from_secs(30);
 const RECEIPT_POLLS: u32 = 12;
 
 #[derive(Clone)]
-pub(super) struct Endpoint {
-    pub(super) http: reqwest::Client,
-    pub(super) url: String,
+pub(crate) struct Endpoint {
+    pub(crate) http: reqwest::Client,
+    pub(crate) url: String,
 }
 
 impl Endpoint {
-    pub(super) fn post(&self, path: &str) -> RequestBuilder {
-        self.http.post(self.at(path))
+    pub(crate) fn post(&self, path: &str) -> RequestBuilder {
+        self.request(Method::POST, path)
     }
 
-    pub(super) async fn deliver(&self, payment: &Payment) -> Result<(), Error> {
+    pub(crate) fn get(&self, path: &str) -> RequestBuilder {
+        self.request(Method::GET, path).timeout(SHORT_WAIT)
+    }
+
+    pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, self.at(path))
+    }
+
+    pub(crate) async fn json<T: DeserializeOwned>(
+        &self,
+        request: RequestBuilder,
+    ) -> Result<T, Error> {
+        let response = request.send().await.map_err(|error| self.failure(&error))?;
+        let body = self.read(self.accepted(response).await?, MAX_JSON).await?;
+        serde_json::from_slice(&body).map_err(|error| self.broken(one_line(&error.to_string())))
+    }
+
+    pub(crate) async fn deliver(&self, payment: &Payment) -> Result<(), Error> {
         self.short(self.post("settle").json(payment)).await.map(drop)
     }
 
     /// The receipt of a request, if the provider has one. It waits for one that is about to be written.
-    pub(super) async fn receipt(&self, id: ChatId) -> Result<Option<SignedReceipt>, Error> {
+    pub(crate) async fn receipt(&self, id: ChatId) -> Result<Option<SignedReceipt>, Error> {
         let mut poll = 0;
         loop {
             poll += 1;
-            match self.short(self.http.get(self.at(&format!("signature/{id}")))).await {
+            match self.short(self.get(&format!("signature/{id}"))).await {
                 Ok(body) => return Ok(serde_json::from_slice(&body).ok()),
                 Err(Error::Refused(Fault { code: FaultCode::ReceiptNotFound, .. })) => {
                     return Ok(None);
@@ -50,7 +69,7 @@ impl Endpoint {
     }
 
     /// Passes a successful response on, and turns any other into its fault.
-    pub(super) async fn accepted(&self, response: Response) -> Result<Response, Error> {
+    pub(crate) async fn accepted(&self, response: Response) -> Result<Response, Error> {
         let status = response.status();
         if status.is_success() {
             return Ok(response);
@@ -59,7 +78,7 @@ impl Endpoint {
         Err(Error::Refused(Fault::from_response(status.as_u16(), &body)))
     }
 
-    pub(super) async fn read(&self, response: Response, limit: usize) -> Result<Vec<u8>, Error> {
+    pub(crate) async fn read(&self, response: Response, limit: usize) -> Result<Vec<u8>, Error> {
         let (mut body, mut chunks) = (Vec::new(), response.bytes_stream());
         while let Some(chunk) = chunks.next().await {
             body.extend_from_slice(&chunk.map_err(|error| self.failure(&error))?);
@@ -70,11 +89,11 @@ impl Endpoint {
         Ok(body)
     }
 
-    pub(super) fn failure(&self, error: &reqwest::Error) -> Error {
+    pub(crate) fn failure(&self, error: &reqwest::Error) -> Error {
         self.broken(root_cause(error))
     }
 
-    pub(super) fn broken(&self, cause: impl ToString) -> Error {
+    pub(crate) fn broken(&self, cause: impl ToString) -> Error {
         Error::Transport { url: one_line(&self.url), cause: cause.to_string() }
     }
 

@@ -1,0 +1,129 @@
+//! From a dataset to a locked fee.
+
+use std::{
+    io::{Write, stderr, stdin},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, bail};
+use clap::Args;
+use infertab_broker::tuning::{DatasetFile, JobId, Parameters, Price, Seller, SignedOrder};
+use infertab_protocol::text::printable;
+use serde_json::{Value, json};
+
+use super::{percent, proof};
+use crate::{
+    files,
+    output::{bytes_bar, facts, note, waiting},
+};
+
+#[derive(Args)]
+pub(super) struct Terms {
+    /// The base model
+    #[arg(long)]
+    pub(super) model: String,
+    /// Passes over the dataset [default: 3]
+    #[arg(long, value_name = "COUNT")]
+    epochs: Option<u32>,
+    /// One training parameter, such as learning_rate=0.001. It can be repeated
+    #[arg(long = "set", value_name = "NAME=VALUE")]
+    settings: Vec<String>,
+    /// A JSON file of training parameters
+    #[arg(long = "parameters", value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// Everything is refunded unless the model is delivered within this time
+    #[arg(long, value_name = "HOURS", default_value_t = 24, value_parser = clap::value_parser!(u32).range(1..=8760))]
+    deadline: u32,
+    /// Sign without asking
+    #[arg(long, short)]
+    yes: bool,
+}
+
+impl Terms {
+    pub(super) fn parameters(&self) -> Result<Parameters> {
+        let mut parameters = match &self.file {
+            Some(path) => Parameters::parse(&files::read(path)?)
+                .map_err(|error| anyhow!("{}: {error}", path.display()))?,
+            None => Parameters::default(),
+        };
+        for setting in &self.settings {
+            let (name, value) = setting.split_once('=').context("--set takes NAME=VALUE")?;
+            parameters
+                .set(name.trim(), &value.trim().parse::<f64>().map_or(Value::Null, Value::from))?;
+        }
+        if let Some(epochs) = self.epochs {
+            parameters.set("num_train_epochs", &json!(epochs))?;
+        }
+        Ok(parameters)
+    }
+
+    pub(super) async fn price(
+        &self,
+        seller: &Seller,
+        file: &DatasetFile,
+        parameters: Parameters,
+    ) -> Result<Price> {
+        Ok(waiting("Counting tokens", seller.price(file, &self.model, parameters)).await?)
+    }
+
+    pub(super) fn describe(&self, seller: &Seller, price: &Price) -> String {
+        let (service, count) = (seller.service(), price.count);
+        let (offer, epochs) = (&service.offer, price.parameters.num_train_epochs);
+        let mut examples =
+            format!("{} examples, {} tokens", price.file.summary.examples, count.tokens);
+        if count.truncated > 0 {
+            examples += &format!(". {} are too long, and are cut off", count.truncated);
+        }
+        let basis = match price.fee > offer.price_per_token * count.tokens * u64::from(epochs) {
+            true => "the provider's minimum".into(),
+            false => format!("{} per token and epoch", offer.price_per_token),
+        };
+        let busy = if service.occupied { ", now occupied" } else { "" };
+        facts([
+            ("Provider", format!("{}, {}{busy}", service.provider, proof(&offer.verifiability))),
+            ("Model", format!("{}, for {epochs} epochs", price.model.name)),
+            ("Dataset", examples),
+            ("Price", format!("{} coins, at {basis}", price.fee)),
+            (
+                "Refund",
+                format!("all of it, if the job fails or takes over {} hours", self.deadline),
+            ),
+            (
+                "Collect",
+                format!(
+                    "within {} hours of delivery, or the provider keeps {}",
+                    offer.collect_time / 3600,
+                    percent(offer.share)
+                ),
+            ),
+        ])
+    }
+
+    /// Shows the terms, and signs once the user agrees.
+    pub(super) async fn order(&self, seller: &Seller, price: &Price) -> Result<SignedOrder> {
+        note(printable(&self.describe(seller, price)));
+        if !self.yes {
+            write!(stderr(), "\nOrder this job for {} coins? [y/N] ", price.fee).ok();
+            let mut answer = String::new();
+            if stdin().read_line(&mut answer)? == 0 {
+                note("");
+                bail!("there is nobody to ask, so nothing was ordered. Give --yes");
+            }
+            if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
+                bail!("nothing was ordered");
+            }
+        }
+        Ok(seller.order(price, Duration::from_hours(self.deadline.into())).await?)
+    }
+}
+
+pub(super) async fn upload(seller: &Seller, path: &Path, bytes: &[u8]) -> Result<DatasetFile> {
+    let (bar, name) =
+        (bytes_bar("Uploading", bytes.len() as u64), path.file_name().unwrap_or_default());
+    Ok(seller.upload(bytes, &name.to_string_lossy(), |held| bar.set_position(held)).await?)
+}
+
+pub(super) async fn place(seller: &Seller, order: &SignedOrder) -> Result<JobId> {
+    Ok(waiting("Locking the fee", seller.place(order)).await?)
+}

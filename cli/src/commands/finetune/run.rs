@@ -1,0 +1,181 @@
+//! The whole job in one command. Its order is on disk before any money moves, and the rest
+//! follows from the chain, so it can be stopped anywhere.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::Args;
+use infertab_broker::{
+    Broker, Error, TuningError,
+    tuning::{JobId, SignedOrder, Stage},
+};
+use infertab_protocol::{Clock, SystemClock, keccak256};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::{
+    Choice, jobs,
+    ordering::{self, Terms},
+    read_dataset,
+};
+use crate::{
+    files,
+    output::{Output, note, waiting},
+    settings::Settings,
+};
+
+const VERSION: u32 = 1;
+/// An order with less than this many seconds left is not worth sending again.
+const LAST_MINUTE: u64 = 60;
+
+#[derive(Args)]
+pub(super) struct Run {
+    /// The dataset
+    dataset: PathBuf,
+    #[command(flatten)]
+    terms: Terms,
+    /// A new or empty folder for the adapter [default: the dataset's name, with -adapter]
+    #[arg(long, short, value_name = "DIR")]
+    output: Option<PathBuf>,
+    /// Then have the provider serve the adapter to you
+    #[arg(long)]
+    deploy: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct RunFile {
+    version: u32,
+    order: SignedOrder,
+}
+
+impl Run {
+    pub(super) async fn run(
+        self,
+        choice: &Choice,
+        settings: &Settings,
+        output: Output,
+    ) -> Result<()> {
+        let (parameters, (bytes, _)) = (self.terms.parameters()?, read_dataset(&self.dataset)?);
+        let stem = self.dataset.file_stem().unwrap_or_default().to_string_lossy();
+        let folder = self.output.clone().unwrap_or_else(|| format!("{stem}-adapter").into());
+        let place = usable_folder(&folder)?;
+        let broker = settings.broker().await?;
+        let tuning = broker.fine_tuning();
+
+        let identity = json!([
+            broker.chain().tuning(),
+            broker.user()?,
+            keccak256(&bytes),
+            self.terms.model,
+            parameters,
+            place.to_string_lossy()
+        ]);
+        let record =
+            settings.home.join("runs").join(format!("{:x}.json", keccak256(identity.to_string())));
+        let _lock = files::try_lock(&record.with_extension("lock"))?
+            .context("the same job is being run in another terminal")?;
+        let id = match resume(&broker, &record).await? {
+            Some(id) => id,
+            None => {
+                broker.ledger().statement().await?;
+                let seller = choice.seller(&broker, Some(&self.terms.model)).await?;
+                let file = ordering::upload(&seller, &self.dataset, &bytes).await?;
+                let price = self.terms.price(&seller, &file, parameters).await?;
+                let order = self.terms.order(&seller, &price).await?;
+                files::replace(
+                    &record,
+                    &json!(RunFile { version: VERSION, order: order.clone() }).to_string(),
+                )?;
+                ordering::place(&seller, &order).await?
+            }
+        };
+        drop(bytes);
+        note(format!(
+            "Job {id}\nIt goes on if you stop this command. Run the same command to resume."
+        ));
+
+        let sealed = record.with_file_name(format!("{id}.enc"));
+        let collected = async {
+            jobs::follow(&tuning, id).await?;
+            let content = jobs::download(&tuning, id, &sealed).await?;
+            waiting("Acknowledging", tuning.acknowledge(id, content)).await?;
+            jobs::decrypt(&tuning, id, &sealed, &folder).await
+        };
+        let collected = collected.await;
+        if matches!(
+            collected,
+            Ok(_) | Err(TuningError::Stage { stage: Stage::Refunded | Stage::Abandoned, .. })
+        ) {
+            [&record, &sealed].iter().for_each(|path| drop(fs::remove_file(path)));
+        }
+        let (names, fee) = (collected?, tuning.job(id).await?.fee);
+
+        let mut text = format!("Paid {fee} coins. The adapter is in {}.", folder.display());
+        let mut document = json!({"id": id, "fee": fee, "folder": folder.to_string_lossy(), "files": names, "model": id.adapter()});
+        if self.deploy {
+            let (service, usage) = jobs::deploy(&tuning, id).await.inspect_err(|_| note(&text))?;
+            (document["service"], text) = (json!(service), format!("{text}\n{usage}"));
+        }
+        output.result(&document, text);
+        Ok(())
+    }
+}
+
+/// The folder's full path, if an adapter could be written there. That must not fail only after paying.
+fn usable_folder(folder: &Path) -> Result<PathBuf> {
+    if folder.exists() && !fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none()) {
+        return Err(files::already_there(folder));
+    }
+    let place: PathBuf = std::path::absolute(folder)?.components().collect();
+    let parent = place.parent().unwrap_or(&place);
+    fs::create_dir_all(parent)
+        .and_then(|()| tempfile::tempfile_in(parent))
+        .map_err(|error| files::unwritable(folder, &error))?;
+    Ok(place)
+}
+
+fn parse(text: &str, path: &Path) -> Result<SignedOrder> {
+    let damaged = |error| {
+        anyhow!(
+            "{} is damaged ({error}). Move it away. `infertab finetune list` shows your jobs",
+            path.display()
+        )
+    };
+    let file: serde_json::Value = serde_json::from_str(text).map_err(damaged)?;
+    ensure!(
+        file["version"] == VERSION,
+        "{} is not of format {VERSION}. Upgrade infertab",
+        path.display()
+    );
+    Ok(RunFile::deserialize(file).map_err(damaged)?.order)
+}
+
+/// The job of an earlier run, unless its order came to nothing.
+async fn resume(broker: &Broker, record: &Path) -> Result<Option<JobId>> {
+    if !record.exists() {
+        return Ok(None);
+    }
+    let signed = parse(&files::read(record)?, record)?;
+    let (order, tuning) = (&signed.message, broker.fine_tuning());
+    let stage = broker.chain().job(order.id()).await.map_err(Error::from)?.stage;
+    if stage == Stage::Withdrawn {
+        return Ok(None);
+    }
+    if stage != Stage::None {
+        note("Resuming.");
+        return Ok(Some(order.id()));
+    }
+    match tuning.seller(order.provider, &order.service).await {
+        Ok(seller) if SystemClock.now() + LAST_MINUTE < order.accept_by => {
+            note(format!("Resuming the order for {} coins.", order.fee));
+            ordering::place(&seller, &signed).await.map(Some)
+        }
+        _ => {
+            waiting("Withdrawing an earlier order", tuning.withdraw(order)).await?;
+            Ok(None)
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! The Merkle root by which 0G Storage names a file.
+
+use std::io::{self, Read, Write};
+
+use alloy_primitives::{B256, keccak256};
+#[cfg(not(target_arch = "wasm32"))]
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+const CHUNK: usize = 256;
+/// 1,024 chunks. Each segment is a whole subtree, so segments can be hashed apart.
+const SEGMENT: usize = 1024 * CHUNK;
+const BATCH: usize = 32 * SEGMENT;
+
+/// What names some bytes. Files that differ in trailing zeros can share a root, so a root alone
+/// does not.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Content {
+    /// The storage root.
+    pub root: B256,
+    /// The length in bytes.
+    pub size: u64,
+}
+
+impl Content {
+    /// The name of `bytes`, unless there are none.
+    pub fn of(bytes: &[u8]) -> Option<Self> {
+        let mut hasher = Hasher::default();
+        hasher.update(bytes);
+        hasher.finish()
+    }
+
+    /// The name of all that `source` holds, unless it is empty.
+    pub fn read(mut source: impl Read) -> io::Result<Option<Self>> {
+        let mut hasher = Hasher::default();
+        io::copy(&mut source, &mut hasher)?;
+        Ok(hasher.finish())
+    }
+}
+
+/// Computes a [`Content`] piece by piece, on all cores. It holds 8 MiB, and 32 bytes for each
+/// 256 KiB that it has seen.
+#[derive(Debug, Default)]
+pub struct Hasher {
+    waiting: Vec<u8>,
+    segments: Vec<B256>,
+    size: u64,
+}
+
+impl Hasher {
+    /// Adds the next bytes.
+    pub fn update(&mut self, mut bytes: &[u8]) {
+        self.size += bytes.len() as u64;
+        while !bytes.is_empty() {
+            let (now, later) = bytes.split_at(bytes.len().min(BATCH - self.waiting.len()));
+            self.waiting.extend_from_slice(now);
+            if self.waiting.len() == BATCH {
+                self.hash_waiting();
+            }
+            bytes = later;
+        }
+    }
+
+    /// The name of all the bytes, unless there were none.
+    pub fn finish(mut self) -> Option<Content> {
+        let chunks = self.size.div_ceil(CHUNK as u64);
+        let padded = chunks.next_multiple_of((chunks.next_power_of_two() / 16).max(1));
+        let mut zeros = padded * CHUNK as u64 - self.size;
+        let fill = self.waiting.len().next_multiple_of(SEGMENT) - self.waiting.len();
+        let fill = zeros.min(fill as u64);
+        self.waiting.resize(self.waiting.len() + fill as usize, 0);
+        self.hash_waiting();
+        zeros -= fill;
+        // Padding passes the end of a segment only in steps of whole segments, which are all alike.
+        if zeros > 0 {
+            let count = (zeros / SEGMENT as u64) as usize;
+            self.segments.extend(std::iter::repeat_n(segment_root(&vec![0; SEGMENT]), count));
+        }
+        (self.size > 0).then(|| Content { root: tree_root(self.segments), size: self.size })
+    }
+
+    fn hash_waiting(&mut self) {
+        #[cfg(not(target_arch = "wasm32"))]
+        self.segments.par_extend(self.waiting.par_chunks(SEGMENT).map(segment_root));
+        #[cfg(target_arch = "wasm32")]
+        self.segments.extend(self.waiting.chunks(SEGMENT).map(segment_root));
+        self.waiting.clear();
+    }
+}
+
+impl Write for Hasher {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.update(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn segment_root(segment: &[u8]) -> B256 {
+    tree_root(segment.chunks(CHUNK).map(keccak256).collect())
+}
+
+/// A last node with no partner moves up unchanged.
+fn tree_root(mut level: Vec<B256>) -> B256 {
+    while level.len() > 1 {
+        let parent = |pair: &[B256]| match pair {
+            [left, right] => keccak256(left.concat_const::<32, 64>(*right)),
+            _ => pair[0],
+        };
+        level = level.chunks(2).map(parent).collect();
+    }
+    level.first().copied().unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn roots_are_those_of_0gs_sdk_however_the_bytes_arrive() {
+        #[derive(Deserialize)]
+        struct File {
+            vectors: Vec<Content>,
+        }
+        let file: File =
+            serde_json::from_str(include_str!("../vectors/storage-roots.json")).unwrap();
+        assert_eq!(file.vectors.len(), 11);
+        for expected in file.vectors {
+            let bytes: Vec<u8> = (0..expected.size).map(|i| ((i * 31 + 7) % 251) as u8).collect();
+            assert_eq!(Content::of(&bytes), Some(expected));
+            let mut hasher = Hasher::default();
+            bytes.chunks(100_003).for_each(|piece| hasher.update(piece));
+            assert_eq!(hasher.finish(), Some(expected));
+        }
+    }
+
+    #[test]
+    fn trailing_zeros_show_only_in_the_size() {
+        let (short, long) = (Content::of(b"a").unwrap(), Content::of(b"a\0").unwrap());
+        assert!(short.root == long.root && short != long);
+        assert_eq!(Content::of(b""), None);
+    }
+}

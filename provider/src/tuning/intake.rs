@@ -1,0 +1,189 @@
+//! What a customer asks of the queue: to take an order on, and to drop a job.
+
+use std::{sync::Arc, time::Duration};
+
+use infertab_bindings::{ChainError, Revert, abi::FineTuningServing};
+use infertab_protocol::{
+    Address, B256, Fault, FaultCode, keccak256,
+    tuning::{FileId, Order, Parameters, SignedOrder, Stage, Status, sealed::encrypt_secret},
+};
+use tokio::time::sleep;
+
+use super::Workshop;
+use crate::{
+    Error,
+    admit::{stopping, too_many},
+    book::JobRecord,
+};
+
+/// A cancellation usually takes effect well within this many pauses.
+const CANCEL_POLLS: u32 = 100;
+
+fn invalid(reason: &str) -> Fault {
+    Fault::new(FaultCode::HeaderInvalid, format!("the order is not valid: {reason}"))
+}
+
+fn not_covered(order: &Order) -> Fault {
+    let message = format!(
+        "the job's fee of {} coins is not set aside with this provider. The broker does that when it makes an order's headers",
+        order.fee
+    );
+    Fault::new(FaultCode::InsufficientBalance, message)
+}
+
+impl Workshop {
+    /// The parameters of an order that is its user's, and is for this service.
+    pub(crate) fn check_order(&self, signed: &SignedOrder) -> Result<Parameters, Fault> {
+        let order = &signed.message;
+        if order.provider != self.till.provider {
+            return Err(invalid("it is for another provider"));
+        }
+        if signed.signature.signer(self.till.chain.tuning_domain(), order.id().0)
+            != Some(order.user)
+        {
+            return Err(invalid("it is not signed by its user for this chain and contract"));
+        }
+        if keccak256(&signed.parameters) != order.parameters {
+            return Err(invalid("its parameters are not the ones that were signed"));
+        }
+        if encrypt_secret(order.encryption_key, B256::ZERO).is_none() {
+            return Err(invalid("its encryption key is no public key"));
+        }
+        Parameters::parse(&signed.parameters)
+            .map_err(|error| Fault::new(FaultCode::InvalidRequest, error.to_string()))
+    }
+
+    /// Locks an order's fee and queues its job. The same order again gives the same job.
+    pub(crate) async fn take(self: &Arc<Self>, signed: SignedOrder) -> Result<JobRecord, Fault> {
+        let (parameters, order, till) = (self.check_order(&signed)?, &signed.message, &self.till);
+        match (
+            till.chain.job(order.id()).await.map_err(Error::from)?.stage,
+            till.book.job(order.id()).await?,
+        ) {
+            (Stage::None, _) => {}
+            (_, Some(job)) => return Ok(job),
+            (stage, None) => {
+                return Err(Fault::new(
+                    FaultCode::HeaderUsed,
+                    format!("this order is {stage}. Make a new one"),
+                ));
+            }
+        }
+        if till.clock.now() >= order.accept_by.min(order.deadline) {
+            return Err(Fault::new(
+                FaultCode::HeaderExpired,
+                "the order has expired. Make a new one, or check your clock",
+            ));
+        }
+        let changed = |what: &str| {
+            Fault::new(FaultCode::PriceChanged, format!("{what}. Ask for the price again"))
+        };
+        let model = self.offer.models.iter().find(|model| model.root == order.model);
+        let model = model.ok_or_else(|| changed("the order's model is not on offer"))?;
+        let file = FileId::of(order.user, order.dataset).to_string();
+        let estimate = self.estimate(order.user, &file, model, parameters).await?;
+        if estimate.fee != order.fee {
+            return Err(changed(&format!(
+                "the job costs {} coins, and the order is for {}",
+                estimate.fee, order.fee
+            )));
+        }
+        // Checked here too, so that an order without money cannot hold up the wallet.
+        if till.chain.tuning_account(order.user, order.provider).await.map_err(Error::from)?.free
+            < order.fee
+        {
+            return Err(not_covered(order));
+        }
+        let job = JobRecord {
+            order: order.clone(),
+            model: model.name.clone(),
+            parameters,
+            tokens: estimate.count.tokens,
+            created_at: till.clock.now(),
+            status: Status::Queued,
+            attempts: 0,
+            latest: None,
+            deliverable: None,
+            error: None,
+            finished_at: None,
+            cancelled: false,
+            deployed_on: None,
+        };
+        // In a task of its own, so that a customer who hangs up cannot cut a transaction short.
+        let workshop = self.clone();
+        let accepted = tokio::spawn(async move {
+            let till = &workshop.till;
+            till.book.with_wallet(&till.name, workshop.accept(job, signed)).await
+        });
+        accepted.await.map_err(|_| stopping())??
+    }
+
+    /// The job is in the book before its fee is locked, so a crash cannot leave a fee without a job.
+    async fn accept(
+        &self,
+        job: JobRecord,
+        signed: SignedOrder,
+    ) -> Result<Result<JobRecord, Fault>, Error> {
+        let (book, id, order) = (&self.till.book, job.id(), &job.order);
+        let mut queue = book.open_jobs().await?;
+        queue.retain(|other| other.is_unfinished() && other.id() != id);
+        let own = queue.iter().filter(|other| other.order.user == order.user).count();
+        for (count, limit, whose) in [
+            (own, self.config.queue_per_user, "of one user's jobs"),
+            (queue.len(), self.config.queue, "jobs"),
+        ] {
+            if count >= limit.get() as usize {
+                return Ok(Err(too_many(&format!("{limit} {whose} in the queue"))));
+            }
+        }
+        book.add_job(&job).await?;
+        let call = FineTuningServing::acceptCall {
+            order: order.into(),
+            signature: signed.signature.0.into(),
+        };
+        let refusal = match self.send(call).await {
+            Err(Error::Chain(ChainError::Revert(revert))) => match revert {
+                Revert::WrongStage(stage) if stage != Stage::Withdrawn => None,
+                Revert::FeeNotCovered => Some(not_covered(order)),
+                Revert::SignerMismatch(_) => Some(Fault::new(
+                    FaultCode::SignerNotAcknowledged,
+                    "the order is not for this provider's current signer, or you have not acknowledged it. Run `infertab finetune trust`",
+                )),
+                other => Some(invalid(&other.to_string())),
+            },
+            // After any other failure the transaction may yet be mined. The queue finds out.
+            sent => sent.map(|()| None)?,
+        };
+        if let Some(refusal) = refusal {
+            // A node that lags can refuse a repeat of an order that it has not yet seen taken.
+            if book.job(id).await?.is_some_and(|known| known.attempts == 0) {
+                book.remove_job(id).await?;
+            }
+            return Ok(Err(refusal));
+        }
+        tracing::info!(job = %id, user = %order.user, fee = %order.fee, "took a job");
+        self.news.notify_one();
+        Ok(Ok(job))
+    }
+
+    /// Has the queue drop a job that is not delivered, and refund it.
+    pub(crate) async fn cancel(&self, user: Address, id: &str) -> Result<JobRecord, Fault> {
+        let mut job = self.job(user, id).await?;
+        if !job.is_unfinished() && !job.cancelled {
+            return Err(Fault::new(
+                FaultCode::Conflict,
+                "the job has already ended, so it cannot be cancelled",
+            ));
+        }
+        self.till.book.cancel_job(job.id()).await?;
+        self.news.notify_one();
+        for _ in 0..CANCEL_POLLS {
+            job = self.job(user, id).await?;
+            if !job.is_unfinished() {
+                break;
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+        Ok(job)
+    }
+}

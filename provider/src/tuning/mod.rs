@@ -1,0 +1,183 @@
+//! Fine-tuning: `datasets` come in, `intake` locks a job's fee, the `queue` has it trained and sees
+//! its money through, and `adapters` serves the result.
+
+mod adapters;
+mod datasets;
+mod intake;
+mod queue;
+mod storage;
+mod trainer;
+mod training;
+mod weights;
+
+use std::{
+    io,
+    path::Path,
+    sync::{Arc, Mutex},
+};
+
+use alloy::sol_types::SolCall;
+use infertab_bindings::Wallet;
+use infertab_protocol::{
+    Address, B256, Fault, FaultCode, SigningKey,
+    tuning::{Event, JobId, MAX_ACCESS_LIFETIME, Model, Offer, SignedAccess, Step},
+};
+use tempfile::TempDir;
+use tokio::sync::{Notify, Semaphore};
+
+pub(crate) use self::storage::Object;
+use self::{storage::Storage, trainer::Trainer};
+use crate::{Error, Till, book::JobRecord, config::FineTuning};
+
+/// How many datasets are in memory, or under a tokenizer, at one time.
+const READ_AT_ONCE: usize = 2;
+const ARRIVING_AT_ONCE: usize = 64;
+
+pub(crate) struct Workshop {
+    pub(crate) till: Till,
+    pub(crate) offer: Offer,
+    pub(crate) storage: Storage,
+    /// Uploads whose body is being received.
+    pub(crate) arriving: Semaphore,
+    config: FineTuning,
+    wallet: Arc<dyn Wallet>,
+    signer: SigningKey,
+    trainer: Trainer,
+    free_slots: Mutex<Vec<usize>>,
+    reading: Semaphore,
+    /// Held while room for a dataset is checked and taken.
+    reserving: tokio::sync::Mutex<()>,
+    /// Held while a deployed adapter's folder is made or removed.
+    unpacking: tokio::sync::Mutex<()>,
+    news: Notify,
+}
+
+fn on_disk(path: &Path) -> impl Fn(io::Error) -> Error {
+    move |error| Error::Storage(format!("{}: {error}", path.display()))
+}
+
+/// Runs work on files off the async threads.
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> Result<T, Error> {
+    let done = tokio::task::spawn_blocking(work).await.map_err(io::Error::other).flatten();
+    done.map_err(|error| Error::Storage(error.to_string()))
+}
+
+impl Workshop {
+    /// Checks the store, the models and the trainer, so that none of them fails only in a job.
+    pub(crate) async fn open(
+        config: FineTuning,
+        till: Till,
+        wallet: Arc<dyn Wallet>,
+        signer: SigningKey,
+        public_url: &str,
+        verifiability: &str,
+    ) -> Result<Self, Error> {
+        // What a killed gateway left here is customers' data, and of no more use.
+        let scratch = config.work.join("scratch");
+        std::fs::remove_dir_all(&scratch).ok();
+        let mut folders = std::fs::DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
+        folders.recursive(true).create(&scratch).map_err(on_disk(&scratch))?;
+
+        let storage = Storage::open(&config.storage).await?;
+        let mut models = Vec::new();
+        for model in &config.models {
+            models.push(Model {
+                name: model.name.clone(),
+                root: weights::root(&model.weights, &config.work).await?,
+            });
+        }
+        let trainer = Trainer::install(&config).await?;
+        Ok(Self {
+            offer: config.offer(public_url, verifiability, models),
+            free_slots: Mutex::new((0..config.slots.get() as usize).rev().collect()),
+            arriving: Semaphore::new(ARRIVING_AT_ONCE),
+            reading: Semaphore::new(READ_AT_ONCE),
+            reserving: Default::default(),
+            unpacking: Default::default(),
+            news: Notify::new(),
+            till,
+            storage,
+            config,
+            wallet,
+            signer,
+            trainer,
+        })
+    }
+
+    /// Whose API key this is.
+    pub(crate) fn authenticate(&self, key: &str) -> Result<Address, Fault> {
+        let refuse = |reason: &str| {
+            let message = format!(
+                "the API key {reason}. Make one with the broker, or with `infertab finetune api-key`"
+            );
+            Err(Fault::new(FaultCode::InvalidApiKey, message))
+        };
+        let Ok(access) = SignedAccess::decode(key) else {
+            return refuse("is missing or malformed");
+        };
+        let (now, expiry) = (self.till.clock.now(), access.message.expiry);
+        if access.message.provider != self.till.provider
+            || !access.is_genuine(self.till.chain.tuning_domain())
+        {
+            refuse("is not signed for this provider")
+        } else if expiry < now {
+            refuse("has expired")
+        } else if expiry > now + MAX_ACCESS_LIFETIME {
+            refuse("lasts more than a week")
+        } else {
+            Ok(access.message.user)
+        }
+    }
+
+    /// One of a user's jobs. Another's is as good as absent.
+    pub(crate) async fn job(&self, user: Address, id: &str) -> Result<JobRecord, Fault> {
+        let job = match id.parse() {
+            Ok(id) => self.till.book.job(id).await?.filter(|job| job.order.user == user),
+            Err(_) => None,
+        };
+        job.ok_or_else(|| {
+            Fault::new(FaultCode::NotFound, "this provider holds no such job of yours")
+        })
+    }
+
+    /// A private folder that goes when it is dropped.
+    pub(crate) fn scratch(&self) -> Result<TempDir, Error> {
+        let folder = self.config.work.join("scratch");
+        tempfile::tempdir_in(&folder).map_err(on_disk(&folder))
+    }
+
+    /// A model's secret is never stored.
+    fn secret(&self, id: JobId) -> B256 {
+        self.signer.secret_for(&id.0[..])
+    }
+
+    /// Saves a job, with a line for its owner's log.
+    async fn record(
+        &self,
+        job: &JobRecord,
+        message: impl Into<String>,
+        metrics: Option<Step>,
+    ) -> Result<(), Error> {
+        let event = Event {
+            number: 0,
+            created_at: self.till.clock.now(),
+            message: message.into(),
+            metrics,
+        };
+        self.till.book.save_job(job, event).await
+    }
+
+    /// Sends a transaction. The caller holds the wallet's turn.
+    async fn send(&self, call: impl SolCall) -> Result<(), Error> {
+        self.till.sender(&*self.wallet).call_at(self.till.chain.tuning(), call).await?;
+        Ok(())
+    }
+
+    async fn send_in_turn(&self, call: impl SolCall) -> Result<(), Error> {
+        self.till.book.with_wallet(&self.till.name, self.send(call)).await
+    }
+}
