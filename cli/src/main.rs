@@ -49,3 +49,8 @@ async fn main() -> ExitCode {
     let run = async { cli.command.run(&Settings::load(cli.flags)?, output).await };
     run.await.unwrap_or_else(|error| output.fail(&error))
 }
+
+#[test]
+fn every_commands_arguments_fit_together() {
+    <Cli as clap::CommandFactory>::command().debug_assert();
+}

@@ -149,7 +149,6 @@ async fn replicas_share_one_queue_in_postgresql_and_one_bucket() {
     ] {
         world.environment.push((format!("AWS_{name}"), value.into()));
     }
-    world.set("lease_seconds = 2");
     let _postgres = Postgres::start(&mut world).await;
     let mut first = Gateway::start(&world).await;
     world.toml = world.toml.replace("name = \"tune\"", "name = \"tune\"\nwork = \"second\"");

@@ -13,6 +13,7 @@ use super::{FineTuning, Seller, TuningError};
 use crate::Error;
 
 const POLL: Duration = Duration::from_millis(500);
+const LONGEST_POLL: Duration = Duration::from_secs(5);
 /// How long a provider gets for a job's last events, once the chain has moved on.
 const LAST_WORDS: Duration = Duration::from_secs(3);
 
@@ -40,7 +41,10 @@ impl FineTuning {
         id: JobId,
         mut report: impl FnMut(&Event),
     ) -> Result<Job, TuningError> {
-        let (seller, mut after) = (self.seller_of(&self.job(id).await?).await.ok(), 0);
+        let job = self.job(id).await?;
+        // A wallet that declines is asked once here, and not at every poll.
+        self.api_key(job.provider).await?;
+        let (seller, mut after) = (self.seller_of(&job).await.ok(), 0);
         let job = {
             let listen = async {
                 loop {
@@ -75,23 +79,38 @@ impl FineTuning {
 
     /// Waits until a job has left `stage`, and closes it if the provider lets that run out.
     pub(super) async fn wait_out(&self, id: JobId, stage: Stage) -> Result<Job, TuningError> {
+        let (mut polls, mut failures) = (0, 0);
         loop {
-            let job = self.job(id).await?;
-            if job.stage != stage {
-                return Ok(job);
+            match self.has_left(id, stage).await {
+                Ok(Some(job)) => return Ok(job),
+                Ok(None) => failures = 0,
+                // A wait can take a day, and must outlast a node's bad minute.
+                Err(TuningError::Broker(Error::Chain(
+                    ChainError::Unreachable { .. } | ChainError::Refused(_),
+                ))) if polls > 0 && failures < 30 => failures += 1,
+                Err(error) => return Err(error),
             }
-            if self.now().await? > job.due {
-                match self.expire(id).await {
-                    // The provider got there first, or this machine's clock is ahead.
-                    Ok(_)
-                    | Err(TuningError::Broker(Error::Chain(
-                        ChainError::Failed(_)
-                        | ChainError::Revert(Revert::NotDue(_) | Revert::WrongStage(_)),
-                    ))) => {}
-                    Err(error) => return Err(error),
-                }
-            }
-            sleep(POLL).await;
+            polls += 1;
+            sleep(LONGEST_POLL.min(POLL + POLL * polls / 30)).await;
+        }
+    }
+
+    async fn has_left(&self, id: JobId, stage: Stage) -> Result<Option<Job>, TuningError> {
+        let job = self.job(id).await?;
+        if job.stage != stage {
+            return Ok(Some(job));
+        }
+        if self.now().await? <= job.due {
+            return Ok(None);
+        }
+        match self.expire(id).await {
+            // The provider got there first, or this machine's clock is ahead.
+            Ok(_)
+            | Err(TuningError::Broker(Error::Chain(
+                ChainError::Failed(_)
+                | ChainError::Revert(Revert::NotDue(_) | Revert::WrongStage(_)),
+            ))) => Ok(None),
+            Err(error) => Err(error),
         }
     }
 

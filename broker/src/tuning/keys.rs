@@ -25,6 +25,17 @@ alloy::sol! {
     }
 }
 
+fn unlock(user: Address) -> UnlockModels {
+    UnlockModels {
+        user,
+        purpose: "Unlock the models that infertab providers train for this wallet".into(),
+    }
+}
+
+fn model_key(signature: Signature) -> ModelKey {
+    ModelKey::of_signature(&signature.normalized_s().as_bytes())
+}
+
 #[derive(Default)]
 pub(crate) struct Keys {
     model: OnceCell<ModelKey>,
@@ -42,9 +53,7 @@ impl FineTuning {
     }
 
     async fn derive_model_key(&self) -> Result<ModelKey, TuningError> {
-        let purpose = "Unlock the models that infertab providers train for this wallet".into();
-        let signature = self.sign(&UnlockModels { user: self.0.user()?, purpose }).await?;
-        Ok(ModelKey::of_signature(&signature.normalized_s().as_bytes()))
+        self.sign(&unlock(self.0.user()?)).await.map(model_key)
     }
 
     pub(super) async fn model_key(&self) -> Result<&ModelKey, TuningError> {
@@ -74,5 +83,47 @@ impl FineTuning {
         let access = SignedAccess { message, signature: self.sign(&message.typed()).await?.into() };
         known.insert(provider, access);
         Ok(access.encode())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::read_to_string;
+
+    use alloy::{
+        primitives::Bytes,
+        signers::{SignerSync, local::PrivateKeySigner},
+    };
+    use infertab_protocol::{
+        B256, Domain,
+        tuning::{archive, sealed::Opener},
+    };
+
+    use super::*;
+
+    #[test]
+    fn a_model_of_format_1_opens_whole_with_the_wallet_alone() {
+        #[derive(serde::Deserialize)]
+        struct Sample {
+            wallet: B256,
+            chain: u64,
+            contract: Address,
+            secret: Bytes,
+            model: Bytes,
+            files: BTreeMap<String, String>,
+        }
+        let sample: Sample =
+            serde_json::from_str(include_str!("../../formats/model-1.json")).unwrap();
+        let wallet = PrivateKeySigner::from_bytes(&sample.wallet).unwrap();
+        let domain = Domain::new(sample.chain, sample.contract).eip712();
+        let key =
+            model_key(wallet.sign_typed_data_sync(&unlock(wallet.address()), &domain).unwrap());
+        let opener = Opener::new(&sample.model[..], key.decrypt(&sample.secret).unwrap()).unwrap();
+        let mut files = BTreeMap::new();
+        archive::unpack(opener, |name, file| {
+            read_to_string(file).map(|text| drop(files.insert(name.to_owned(), text)))
+        })
+        .unwrap();
+        assert_eq!(files, sample.files);
     }
 }

@@ -68,10 +68,11 @@ impl Book {
         while !self.lease(WALLET, &holder).await? {
             sleep(Duration::from_millis(100)).await;
         }
-        self.while_leased(WALLET, &holder, work).await
+        self.while_leased(WALLET, &holder, true, work).await
     }
 
-    /// Like [`with_wallet`](Self::with_wallet) for any lease, but gives `None` if it is taken.
+    /// Runs `work` under a lease, or gives `None` if that is taken. It goes on while the book is
+    /// out of reach, so it must be safe to run twice at once.
     pub(crate) async fn unless_leased<T>(
         &self,
         name: &str,
@@ -80,7 +81,7 @@ impl Book {
     ) -> Result<Option<T>, Error> {
         let holder = holder(owner)?;
         match self.lease(name, &holder).await? {
-            true => self.while_leased(name, &holder, work).await.map(Some),
+            true => self.while_leased(name, &holder, false, work).await.map(Some),
             false => Ok(None),
         }
     }
@@ -89,13 +90,16 @@ impl Book {
         &self,
         name: &str,
         holder: &str,
+        stop_in_doubt: bool,
         work: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let renew = async {
             loop {
                 sleep(self.lease / 3).await;
-                if !self.lease(name, holder).await? {
-                    return Err(Error::Book("another replica has taken over".into()));
+                match self.lease(name, holder).await {
+                    Ok(false) => return Err(Error::Book("another replica has taken over".into())),
+                    Err(error) if stop_in_doubt => return Err(error),
+                    _ => {}
                 }
             }
         };

@@ -265,6 +265,7 @@ impl Workshop {
         model: &Model,
         parameters: Parameters,
     ) -> Result<Count, Fault> {
+        let _own = self.counting[usize::from(file.user[19]) % self.counting.len()].lock().await;
         let _turn = self.reading.acquire().await;
         let scratch = self.scratch()?;
         let examples = self.write_examples(file.user, file.content, scratch.path()).await?;

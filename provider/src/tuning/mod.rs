@@ -45,6 +45,8 @@ pub(crate) struct Workshop {
     trainer: Trainer,
     free_slots: Mutex<Vec<usize>>,
     reading: Semaphore,
+    /// Picked by address, so that a user's many estimates wait behind each other and not before others.
+    counting: [tokio::sync::Mutex<()>; 32],
     /// Held while room for a dataset is checked and taken.
     reserving: tokio::sync::Mutex<()>,
     /// Held while a deployed adapter's folder is made or removed.
@@ -96,6 +98,7 @@ impl Workshop {
             free_slots: Mutex::new((0..config.slots.get() as usize).rev().collect()),
             arriving: Semaphore::new(ARRIVING_AT_ONCE),
             reading: Semaphore::new(READ_AT_ONCE),
+            counting: Default::default(),
             reserving: Default::default(),
             unpacking: Default::default(),
             news: Notify::new(),

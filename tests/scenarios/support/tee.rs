@@ -104,7 +104,7 @@ impl Tee {
         let real = sample("tdx_quote");
         let parsed = Quote::parse(&real.quote).unwrap();
         let [root_key, platform_key, pck_key, tcb_key, quote_key] =
-            [(); 5].map(|()| KeyPair::generate().unwrap());
+            [(); 5].map(|()| KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap());
         let (root, platform) = (named("Test Root", true), named("Intel SGX PCK Platform CA", true));
         let (by_root, by_platform) =
             (Issuer::new(root.clone(), &root_key), Issuer::new(platform.clone(), &platform_key));

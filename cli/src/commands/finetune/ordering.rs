@@ -30,8 +30,8 @@ pub(super) struct Terms {
     #[arg(long = "set", value_name = "NAME=VALUE")]
     settings: Vec<String>,
     /// A JSON file of training parameters
-    #[arg(long = "parameters", value_name = "FILE")]
-    file: Option<PathBuf>,
+    #[arg(long, value_name = "FILE")]
+    parameters: Option<PathBuf>,
     /// Everything is refunded unless the model is delivered within this time
     #[arg(long, value_name = "HOURS", default_value_t = 24, value_parser = clap::value_parser!(u32).range(1..=8760))]
     deadline: u32,
@@ -42,7 +42,7 @@ pub(super) struct Terms {
 
 impl Terms {
     pub(super) fn parameters(&self) -> Result<Parameters> {
-        let mut parameters = match &self.file {
+        let mut parameters = match &self.parameters {
             Some(path) => Parameters::parse(&files::read(path)?)
                 .map_err(|error| anyhow!("{}: {error}", path.display()))?,
             None => Parameters::default(),
