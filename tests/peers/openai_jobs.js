@@ -27,7 +27,8 @@ while (['queued', 'running'].includes(job.status)) job = await sleep(50).then(()
 assert.deepEqual([job.status, job.trained_tokens], ['succeeded', 20])
 assert.match(job.fine_tuned_model, /^ft:/)
 const losses = []
-for await (const { type, data } of jobs.listEvents(job.id, { limit: 2 })) if (type === 'metrics') losses.push(data.train_loss)
+for await (const { type, data } of jobs.listEvents(job.id, { limit: 2 }))
+  if (type === 'metrics') losses.push(data.train_loss)
 assert.deepEqual(losses, [0.5, 2])
 
 const slow = await upload('slow.jsonl')

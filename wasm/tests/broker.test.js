@@ -89,8 +89,10 @@ test('a viem client with a local key goes from deposit to deletion, to the last 
     createWalletClient({ account: privateKeyToAccount(key.privateKey), transport: http(rpcUrl) }),
     ledger,
   )
+  const { fineTuning, ...network } = broker.network
+  assert.notEqual(await market.rpc('eth_getCode', fineTuning, 'latest'), '0x')
   assert.deepEqual(
-    [broker.user, broker.network, await broker.getLedger()],
+    [broker.user, network, await broker.getLedger()],
     [key.address, { chainId: 31337, ledger, lockTime: 20 }, null],
   )
   await assert.rejects(broker.addLedger(1000), { code: 'insufficient_funds' })

@@ -7,7 +7,18 @@ import { JsonRpcProvider, Wallet } from 'ethers'
 import OpenAI from 'openai'
 import { build, preview } from 'vite'
 import { createBroker } from '../package/dist/node.mjs'
-import { COIN, infertab, MICRO, openProfile, root, scratch, start, startEngine, startMarket, walletOn } from './market.js'
+import {
+  COIN,
+  infertab,
+  MICRO,
+  openProfile,
+  root,
+  scratch,
+  start,
+  startEngine,
+  startMarket,
+  walletOn,
+} from './market.js'
 
 const folder = scratch()
 const at = (name) => join(folder, name)
@@ -50,7 +61,10 @@ test("the steps of 0G's document work under its names, with the openai package",
   const broker = await customer()
   assert.deepEqual(await broker.listFinetuneService('other'), [])
   const [service] = await broker.listFinetuneService('base')
-  assert.deepEqual([service.provider, service.name, service.pricePerToken, service.occupied], [provider, 'tune', 10n * MICRO, false])
+  assert.deepEqual(
+    [service.provider, service.name, service.pricePerToken, service.occupied],
+    [provider, 'tune', 10n * MICRO, false],
+  )
   await broker.acknowledgeProviderSigner(provider, 'tune')
   const { endpoint, model } = await broker.getFinetuneServiceMetadata(provider, 'tune')
   const openai = new OpenAI({ baseURL: endpoint, apiKey: await broker.getFinetuneApiKey(provider) })
@@ -66,7 +80,9 @@ test("the steps of 0G's document work under its names, with the openai package",
   const sealed = await broker.downloadFinetuneModel(id, at('out/model.enc'))
   await assert.rejects(broker.ackFinetuneModel(id, sealed.slice(1)), { code: 'verification_failed' })
   await broker.ackFinetuneModel()
-  await assert.rejects(broker.decryptFinetuneModel(id, sealed.slice(0, -1), at('out/adapter')), { code: 'verification_failed' })
+  await assert.rejects(broker.decryptFinetuneModel(id, sealed.slice(0, -1), at('out/adapter')), {
+    code: 'verification_failed',
+  })
   await broker.decryptFinetuneModel(id, undefined, at('out/adapter'))
   assert.deepEqual(readdirSync(at('out')), ['adapter', 'model.enc'])
   assert.equal(JSON.parse(readFileSync(at('out/adapter/adapter_config.json'))).parameters.num_train_epochs, 2)
@@ -76,7 +92,10 @@ test("the steps of 0G's document work under its names, with the openai package",
 
 test('bad input, a cancelled job and unused headers cost nothing', async () => {
   const broker = await customer({ budget: { perJob: '0.0005' } })
-  await assert.rejects(broker.checkDataset(new Blob([`${DATASET}\n{}`])), { code: 'invalid_dataset', message: /line 3/ })
+  await assert.rejects(broker.checkDataset(new Blob([`${DATASET}\n{}`])), {
+    code: 'invalid_dataset',
+    message: /line 3/,
+  })
   const { id } = await broker.uploadDataset(provider, 'tune', new Blob([DATASET.replace('ok', 'wait')]))
   for (const [epochs, options, code] of [
     [6, {}, 'over_budget'],

@@ -267,7 +267,7 @@ def main() -> int:
         {"check": check, "count": count, "train": train}[task["task"]](task)
     except RefusalError as refusal:
         report(error=str(refusal))
-    except Exception as error:
+    except Exception as error:  # noqa: BLE001
         # This goes to the operator's log, and a library's message could quote an example.
         traceback.print_tb(error.__traceback__, limit=-4)
         about_files = isinstance(error, OSError | ImportError)

@@ -28,7 +28,14 @@ export class Broker extends FineTuning {
   readonly #watch: WalletWatch
 
   /** @internal */
-  constructor(core: Core, network: Network, user: Hex | undefined, watch: WalletWatch, tune: Tune, disk: Disk | undefined) {
+  constructor(
+    core: Core,
+    network: Network,
+    user: Hex | undefined,
+    watch: WalletWatch,
+    tune: Tune,
+    disk: Disk | undefined,
+  ) {
     super(tune, disk)
     this.network = network
     this.user = user

@@ -99,11 +99,7 @@ async function secretOf(store: Store | undefined): Promise<string | undefined> {
   return bytes && `0x${Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('')}`
 }
 
-async function connect(
-  signer: Signer | null | undefined,
-  options: BrokerOptions,
-  platform: Platform,
-): Promise<Broker> {
+async function connect(signer: Signer | null | undefined, options: BrokerOptions, platform: Platform): Promise<Broker> {
   const { environment } = platform
   const policy = options.requireAttestation === true ? {} : options.requireAttestation
   const ledger = options.ledger ?? environment?.INFERTAB_LEDGER

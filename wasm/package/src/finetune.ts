@@ -84,7 +84,12 @@ export class FineTuning {
   }
 
   /** Checks a dataset, and uploads what the provider lacks of it. */
-  async uploadDataset(provider: string, service: string, dataset: Source, onProgress?: OnProgress): Promise<DatasetFile> {
+  async uploadDataset(
+    provider: string,
+    service: string,
+    dataset: Source,
+    onProgress?: OnProgress,
+  ): Promise<DatasetFile> {
     const bytes = await this.#bytes(dataset)
     const name = typeof dataset === 'string' ? this.#disk?.name(dataset) : (dataset as { name?: string }).name
     return this.#call({ upload: [{ provider, service }, name ?? 'dataset.jsonl'] }, bytes, (held) =>
@@ -93,17 +98,35 @@ export class FineTuning {
   }
 
   /** The exact price of a job on an uploaded dataset. It moves no money. */
-  getFinetunePrice(provider: string, service: string, datasetID: string, epochs?: number, options: FinetuneOptions = {}): Promise<FinetunePrice> {
+  getFinetunePrice(
+    provider: string,
+    service: string,
+    datasetID: string,
+    epochs?: number,
+    options: FinetuneOptions = {},
+  ): Promise<FinetunePrice> {
     return this.#call({ price: [{ provider, service }, terms(datasetID, epochs, options)] })
   }
 
   /** Signs for a job and sets its fee aside. An OpenAI client creates the job with these headers. */
-  getFinetuneRequestHeaders(provider: string, service: string, datasetID: string, epochs?: number, options: FinetuneOptions = {}): Promise<Record<string, string>> {
+  getFinetuneRequestHeaders(
+    provider: string,
+    service: string,
+    datasetID: string,
+    epochs?: number,
+    options: FinetuneOptions = {},
+  ): Promise<Record<string, string>> {
     return this.#call({ headers: [{ provider, service }, terms(datasetID, epochs, options)] })
   }
 
   /** Signs for a job and creates it. If the provider refuses, the fee comes back. */
-  sendFinetuneRequest(provider: string, service: string, datasetID: string, epochs?: number, options: FinetuneOptions = {}): Promise<FinetuneJob> {
+  sendFinetuneRequest(
+    provider: string,
+    service: string,
+    datasetID: string,
+    epochs?: number,
+    options: FinetuneOptions = {},
+  ): Promise<FinetuneJob> {
     return this.#call({ send: [{ provider, service }, terms(datasetID, epochs, options)] })
   }
 
