@@ -90,8 +90,8 @@ impl<On> Builder<On> {
         Self { grant_lifetime: lifetime.max(Duration::from_secs(3600)), ..self }
     }
 
-    /// Signs nothing for a provider, and uploads nothing to it, unless it has shown within the last
-    /// hour a quote that binds its signer and meets `policy`.
+    /// Makes no header or order for a provider, and uploads nothing to it, unless it has shown within
+    /// the last hour a quote that binds its signer and meets `policy`.
     pub fn require_attestation(self, policy: Policy) -> Self {
         Self { vetting: Some(Box::new(Requirement { policy, met: Default::default() })), ..self }
     }

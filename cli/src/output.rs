@@ -97,10 +97,6 @@ pub(crate) fn bytes_bar(message: &str, size: u64) -> ProgressBar {
     bar("{msg} {bar:30} {bytes}/{total_bytes} {eta:.dim}", message, size)
 }
 
-pub(crate) fn steps_bar(message: &str) -> ProgressBar {
-    bar("{spinner} Step {pos}/{len}, {msg} {elapsed:.dim}", message, 0)
-}
-
 fn bar(template: &str, message: impl Into<String>, length: u64) -> ProgressBar {
     let look =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());

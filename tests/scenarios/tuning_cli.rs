@@ -81,7 +81,9 @@ async fn run_resumes_wherever_it_was_killed_and_pays_once() {
 
 #[tokio::test]
 async fn a_failed_run_says_why_and_that_the_fee_is_back() {
-    let (world, user, cli) = start("refuse a").await;
+    let (mut world, user, cli) = start("refuse a").await;
+    world.reconfigure("serve_on", "# serve_on").await;
+    cli.run(&[&RUN[..], &["--yes", "--deploy"]].concat()).await.fails_with("Leave out --deploy");
     let run = cli.run(&[&RUN[..], &["--yes"]].concat()).await;
     run.fails_with("Its whole fee is back in your ledger");
     assert!(run.err.contains("diverged") && !run.err.contains('\u{1b}'), "{run:?}");

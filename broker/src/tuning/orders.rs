@@ -33,6 +33,8 @@ pub struct Price {
     /// The dataset's tokens, as the provider counts them.
     #[serde(flatten)]
     pub count: Count,
+    /// Whether the provider says that it can serve the adapter afterwards.
+    pub deployable: bool,
     /// The dataset.
     pub file: DatasetFile,
     /// The base model.
@@ -53,7 +55,7 @@ impl Seller {
         let model =
             offer.model(model).ok_or_else(|| TuningError::NoModel(one_line(model)))?.clone();
         let request = EstimateRequest { file: file.id, model: model.name.clone(), parameters };
-        let Estimate { count, fee } =
+        let Estimate { count, fee, deployable } =
             self.ask(Method::POST, "estimate", |call| call.json(&request)).await?;
         let most = file
             .summary
@@ -70,7 +72,7 @@ impl Seller {
                 "it asks {fee} coins, and its listed price makes {listed}"
             )));
         }
-        Ok(Price { fee, count, file: file.clone(), model, parameters })
+        Ok(Price { fee, count, deployable, file: file.clone(), model, parameters })
     }
 
     /// Has the wallet sign for a job that must be delivered `within` some time. It sends nothing.

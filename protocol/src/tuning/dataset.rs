@@ -181,7 +181,7 @@ fn message(given: &Value) -> Result<Message, &'static str> {
     if given["tool_calls"].as_array().is_some_and(|calls| !calls.is_empty()) {
         return Err("has tool calls, which cannot be trained on");
     }
-    let role = match given["role"].as_str() {
+    let role = match given["role"].as_str().map(|role| role.trim().to_lowercase()).as_deref() {
         Some("system" | "developer") => "system",
         Some("user") => "user",
         Some("assistant") => "assistant",
@@ -231,7 +231,7 @@ mod tests {
     use super::*;
 
     const ROWS: [&str; 4] = [
-        r#"{"messages": [{"role": "user", "content": "Où?"}, {"role": "assistant", "content": [{"type": "text", "text": "Ici 🙂"}]}]}"#,
+        r#"{"messages": [{"role": "User ", "content": "Où?"}, {"role": "assistant", "content": [{"type": "text", "text": "Ici 🙂"}]}]}"#,
         r#"{"prompt": "1+1=", "completion": "2", "id": 7, "messages": null}"#,
         r#"{"instruction": "Shout", "input": "hi", "output": "HI", "text": "unused"}"#,
         "{\"text\": \"one\\r\\ntwo\u{2028}three\"}",

@@ -127,6 +127,9 @@ pub struct Estimate {
     pub count: Count,
     /// The fee.
     pub fee: Amount,
+    /// Whether the provider says that it can serve the adapter afterwards.
+    #[serde(default)]
+    pub deployable: bool,
 }
 
 /// How the training stands, in OpenAI's words.

@@ -165,19 +165,42 @@ mod tests {
         book::{Lookup, Scope},
     };
 
-    #[tokio::test]
-    async fn a_book_of_format_1_opens_whole() {
+    async fn open_sample(dump: &'static str, contract: &str) -> (Book, Domain, tempfile::TempDir) {
         let folder = tempfile::tempdir().unwrap();
         let file = "version = 1\nlisten = \"127.0.0.1:0\"\nbook = \"a book?#%.db\"";
         let config = Config::parse(file, &folder.path().join("provider.toml")).unwrap();
         let (pool, _) = connect(&config.book, true).await.unwrap();
-        pool.execute(include_str!("../../formats/book-1.sql")).await.unwrap();
+        pool.execute(dump).await.unwrap();
         pool.close().await;
         assert!(folder.path().join("a book?#%.db").exists());
-
-        let domain =
-            Domain::new(31337, "0x61480b9200E6EF3ecb0D67596c7E2b7D26CD6A6C".parse().unwrap());
+        let domain = Domain::new(31337, contract.parse().unwrap());
         let (book, _) = Book::open(&config, None, &domain, BookMetrics::default()).await.unwrap();
+        (book, domain, folder)
+    }
+
+    #[tokio::test]
+    async fn a_book_of_format_2_opens_whole() {
+        let (book, _, _folder) = open_sample(
+            include_str!("../../formats/book-2.sql"),
+            "0x2c5d160CF9F1243d61A4BDECD46f32aE58eF97c1",
+        )
+        .await;
+        let id = "ftjob-4c66f5cb5565fd620c0734d5acadb1d0a6114999a35f05023d63dc5e08396bf9"
+            .parse()
+            .unwrap();
+        let job = book.job(id).await.unwrap().unwrap();
+        assert_eq!((job.id(), job.tokens, job.deliverable.is_some()), (id, 1788, true));
+        let file = book.file(job.order.user, job.file()).await.unwrap().unwrap();
+        assert_eq!((file.whole().unwrap().summary.examples, file.counts.len()), (32, 1));
+        assert_eq!(book.events_after(id, 1, 9).await.unwrap()[0].metrics.unwrap().steps, 24);
+    }
+
+    #[tokio::test]
+    async fn a_book_of_format_1_opens_whole() {
+        let dump = include_str!("../../formats/book-1.sql");
+        let (book, domain, _folder) =
+            open_sample(dump, "0x61480b9200E6EF3ecb0D67596c7E2b7D26CD6A6C").await;
+        assert!(book.open_jobs().await.unwrap().is_empty());
         let at = Moment { now: 1_797_751_900, lock_time: 30 };
         let account = book
             .account(Scope::user(book.to_claim_by(u64::MAX).await.unwrap()[0]), at)

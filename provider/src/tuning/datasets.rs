@@ -256,7 +256,13 @@ impl Workshop {
         }
         file.counts.insert(key, count);
         self.till.book.save_file(&file, self.till.clock.now()).await?;
-        Ok(Estimate { count, fee: self.offer.fee(count.tokens, parameters.num_train_epochs) })
+        let deployable =
+            self.config.model(&model.name).is_some_and(|model| model.serve_on.is_some());
+        Ok(Estimate {
+            count,
+            fee: self.offer.fee(count.tokens, parameters.num_train_epochs),
+            deployable,
+        })
     }
 
     async fn count(

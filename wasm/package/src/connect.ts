@@ -40,7 +40,7 @@ export interface BrokerOptions {
   wasm?: Uint8Array | ArrayBuffer | undefined
   /** The same for `@infertab/broker/full.wasm`, which fine-tuning and attestation load. */
   fullWasm?: Uint8Array | ArrayBuffer | undefined
-  /** Signs and uploads nothing for a provider that has not shown a quote that meets this policy. */
+  /** Makes no header, order or upload for a provider that has not shown a quote that meets this policy. */
   requireAttestation?: AttestationPolicy | boolean | undefined
 }
 

@@ -68,6 +68,8 @@ export interface FinetunePrice {
   tokens: number
   /** The examples that are cut off at `max_length`. */
   truncated: number
+  /** Whether the provider says that it can serve the adapter afterwards. */
+  deployable: boolean
 }
 
 /** A job as the chain holds it. */

@@ -11,7 +11,7 @@ use infertab_broker::{
 use infertab_protocol::text::one_line;
 use serde_json::json;
 
-use crate::output::{Output, bytes_bar, facts, note, steps_bar, table, time, waiting};
+use crate::output::{Output, bytes_bar, facts, note, spinner, table, time, waiting};
 
 #[derive(Subcommand)]
 pub(super) enum JobCommand {
@@ -185,14 +185,12 @@ async fn status(tuning: &FineTuning, id: JobId, output: Output) -> Result<()> {
     Ok(())
 }
 
-/// Steps go to a bar on a terminal, and to lines elsewhere.
+/// Steps go to one changing line on a terminal, and to lines elsewhere.
 pub(super) async fn follow(tuning: &FineTuning, id: JobId) -> Result<Job, TuningError> {
-    let bar = steps_bar("Waiting for the provider");
+    let bar = spinner("Waiting for the provider");
     let report = |event: &infertab_broker::tuning::Event| match event.metrics {
         Some(step) if !bar.is_hidden() => {
-            bar.set_length(step.steps);
-            bar.set_position(step.step);
-            bar.set_message(format!("loss {:.4}", step.loss));
+            bar.set_message(format!("Step {}/{}, loss {:.4}", step.step, step.steps, step.loss));
         }
         _ => bar.suspend(|| note(one_line(&event.message))),
     };

@@ -84,6 +84,10 @@ impl Run {
                 let seller = choice.seller(&broker, Some(&self.terms.model)).await?;
                 let file = ordering::upload(&seller, &self.dataset, &bytes).await?;
                 let price = self.terms.price(&seller, &file, parameters).await?;
+                ensure!(
+                    price.deployable || !self.deploy,
+                    "this provider does not serve adapters of this model, so nothing was ordered. Leave out --deploy"
+                );
                 let order = self.terms.order(&seller, &price).await?;
                 files::replace(
                     &record,
@@ -178,4 +182,13 @@ async fn resume(broker: &Broker, record: &Path) -> Result<Option<JobId>> {
             Ok(None)
         }
     }
+}
+
+#[test]
+fn a_run_file_of_format_1_opens_whole_and_a_later_one_is_refused() {
+    let (text, path) = (include_str!("../../../formats/run-1.json"), Path::new("run.json"));
+    let id = "ftjob-4c66f5cb5565fd620c0734d5acadb1d0a6114999a35f05023d63dc5e08396bf9";
+    assert_eq!(parse(text, path).unwrap().message.id().to_string(), id);
+    let later = text.replace("\"version\": 1", "\"version\": 2");
+    assert!(parse(&later, path).unwrap_err().to_string().contains("Upgrade"));
 }
