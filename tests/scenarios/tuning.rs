@@ -166,6 +166,9 @@ async fn replicas_share_one_queue_in_postgresql_and_one_bucket() {
         .place(&seller.order(&price, std::time::Duration::from_secs(600)).await.unwrap())
         .await
         .unwrap();
+    let free_replica =
+        tokio::time::timeout(std::time::Duration::from_secs(20), world.training("b", 1));
+    free_replica.await.expect("a job waits while a replica has a free slot");
     let folder = world.collect(&user, id).await;
     assert_eq!(folder.join("adapter_model.safetensors").metadata().unwrap().len(), 12 << 20);
     assert!(!config_in(&folder)["env"].to_string().contains("AWS_SECRET"));

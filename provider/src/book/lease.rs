@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use infertab_protocol::{Address, ChatId};
-use sqlx::{AssertSqlSafe, query, query_as};
+use sqlx::{AssertSqlSafe, query, query_as, query_scalar};
 use tokio::time::sleep;
 
 use super::{
@@ -45,6 +45,15 @@ impl Book {
             .await?
             .rows_affected()
             == 1)
+    }
+
+    /// The names of the leases that someone holds.
+    pub(crate) async fn leased(&self) -> Result<Vec<String>, Error> {
+        let sql = AssertSqlSafe(format!(
+            "SELECT name FROM leases WHERE expires_ms >= {}",
+            self.dialect.now_ms()
+        ));
+        Ok(query_scalar(sql).fetch_all(&self.pool).await?)
     }
 
     /// Ends the leases of every holder whose name starts with `prefix`, and clears out lapsed ones.

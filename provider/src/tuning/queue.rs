@@ -89,10 +89,14 @@ impl Workshop {
                 other => other?,
             },
         };
+        // A free slot that went to another replica's job would keep the next job waiting.
+        let leased = till.book.leased().await?;
         for (index, (record, job)) in records.iter().zip(&latest).enumerate() {
             let settled = confirmed.get(index).is_some_and(|earlier| earlier.stage == job.stage);
             let action = self.decide(record, job, settled, till.moment(head).now, head.timestamp);
-            let Some(action) = action.filter(|_| !hands.busy.contains_key(&Some(job.id))) else {
+            let taken =
+                hands.busy.contains_key(&Some(job.id)) || leased.contains(&job.id.to_string());
+            let Some(action) = action.filter(|_| !taken) else {
                 continue;
             };
             let slot = match action {
