@@ -29,7 +29,7 @@ export function Devices({ broker, money }: { broker: Broker; money: Loaded<Money
                 <span class="aside">
                   {grant ? (
                     <>
-                      This device: <Coins units={grant.signed} /> of <Coins units={grant.cap} /> used, until{' '}
+                      This device: signed for <Coins units={grant.signed} /> of <Coins units={grant.cap} />, until{' '}
                       {new Date(grant.expiry * 1000).toLocaleDateString(undefined, { dateStyle: 'medium' })}
                     </>
                   ) : (
