@@ -20,6 +20,11 @@ impl<T> Shareable for T {}
 /// An HTTP client that gives up on a peer after `silence`, and follows no redirect, which would
 /// carry a billing header to another host. On wasm32 the runtime's `fetch` decides both.
 pub fn http_client(silence: std::time::Duration) -> Result<reqwest::Client, crate::ChainError> {
+    build(http_builder(silence))
+}
+
+/// The settings of [`http_client`], to add to.
+pub fn http_builder(silence: std::time::Duration) -> reqwest::ClientBuilder {
     let builder = reqwest::Client::builder();
     #[cfg(not(target_arch = "wasm32"))]
     let builder = builder
@@ -30,5 +35,10 @@ pub fn http_client(silence: std::time::Duration) -> Result<reqwest::Client, crat
         .redirect(reqwest::redirect::Policy::none());
     #[cfg(target_arch = "wasm32")]
     let _ = silence;
+    builder
+}
+
+/// Makes the client.
+pub fn build(builder: reqwest::ClientBuilder) -> Result<reqwest::Client, crate::ChainError> {
     builder.build().map_err(|error| crate::ChainError::HttpClient(crate::root_cause(&error)))
 }

@@ -127,6 +127,11 @@ impl Rpc {
         self.chain_id
     }
 
+    /// Whether the chain has the id that anvil and Hardhat give a local one.
+    pub fn is_dev(&self) -> bool {
+        self.chain_id() == 31337
+    }
+
     /// The latest block.
     pub async fn head(&self) -> Result<Head, ChainError> {
         self.block(BlockNumberOrTag::Latest)

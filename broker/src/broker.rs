@@ -11,10 +11,13 @@ use infertab_bindings::{Chain, Network, SignerWallet, Wallet, platform};
 use infertab_protocol::{Address, Amount, B256, Clock, SystemClock, keccak256};
 use tokio::sync::OnceCell;
 
+#[cfg(not(target_arch = "wasm32"))]
+use crate::Reach;
 use crate::{
     Budget, Error, FineTuning, Inference, Ledger,
     attestation::{Policy, Requirement},
     endpoint::Endpoint,
+    inference::{Errand, Recount, Witness},
     store::{Entry, MemoryStore, Store},
     tuning::Keys,
 };
@@ -41,6 +44,10 @@ pub struct Builder<On = Network> {
     grant_lifetime: Duration,
     clock: Arc<dyn Clock>,
     vetting: Option<Box<dyn Vetting>>,
+    witness: Option<Arc<dyn Witness>>,
+    recount: Option<Box<dyn Recount>>,
+    #[cfg(not(target_arch = "wasm32"))]
+    reach: Option<Reach>,
 }
 
 impl<On> Builder<On> {
@@ -54,6 +61,10 @@ impl<On> Builder<On> {
             grant_lifetime: Duration::from_secs(30 * 24 * 3600),
             clock: Arc::new(SystemClock),
             vetting: None,
+            witness: None,
+            recount: None,
+            #[cfg(not(target_arch = "wasm32"))]
+            reach: None,
         }
     }
 
@@ -96,6 +107,25 @@ impl<On> Builder<On> {
         Self { vetting: Some(Box::new(Requirement { policy, met: Default::default() })), ..self }
     }
 
+    /// Which addresses providers' URLs may lead to. By default, private ones are allowed only on a
+    /// local chain, with id 31337.
+    #[cfg(not(target_arch = "wasm32"))]
+    pub fn reach(self, reach: Reach) -> Self {
+        Self { reach: Some(reach), ..self }
+    }
+
+    /// Writes all that is signed and paid for inference to `journal`.
+    #[cfg(feature = "routing")]
+    pub fn journal(self, journal: crate::journal::Journal) -> Self {
+        Self { witness: Some(Arc::new(journal)), ..self }
+    }
+
+    /// Recounts tokens, and refuses a bill beyond the audit's tolerance.
+    #[cfg(feature = "routing")]
+    pub fn audit(self, audit: crate::Audit) -> Self {
+        Self { recount: Some(Box::new(audit)), ..self }
+    }
+
     /// Takes the time from `clock`.
     pub fn clock(self, clock: Arc<dyn Clock>) -> Self {
         Self { clock, ..self }
@@ -107,9 +137,18 @@ impl<On> Builder<On> {
             (None, None) => Some(random()?),
             (secret, _) => secret,
         };
+        #[cfg(not(target_arch = "wasm32"))]
+        let reach = self.reach.unwrap_or_else(|| Reach::usual_on(chain.rpc()));
         Ok(Broker(Arc::new(Shared {
             chain,
+            #[cfg(not(target_arch = "wasm32"))]
+            reach,
+            #[cfg(not(target_arch = "wasm32"))]
+            http: reach.client(PROVIDER_SILENCE)?,
+            #[cfg(target_arch = "wasm32")]
             http: platform::http_client(PROVIDER_SILENCE)?,
+            witness: self.witness,
+            recount: self.recount,
             wallet: self.wallet,
             store: self.store.unwrap_or_else(|| Box::new(MemoryStore::default())),
             secret: OnceCell::new_with(secret),
@@ -201,12 +240,28 @@ pub(crate) struct Shared {
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) vetting: Option<Box<dyn Vetting>>,
     pub(crate) keys: Keys,
+    pub(crate) recount: Option<Box<dyn Recount>>,
+    witness: Option<Arc<dyn Witness>>,
+    #[cfg(not(target_arch = "wasm32"))]
+    reach: Reach,
     wallet: Option<Box<dyn Wallet>>,
     store: Box<dyn Store>,
     secret: OnceCell<B256>,
 }
 
 impl Shared {
+    pub(crate) fn endpoint(&self, url: &str) -> Result<Endpoint, Error> {
+        let endpoint = Endpoint { http: self.http.clone(), url: url.into() };
+        #[cfg(not(target_arch = "wasm32"))]
+        self.reach.check(url).map_err(|cause| endpoint.broken(cause))?;
+        Ok(endpoint)
+    }
+
+    /// For a request that no router sends.
+    pub(crate) fn errand(&self) -> Errand {
+        Errand::new(self.witness.clone())
+    }
+
     pub(crate) fn wallet(&self) -> Result<&dyn Wallet, Error> {
         self.wallet.as_deref().ok_or(Error::NoWallet)
     }

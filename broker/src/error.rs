@@ -90,6 +90,9 @@ pub enum Error {
         /// The prices on chain.
         current: Box<Prices>,
     },
+    /// The provider changed its offer between the listing and the request.
+    #[error("the provider has just changed its offer, and nothing was signed. Try again")]
+    Relisted,
     /// The provider has not shown a quote that meets the policy.
     #[error("{provider} is not attested: {reason}")]
     NotAttested {
@@ -135,6 +138,7 @@ impl Error {
             Self::OverBudget { .. } | Self::RequestTooDear { .. } => "over_budget",
             Self::SignerChanged { .. } => "signer_changed",
             Self::PriceRaised { .. } => "price_raised",
+            Self::Relisted => "price_changed",
             Self::NotAttested { .. } => "not_attested",
             Self::NoGrant(_) => "no_grant",
             Self::Randomness(_) => "randomness",

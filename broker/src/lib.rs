@@ -22,9 +22,13 @@
 //! ```
 //!
 //! To send requests with a client of your own, see [`Inference::request_headers`]. Fine-tuning
-//! is in [`tuning`]. All but the managed client and what uses files builds for wasm32.
+//! is in [`tuning`]. All but the managed client and what uses files builds for wasm32. The
+//! `routing` feature adds choosing a provider by model name, a journal of spending, and recounting
+//! tokens.
 
 pub mod attestation;
+#[cfg(feature = "routing")]
+mod audit;
 mod broker;
 mod budget;
 #[cfg(not(target_arch = "wasm32"))]
@@ -32,7 +36,13 @@ mod client;
 mod endpoint;
 mod error;
 mod inference;
+#[cfg(feature = "routing")]
+pub mod journal;
 mod ledger;
+#[cfg(not(target_arch = "wasm32"))]
+mod outbound;
+#[cfg(feature = "routing")]
+pub mod routing;
 pub mod store;
 mod tab;
 mod ticket;
@@ -41,6 +51,8 @@ mod verify;
 
 #[cfg(not(target_arch = "wasm32"))]
 pub use async_openai as openai;
+#[cfg(feature = "routing")]
+pub use audit::{Audit, TokenizerError};
 pub use broker::{Broker, Builder};
 pub use budget::Budget;
 #[cfg(not(target_arch = "wasm32"))]
@@ -56,5 +68,7 @@ pub use infertab_protocol::{
     Address, Amount, ChatId, Fault, FaultCode, Outcome, Prices, Receipt, Route, Service, Usage,
 };
 pub use ledger::Ledger;
+#[cfg(not(target_arch = "wasm32"))]
+pub use outbound::Reach;
 pub use tuning::{FineTuning, TuningError};
 pub use verify::Invalid;

@@ -11,6 +11,8 @@ pub(crate) const VERSION: u32 = 1;
 /// How long a lapsed header can still be verified, in seconds.
 const TICKET_RETENTION: u64 = 24 * 3600;
 const MAX_TICKETS: usize = 2048;
+/// A store writes the whole tab twice for each request, so a busy one must stay small.
+const MAX_DONE: usize = 32;
 
 /// One device's running account with one provider. A store treats it as opaque.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -87,10 +89,16 @@ impl Tab {
 
     /// What the open tickets need, with `next` as one more.
     pub(crate) fn needs(&self, now: u64, next: Option<&Ticket>) -> Needs {
+        self.needs_without(None, now, next)
+    }
+
+    fn needs_without(&self, ended: Option<ChatId>, now: u64, next: Option<&Ticket>) -> Needs {
+        let open =
+            self.tickets.iter().filter(|(id, ticket)| Some(**id) != ended && ticket.in_flight(now));
         let mut input_fees = Amount::ZERO;
         let (mut tracked_rest, mut tracked_credit) = (Amount::ZERO, Amount::MAX);
         let (mut largest_rest, mut largest_uncovered) = (Amount::ZERO, Amount::ZERO);
-        for ticket in self.tickets.values().filter(|ticket| ticket.in_flight(now)).chain(next) {
+        for ticket in open.map(|(_, ticket)| ticket).chain(next) {
             let rest = ticket.cost - ticket.input_fee;
             input_fees += ticket.input_fee;
             if ticket.tracked {
@@ -107,14 +115,28 @@ impl Tab {
         }
     }
 
-    /// Raises the total to the accepted fees and the advance, within the grant's cap.
-    pub(crate) fn raise(&mut self, now: u64, next: Option<&Ticket>) {
+    /// The total that covers the accepted fees and the advance, within the grant's cap.
+    pub(crate) fn raised(&self, now: u64, next: Option<&Ticket>) -> Amount {
+        self.covering(self.needs(now, next).advance)
+    }
+
+    /// The total once `due` is accepted for a ticket.
+    pub(crate) fn total_with(&self, id: ChatId, due: Amount, now: u64) -> Amount {
+        self.covering(due + self.needs_without(Some(id), now, None).advance)
+    }
+
+    fn covering(&self, more: Amount) -> Amount {
         let cap = self.grant.map_or(Amount::ZERO, |grant| grant.signed.message.cap);
-        self.total = self.total.max(cap.min(self.accepted + self.needs(now, next).advance));
+        self.total.max(cap.min(self.accepted + more))
     }
 
     pub(crate) fn record(&mut self, id: ChatId, ticket: Ticket, now: u64) {
         self.tickets.retain(|_, ticket| now <= ticket.lapses_at + TICKET_RETENTION);
+        let done = || self.tickets.iter().filter(|(_, ticket)| ticket.is_done());
+        if done().count() >= MAX_DONE {
+            let oldest = done().min_by_key(|(_, ticket)| ticket.lapses_at).map(|(id, _)| *id);
+            oldest.and_then(|id| self.tickets.remove(&id));
+        }
         if self.tickets.len() >= MAX_TICKETS {
             let worth = |ticket: &Ticket| {
                 (ticket.state != State::Paid, ticket.in_flight(now), ticket.lapses_at)
@@ -145,8 +167,8 @@ impl Tab {
         };
         ticket.state = State::Paid;
         self.unmatched -= fee - due;
+        self.total = self.total_with(id, due, now);
         self.accepted += due;
-        self.raise(now, None);
     }
 
     /// Ends a ticket without payment. A paid one stays paid.
@@ -219,7 +241,7 @@ mod tests {
             tracked,
             ..Ticket::default()
         };
-        tab.raise(0, Some(&ticket));
+        tab.total = tab.raised(0, Some(&ticket));
         tab.record(id(n), ticket, 0);
     }
 

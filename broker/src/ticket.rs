@@ -15,6 +15,9 @@ pub(crate) struct Ticket {
     pub(crate) most_input: u64,
     /// Unknown when the caller writes the request and may set any limit.
     pub(crate) most_output: Option<u64>,
+    /// For the token audit: what stop strings can hide of each choice.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub(crate) hidden: u64,
     /// The most that the request is expected to cost.
     pub(crate) cost: Amount,
     pub(crate) input_fee: Amount,
@@ -47,9 +50,18 @@ impl Ticket {
         self.state == State::Open && !self.settled && now <= self.lapses_at
     }
 
+    /// A request that the broker sent, and has nothing left to do for.
+    pub(crate) fn is_done(&self) -> bool {
+        self.body.is_some() && matches!(self.state, State::Paid | State::Unpaid)
+    }
+
     /// A request that the broker sent and never saw the end of, as when its process was killed.
     pub(crate) fn is_lost(&self, now: u64) -> bool {
         let abandoned = self.state == State::Open && self.body.is_some() && now > self.lapses_at;
         !self.settled && (self.state == State::Lost || abandoned)
     }
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }

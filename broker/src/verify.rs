@@ -45,6 +45,10 @@ pub enum Invalid {
         "the receipt bills for reasoning or tool calls that the text alone does not show. Verify the whole response instead"
     )]
     UnseenOutput,
+    #[error(
+        "the receipt bills {billed} output tokens, but a recount with the model's tokenizer allows at most {most}"
+    )]
+    Recount { billed: u64, most: u64 },
 }
 
 /// What the customer holds of an answer.
@@ -59,13 +63,24 @@ pub(crate) enum Evidence<'a> {
     Lost,
 }
 
-/// `signer` is the one acknowledged now, which may be newer than the ticket's.
+impl Evidence<'_> {
+    pub(crate) fn answer(&self) -> Option<&Answer> {
+        match self {
+            Self::Text(answer) | Self::Whole(answer, _) | Self::Dropped(answer) => Some(answer),
+            Self::Lost => None,
+        }
+    }
+}
+
+/// `signer` is the one acknowledged now, which may be newer than the ticket's. `recounted` is the
+/// most output that the token audit allows for the evidence.
 pub(crate) fn check(
     domain: &Domain,
     ticket: &Ticket,
     signer: Option<Address>,
     signed: &SignedReceipt,
     evidence: &Evidence<'_>,
+    recounted: Option<u64>,
 ) -> Result<(), Invalid> {
     let receipt = &signed.message;
     let require = |holds: bool, reason: Invalid| if holds { Ok(()) } else { Err(reason) };
@@ -105,8 +120,9 @@ pub(crate) fn check(
     let (billed, most) =
         (receipt.usage.output_tokens, shown.min(ticket.most_output.unwrap_or(u64::MAX)));
     let unseen = matches!(evidence, Evidence::Text(_)) && receipt.extras != keccak256("");
-    require(
-        billed <= most,
-        if unseen { Invalid::UnseenOutput } else { Invalid::OutputTokens { billed, most } },
-    )
+    let or_unseen = |reason| if unseen { Invalid::UnseenOutput } else { reason };
+    require(billed <= most, or_unseen(Invalid::OutputTokens { billed, most }))?;
+    let in_transit = if matches!(evidence, Evidence::Dropped(_)) { TOKENS_IN_TRANSIT } else { 0 };
+    let most = recounted.map_or(most, |most| most + in_transit);
+    require(billed <= most, or_unseen(Invalid::Recount { billed, most }))
 }

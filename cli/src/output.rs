@@ -7,9 +7,9 @@ use std::{
 };
 
 use comfy_table::{Table, presets};
-use console::style;
+use console::{StyledObject, style};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use infertab_broker::{Error, TuningError};
+use infertab_broker::{Error, TuningError, routing::RouteError};
 use infertab_protocol::text::{one_line, printable};
 use serde::Serialize;
 use serde_json::json;
@@ -34,11 +34,10 @@ impl Output {
 
     pub(crate) fn fail(self, error: &anyhow::Error) -> ExitCode {
         let tuning_error = error.downcast_ref::<TuningError>();
-        let broker_error = match tuning_error {
-            Some(TuningError::Broker(inner)) => Some(inner),
-            _ => error.downcast_ref(),
-        };
-        let code = tuning_error.map(TuningError::code).or(broker_error.map(Error::code));
+        let broker_error = broker_error(error);
+        let code = (tuning_error.map(TuningError::code))
+            .or(error.downcast_ref().map(RouteError::code))
+            .or(broker_error.map(Error::code));
         match broker_error {
             _ if !self.json => {}
             Some(Error::Refused(fault)) => document_out(&json!({ "error": fault })),
@@ -50,8 +49,16 @@ impl Output {
     }
 }
 
-fn describe(error: &anyhow::Error) -> String {
-    let hint = match (error.downcast_ref(), error.downcast_ref()) {
+fn broker_error(error: &anyhow::Error) -> Option<&Error> {
+    match (error.downcast_ref(), error.downcast_ref()) {
+        (Some(TuningError::Broker(inner)), _) | (_, Some(RouteError::Broker(inner))) => Some(inner),
+        _ => error.downcast_ref(),
+    }
+}
+
+pub(crate) fn describe(error: &anyhow::Error) -> String {
+    let hint = match (broker_error(error), error.downcast_ref()) {
+        _ if matches!(error.downcast_ref(), Some(RouteError::OverLimit(_))) => " (--daily-limit)",
         (Some(Error::OverBudget { .. }), _) => " (--budget)",
         (Some(Error::RequestTooDear { .. }), _) => " (--request-limit)",
         (_, Some(TuningError::TooDear { .. })) => " (--job-limit)",
@@ -69,10 +76,21 @@ pub(crate) fn error_document(code: &str, message: &str) {
 }
 
 fn document_out(document: &impl Serialize) {
-    // JSON escapes the first control range by itself. A terminal obeys the second too.
-    let text = serde_json::to_string_pretty(document).unwrap_or_default();
+    json_out(&serde_json::to_string_pretty(document).unwrap_or_default());
+}
+
+/// One line of JSON Lines.
+pub(crate) fn line_out(document: &impl Serialize) {
+    json_out(&serde_json::to_string(document).unwrap_or_default());
+}
+
+/// JSON escapes the first control range by itself. The rest of what steers a terminal is escaped
+/// here, which keeps its value.
+fn json_out(text: &str) {
     let escape = |c: char| match c {
-        '\u{7f}'..='\u{9f}' => format!("\\u{:04x}", u32::from(c)),
+        '\u{7f}'..='\u{9f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+            format!("\\u{:04x}", u32::from(c))
+        }
         _ => c.into(),
     };
     write_out(&format!("{}\n", text.chars().map(escape).collect::<String>()));
@@ -82,6 +100,12 @@ fn document_out(document: &impl Serialize) {
 pub(crate) fn write_out(text: &str) {
     let mut out = io::stdout().lock();
     out.write_all(printable(text).as_bytes()).and_then(|()| out.flush()).ok();
+}
+
+/// Like [`write_out`], after a coloured mark of our own.
+pub(crate) fn write_styled(mark: &StyledObject<&str>, text: &str) {
+    write!(io::stdout(), "{mark}").ok();
+    write_out(text);
 }
 
 pub(crate) fn note(text: impl AsRef<str>) {

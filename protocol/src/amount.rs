@@ -1,5 +1,6 @@
 use std::{fmt, iter::Sum, ops, str::FromStr};
 
+use alloy_primitives::U256;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::Value;
 
@@ -48,6 +49,8 @@ pub enum AmountError {
 impl Amount {
     /// Nothing.
     pub const ZERO: Self = Self(0);
+    /// One coin.
+    pub const COIN: Self = Self(UNITS_PER_COIN);
     /// The most that a sub-account holds.
     pub const MAX: Self = Self((1 << 96) - 1);
 
@@ -59,6 +62,20 @@ impl Amount {
     /// The amount in the smallest unit.
     pub const fn units(self) -> u128 {
         self.0
+    }
+
+    /// What this comes to at `rate` for each whole coin of it, rounded up.
+    pub fn at(self, rate: Self) -> Self {
+        let product = U256::from(self.0) * U256::from(rate.0);
+        Self(product.div_ceil(U256::from(UNITS_PER_COIN)).saturating_to())
+    }
+
+    /// How much this buys at `rate` for each whole coin, rounded down.
+    pub fn per(self, rate: Self) -> Self {
+        let scaled = U256::from(self.0) * U256::from(UNITS_PER_COIN);
+        scaled
+            .checked_div(U256::from(rate.0))
+            .map_or(Self::MAX, |units| Self(units.saturating_to()))
     }
 
     /// Whether this is nothing.

@@ -59,6 +59,11 @@ impl Answer {
         self.choices.values().flat_map(Choice::extras).map(String::as_str).collect()
     }
 
+    /// Each choice's text, and the parts of its extras.
+    pub fn choices(&self) -> impl Iterator<Item = (&str, impl Iterator<Item = &str>)> {
+        self.choices.values().map(|choice| (&*choice.text, choice.extras().map(String::as_str)))
+    }
+
     /// The most tokens that this answer can plausibly be: a token is at least one byte.
     pub fn most_tokens(&self) -> u64 {
         let of = |choice: &Choice| {

@@ -30,7 +30,6 @@ use crate::{
 /// How long the payments for the last answers get to arrive, when the gateway stops.
 const LAST_PAYMENTS: Duration = Duration::from_secs(1);
 const LAST_WRITES: Duration = Duration::from_secs(5);
-const ANVIL: u64 = 31337;
 
 /// Sets up a [`Provider`].
 #[must_use]
@@ -74,7 +73,7 @@ impl Builder {
             // No other gateway can be alive, so nothing waits for a lease to run out.
             till.book.end_leases(GATEWAY).await?;
         }
-        if config.chain.confirmations == 0 && till.chain.domain().chain_id() != ANVIL {
+        if config.chain.confirmations == 0 && !till.chain.rpc().is_dev() {
             tracing::warn!("`confirmations` is 0, so a deposit is served on before it is final");
         }
 

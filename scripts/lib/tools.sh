@@ -25,7 +25,7 @@ node_tools() {
   export PATH="$PWD/node_modules/.bin:$PATH"
 }
 
-# ruff, mypy, shellcheck and moto.
+# ruff, mypy, shellcheck, moto and the openai package.
 python_tools() {
   need python3 "Python 3.10 or later"
   if ! cmp -s scripts/lib/requirements.txt .tools/python/.installed-from; then

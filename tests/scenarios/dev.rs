@@ -99,16 +99,12 @@ async fn a_real_model_is_sold_to_the_openai_package_and_to_rust() {
     let example = Run::of(cli.program(Cli::built("examples/chat"), &[]), "").await;
     assert!(example.status == 0 && example.out.contains("Verified. Paid 0.00"), "{example:?}");
 
-    let config =
-        std::fs::read_to_string(dev.folder.path().join("dev dir/home/provider.toml")).unwrap();
-    let engine = config
-        .lines()
-        .find_map(|line| line.strip_prefix("engine_url = "))
-        .unwrap()
-        .trim_matches('"');
-    let urls =
-        [engine, &cli.environment["INFERTAB_RPC_URL"], &cli.environment["INFERTAB_ENDPOINT"]]
-            .map(String::from);
+    let urls = [
+        &dev.engine_url(),
+        &cli.environment["INFERTAB_RPC_URL"],
+        &cli.environment["INFERTAB_ENDPOINT"],
+    ]
+    .map(String::from);
     assert_eq!(Cli::terminate(&mut dev.child).await, 0);
     for url in urls {
         assert!(

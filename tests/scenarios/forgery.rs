@@ -7,7 +7,7 @@ use infertab_protocol::{Amount, B256, RECEIPT_HEADER, Receipt, SignedReceipt, Si
 use crate::support::*;
 
 /// Rewrites the receipt wherever it travels: in a header, in a stream, or on the signature route.
-fn forge(world: &World, signer: SigningKey, edit: fn(&mut Receipt)) {
+pub(crate) fn forge(world: &World, signer: SigningKey, edit: fn(&mut Receipt)) {
     let domain = *world.chain.domain();
     let resign = move |mut signed: SignedReceipt| {
         edit(&mut signed.message);

@@ -202,6 +202,7 @@ async fn the_openapi_description_is_valid_and_matches_every_route() {
         (service("embeddings"), json!({"input": "hi"}), 409),
         (service("settle"), json!(read.payment), 200),
         (service("models"), Value::Null, 200),
+        (service("ready"), Value::Null, 200),
         (service(&format!("signature/{}", read.chat_id())), Value::Null, 200),
         (service("quote"), Value::Null, 200),
         ("/health".into(), Value::Null, 200),

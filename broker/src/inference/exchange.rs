@@ -12,15 +12,10 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 
 use super::{
-    Events, HeaderOptions, Inference, Settlement,
+    Errand, Events, HeaderOptions, Inference, Settlement,
     headers::{Issued, Prompt},
 };
-use crate::{
-    Error,
-    endpoint::{Endpoint, MAX_RESPONSE},
-    ticket::State,
-    verify::Evidence,
-};
+use crate::{Error, endpoint::Endpoint, ticket::State, verify::Evidence};
 
 const ATTEMPTS: u32 = 4;
 
@@ -44,6 +39,7 @@ pub(super) struct Attempt {
     provider: Address,
     id: ChatId,
     pub(super) endpoint: Endpoint,
+    pub(super) errand: Errand,
     /// What has arrived of a stream.
     pub(super) seen: Option<Answer>,
     /// Taken when the attempt ends.
@@ -61,12 +57,23 @@ impl Inference {
         route: Route,
         body: &[u8],
     ) -> Result<Reply, Error> {
+        self.run(provider, service, route, body, self.0.errand()).await
+    }
+
+    pub(crate) async fn run(
+        &self,
+        provider: Address,
+        service: &str,
+        route: Route,
+        body: &[u8],
+        errand: Errand,
+    ) -> Result<Reply, Error> {
         let mut options = HeaderOptions::default();
         let (mut topped_up, mut number) = (false, 0);
         loop {
             number += 1;
             let Issued { headers, endpoint, ceiling } =
-                self.issue(provider, service, Prompt::Body(route, body), options).await?;
+                self.issue(provider, service, Prompt::Body(route, body), options, &errand).await?;
             let (report, settlement) = oneshot::channel();
             let (inference, id) = (self.clone(), headers.chat_id());
             let mut attempt = Attempt {
@@ -74,6 +81,7 @@ impl Inference {
                 provider,
                 id,
                 endpoint: endpoint.clone(),
+                errand: errand.clone(),
                 seen: None,
                 report: Some(report),
             };
@@ -105,7 +113,7 @@ impl Inference {
                 Some((FaultCode::PaymentRequired, _)) if !options.prepay => {
                     options.prepay = true;
                     self.refresh(provider).await?;
-                    self.write_off_lost(provider, &endpoint).await?;
+                    self.write_off_lost(provider, &endpoint, &errand).await?;
                 }
                 Some((FaultCode::InsufficientBalance, _)) if number == 1 => {
                     self.refresh(provider).await?
@@ -116,9 +124,14 @@ impl Inference {
                     let mut entry = self.0.tab(provider).await?;
                     // Requests refused together share one step.
                     if entry.tab().ceiling <= ceiling {
-                        self.top_up(entry.tab(), provider, Amount::from_units(1))
-                            .await
-                            .map_err(|_| error)?;
+                        self.top_up(
+                            entry.tab(),
+                            provider,
+                            Amount::from_units(1),
+                            errand.most_top_up,
+                        )
+                        .await
+                        .map_err(|_| error)?;
                         entry.save().await?;
                     }
                 }
@@ -129,6 +142,7 @@ impl Inference {
                     | FaultCode::NotFound,
                     _,
                 )) if number == 1 => self.refresh(provider).await?,
+                None | Some((_, 429 | 500..)) if errand.has_fallback => return Err(error),
                 // The provider may have moved.
                 None if number == 1 => self.refresh(provider).await?,
                 None | Some((_, 429 | 500..)) => sleep(Duration::from_millis(250) * number).await,
@@ -157,7 +171,7 @@ impl Attempt {
             return Ok(Reply::Stream(Events::new(self, response).into(), settlement));
         }
         let receipt = header(RECEIPT_HEADER).and_then(|text| SignedReceipt::decode(text).ok());
-        let body = match self.endpoint.read(response, MAX_RESPONSE).await {
+        let body = match self.endpoint.read(response, self.errand.most_bytes).await {
             Ok(body) => body,
             Err(error) => return self.close(State::Lost).await.and(Err(error)),
         };
@@ -174,10 +188,14 @@ impl Attempt {
         evidence: Evidence<'_>,
     ) -> Result<Receipt, Error> {
         let receipt = match receipt {
-            None => self.endpoint.receipt(self.id).await?,
+            None => match self.endpoint.receipt(self.id).await {
+                Ok(fetched) => fetched,
+                Err(error) => return self.close(State::Lost).await.and(Err(error)),
+            },
             in_band => in_band,
         };
-        let accepted = self.inference.accept(self.provider, self.id, receipt, evidence).await;
+        let accepted =
+            self.inference.accept(self.provider, self.id, receipt, evidence, &self.errand).await;
         let report = self.report.take();
         let (receipt, payment) = accepted?;
         // The answer is good whether or not this arrives: every later voucher includes it.
@@ -188,14 +206,22 @@ impl Attempt {
         Ok(receipt)
     }
 
-    pub(super) async fn close(&mut self, state: State) -> Result<(), Error> {
+    pub(super) async fn close(&mut self, mut state: State) -> Result<(), Error> {
+        if self.errand.has_fallback {
+            state = State::Unpaid;
+        }
+        if let Some(witness) = self.errand.witness.as_ref().filter(|_| state == State::Lost) {
+            witness.lost();
+        }
         let closed = self.inference.close(self.provider, self.id, state).await;
         self.report = None;
         closed
     }
 
     async fn abandon(mut self) {
-        if let Some(seen) = self.seen.take() {
+        self.errand.has_fallback &=
+            self.errand.witness.as_ref().is_some_and(|witness| witness.is_replaced());
+        if let Some(seen) = self.seen.take().filter(|_| !self.errand.has_fallback) {
             self.pay(None, Evidence::Dropped(&seen)).await.ok();
         }
         if self.report.is_some() {
@@ -209,8 +235,9 @@ impl Drop for Attempt {
         let Some(report) = self.report.take() else { return };
         let (inference, endpoint) = (self.inference.clone(), self.endpoint.clone());
         let (provider, id, seen) = (self.provider, self.id, self.seen.take());
+        let (errand, report) = (self.errand.clone(), Some(report));
         let cleanup = async move {
-            Self { inference, provider, id, endpoint, seen, report: Some(report) }.abandon().await
+            Self { inference, provider, id, endpoint, errand, seen, report }.abandon().await
         };
         #[cfg(not(target_arch = "wasm32"))]
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {

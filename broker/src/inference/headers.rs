@@ -1,9 +1,9 @@
 use infertab_protocol::{
-    Address, Amount, BILLING_HEADER, BillingHeader, Bounds, ChatId, Request, Route, Terms,
+    Address, Amount, BILLING_HEADER, BillingHeader, Bounds, ChatId, Offer, Request, Route, Terms,
     keccak256, tuning::ADAPTER_PREFIX,
 };
 
-use super::Inference;
+use super::{Errand, Inference, Reason, Signing};
 use crate::{
     Error,
     broker::random,
@@ -48,7 +48,7 @@ pub struct HeaderOptions {
 
 /// What the broker knows of a request.
 #[derive(Clone, Copy)]
-pub(super) enum Prompt<'a> {
+pub(crate) enum Prompt<'a> {
     Text(&'a str),
     Body(Route, &'a [u8]),
 }
@@ -83,7 +83,8 @@ impl Inference {
         content: &str,
         options: HeaderOptions,
     ) -> Result<Headers, Error> {
-        Ok(self.issue(provider, service, Prompt::Text(content), options).await?.headers)
+        let errand = self.0.errand();
+        Ok(self.issue(provider, service, Prompt::Text(content), options, &errand).await?.headers)
     }
 
     pub(super) async fn issue(
@@ -92,10 +93,18 @@ impl Inference {
         service: &str,
         prompt: Prompt<'_>,
         options: HeaderOptions,
+        errand: &Errand,
     ) -> Result<Issued, Error> {
         let mut entry = self.0.tab(provider).await?;
         let tab = entry.tab();
+        let relisted = |offer: &Offer| errand.listed.as_deref().is_some_and(|seen| seen != offer);
+        if tab.services.get(service).is_some_and(|known| relisted(&known.offer)) {
+            tab.mark_stale();
+        }
         let offer = self.offer(tab, provider, service).await?;
+        if relisted(&offer) {
+            return Err(Error::Relisted);
+        }
         let mut model = offer.model.clone();
         let (bounds, body) = match prompt {
             Prompt::Text(text) => (
@@ -132,9 +141,15 @@ impl Inference {
             ..Ticket::default()
         };
 
+        if let Some(recount) = &self.0.recount {
+            let most = recount.prompt(&offer.model, prompt).unwrap_or(u64::MAX);
+            ticket.most_input = ticket.most_input.min(most);
+            ticket.hidden = recount.hidden(&offer.model, prompt);
+        }
+
         let room = tab.needs(self.0.clock.now(), Some(&ticket)).exposure;
         self.within_budget(provider, tab.retired + tab.accepted + room)?;
-        let endpoint = self.endpoint(&offer);
+        let endpoint = self.0.endpoint(&offer.url)?;
         // Once before money moves, and once for the signer that was in fact acknowledged.
         if self.0.vetting.is_some() {
             let signer = match tab.signer {
@@ -143,7 +158,7 @@ impl Inference {
             };
             self.0.vet(provider, signer, &endpoint).await?;
         }
-        ticket.signer = self.fund(tab, provider, room).await?;
+        ticket.signer = self.fund(tab, provider, room, errand.most_top_up).await?;
         self.0.vet(provider, ticket.signer, &endpoint).await?;
         let device = self.device(tab, provider, room).await?;
 
@@ -155,8 +170,21 @@ impl Inference {
             prices: offer.prices,
             body: body.unwrap_or_default(),
         };
-        tab.raise(now, Some(&ticket));
-        let header = BillingHeader { payment: self.sign(&device, tab.total, terms.hash()), terms };
+        let total = tab.raised(now, Some(&ticket));
+        let header = BillingHeader { payment: self.sign(&device, total, terms.hash()), terms };
+        if let Some(witness) = &errand.witness {
+            let signing = Signing {
+                domain: self.0.chain.domain(),
+                grant: device.grant.message,
+                service,
+                model: &ticket.model,
+                accepted: tab.accepted,
+                raised: total - tab.total,
+                reason: Reason::Request(&header),
+            };
+            witness.signing(signing).await?;
+        }
+        tab.total = total;
         ticket.voucher = header.payment.voucher().hash();
         ticket.lapses_at = header.terms.deadline + body.map_or(0, |_| LONGEST_ANSWER);
         let chat_id = header.chat_id();

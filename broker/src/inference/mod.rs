@@ -1,3 +1,4 @@
+mod errand;
 mod exchange;
 mod grants;
 mod headers;
@@ -7,8 +8,10 @@ mod stream;
 
 use std::sync::Arc;
 
+pub(crate) use errand::{Errand, Reason, Recount, Signing, Witness};
 pub use exchange::Reply;
 pub use grants::GrantSummary;
+pub(crate) use headers::Prompt;
 pub use headers::{HeaderOptions, Headers};
 use infertab_protocol::{Address, Service};
 pub use payment::Verdict;
@@ -77,7 +80,19 @@ impl Inference {
         policy: &Policy,
     ) -> Result<Attested, Error> {
         let service = self.0.chain.service(provider, service).await?;
-        policy.challenge(&self.0, provider, service.signer, &self.endpoint(&service.offer)).await
+        let endpoint = self.0.endpoint(&service.offer.url)?;
+        policy.challenge(&self.0, provider, service.signer, &endpoint).await
+    }
+
+    /// Fails as a request would over a raised price, a changed signer, a missing quote or a spent
+    /// budget. It signs and moves nothing.
+    pub async fn check(&self, provider: Address, service: &str) -> Result<(), Error> {
+        let mut tab = self.0.tab(provider).await?.tab().clone();
+        tab.mark_stale();
+        let offer = self.offer(&mut tab, provider, service).await?;
+        self.within_budget(provider, tab.retired + tab.accepted + offer.prices.output)?;
+        let signer = self.0.chain.signer(provider).await?.unwrap_or_default();
+        self.0.vet(provider, signer, &self.0.endpoint(&offer.url)?).await
     }
 
     /// Makes the next header for `provider` read the chain again, as one does every five minutes.

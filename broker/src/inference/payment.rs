@@ -1,7 +1,7 @@
 use infertab_protocol::{Address, Amount, Answer, B256, ChatId, Payment, Receipt, SignedReceipt};
 use serde_json::Value;
 
-use super::Inference;
+use super::{Errand, Inference, Reason, Signing};
 use crate::{
     Error, Invalid,
     endpoint::Endpoint,
@@ -80,15 +80,26 @@ impl Inference {
             Some(known) => known.offer.clone(),
             None => self.offer(tab, provider, service).await?,
         };
+        let endpoint = self.0.endpoint(&offer.url)?;
         let device =
             self.device(tab, provider, tab.total - tab.accepted + tab.settlement(fee)).await?;
+        if let Some(witness) = self.0.errand().witness {
+            let raised = tab.settlement(fee);
+            let signing = Signing {
+                domain: self.0.chain.domain(),
+                grant: device.grant.message,
+                service,
+                model: &offer.model,
+                accepted: tab.accepted,
+                raised,
+                reason: Reason::Settlement(tab.total - tab.accepted + raised),
+            };
+            witness.signing(signing).await?;
+        }
         tab.settle(fee);
         let payment = self.sign(&device, tab.total, B256::ZERO);
         entry.save().await?;
-        self.endpoint(&offer)
-            .deliver(&payment)
-            .await
-            .map_err(|error| Error::Undelivered(error.into()))?;
+        endpoint.deliver(&payment).await.map_err(|error| Error::Undelivered(error.into()))?;
         entry.tab().undelivered = Amount::ZERO;
         Ok(entry.save().await?)
     }
@@ -108,10 +119,11 @@ impl Inference {
         else {
             return Ok(Verdict::Invalid(Invalid::UnknownRequest));
         };
-        let endpoint = self.endpoint(&known.offer);
+        let endpoint = self.0.endpoint(&known.offer.url)?;
         drop(entry);
 
-        match self.accept(provider, id, endpoint.receipt(id).await?, evidence).await {
+        let receipt = endpoint.receipt(id).await?;
+        match self.accept(provider, id, receipt, evidence, &self.0.errand()).await {
             Ok((receipt, payment)) => {
                 endpoint
                     .deliver(&payment)
@@ -131,23 +143,30 @@ impl Inference {
         id: ChatId,
         receipt: Option<SignedReceipt>,
         evidence: Evidence<'_>,
+        errand: &Errand,
     ) -> Result<(Receipt, Payment), Error> {
         let mut entry = self.0.tab(provider).await?;
         let tab = entry.tab();
         let ticket = tab.tickets.get(&id).ok_or(Invalid::UnknownRequest)?;
-        let checked = receipt.ok_or(Invalid::NoReceipt).and_then(|signed| {
-            verify::check(self.0.chain.domain(), ticket, tab.signer, &signed, &evidence)
-                .map(|()| signed.message)
+        let (domain, service) = (self.0.chain.domain(), ticket.service.clone());
+        // An adapter has the tokenizer of the service's model.
+        let recounted = self.0.recount.as_ref().and_then(|recount| {
+            let model = &tab.services.get(&service)?.offer.model;
+            recount.answer(model, evidence.answer()?, ticket.hidden)
         });
-        let receipt = match checked {
-            Ok(receipt) => receipt,
+        let checked = receipt.ok_or(Invalid::NoReceipt).and_then(|signed| {
+            verify::check(domain, ticket, tab.signer, &signed, &evidence, recounted)
+                .map(|()| signed)
+        });
+        let signed = match checked {
+            Ok(signed) => signed,
             Err(reason) => {
                 tab.close(id, State::Unpaid);
                 entry.save().await?;
                 return Err(reason.into());
             }
         };
-        let due = tab.due(id, receipt.fee);
+        let (fee, due) = (signed.message.fee, tab.due(id, signed.message.fee));
         let written_off =
             tab.written_off + if matches!(evidence, Evidence::Lost) { due } else { Amount::ZERO };
         if written_off > tab.written_off.max(self.0.budget.lost_responses) {
@@ -158,11 +177,24 @@ impl Inference {
             });
         }
         let device = self.device(tab, provider, due).await?;
+        let now = self.0.clock.now();
+        if let Some(witness) = &errand.witness {
+            let signing = Signing {
+                domain,
+                grant: device.grant.message,
+                service: &service,
+                model: &signed.message.model,
+                accepted: tab.accepted,
+                raised: tab.total_with(id, due, now) - tab.total,
+                reason: Reason::Receipt { id, receipt: &signed, due },
+            };
+            witness.signing(signing).await?;
+        }
         tab.written_off = written_off;
-        tab.accept(id, receipt.fee, self.0.clock.now());
+        tab.accept(id, fee, now);
         let payment = self.sign(&device, tab.total, B256::ZERO);
         entry.save().await?;
-        Ok((receipt, payment))
+        Ok((signed.message, payment))
     }
 
     /// Pays for responses that never arrived, as far as the budget for those goes.
@@ -170,6 +202,7 @@ impl Inference {
         &self,
         provider: Address,
         endpoint: &Endpoint,
+        errand: &Errand,
     ) -> Result<(), Error> {
         let now = self.0.clock.now();
         let mut entry = self.0.tab(provider).await?;
@@ -183,7 +216,7 @@ impl Inference {
         drop(entry);
         for id in lost {
             let Ok(receipt) = endpoint.receipt(id).await else { break };
-            match self.accept(provider, id, receipt, Evidence::Lost).await {
+            match self.accept(provider, id, receipt, Evidence::Lost, errand).await {
                 Ok(_) | Err(Error::Invalid(_)) => {}
                 Err(Error::OverBudget { .. }) => break,
                 Err(error) => return Err(error),

@@ -12,7 +12,6 @@ use super::{Inference, headers::HEADER_LIFETIME};
 use crate::{
     Error,
     broker::random,
-    endpoint::Endpoint,
     tab::{DeviceGrant, Known, Tab},
 };
 
@@ -21,15 +20,11 @@ const FRESH_FOR: u64 = 300;
 
 /// A grant, ready to sign on.
 pub(super) struct Device {
-    grant: SignedGrant,
+    pub(super) grant: SignedGrant,
     key: SigningKey,
 }
 
 impl Inference {
-    pub(super) fn endpoint(&self, offer: &Offer) -> Endpoint {
-        Endpoint { http: self.0.http.clone(), url: offer.url.clone() }
-    }
-
     pub(super) fn sign(&self, device: &Device, total: Amount, terms: B256) -> Payment {
         Payment::sign(self.0.chain.domain(), &device.key, device.grant, total, terms)
     }
@@ -94,6 +89,7 @@ impl Inference {
         tab: &mut Tab,
         provider: Address,
         room: Amount,
+        most_step: Amount,
     ) -> Result<Address, Error> {
         let mut raced = false;
         loop {
@@ -105,7 +101,7 @@ impl Inference {
             if let Some(signer) = tab.signer.filter(|_| short.is_zero()) {
                 return Ok(signer);
             }
-            match self.top_up(tab, provider, short).await {
+            match self.top_up(tab, provider, short, most_step).await {
                 // Another device or a refund got there first, so the shortfall may be different now.
                 Err(Error::Chain(ChainError::Failed(_) | ChainError::Displaced)) if !raced => {
                     raced = true
@@ -122,6 +118,7 @@ impl Inference {
         tab: &mut Tab,
         provider: Address,
         least: Amount,
+        most_step: Amount,
     ) -> Result<Address, Error> {
         let (user, budget) = (self.0.user()?, self.0.budget);
         let available = self.0.chain.available(user).await?.ok_or(Revert::NoLedger(user))?;
@@ -130,7 +127,7 @@ impl Inference {
             self.within_budget(provider, tab.retired + tab.ceiling + least)?;
             let step =
                 budget.top_up.min(available).min(budget.per_provider - tab.retired - tab.ceiling);
-            amount = step.max(least);
+            amount = step.min(most_step).max(least);
         }
         let (signer, acknowledge) = match tab.signer {
             Some(signer) => (signer, Address::ZERO),

@@ -10,7 +10,7 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 
 use super::exchange::Attempt;
-use crate::{Error, endpoint::MAX_RESPONSE, ticket::State, verify::Evidence};
+use crate::{Error, ticket::State, verify::Evidence};
 
 #[cfg(not(target_arch = "wasm32"))]
 type Chunks = futures::stream::BoxStream<'static, reqwest::Result<Vec<u8>>>;
@@ -75,6 +75,7 @@ impl Events {
                         let fault = Fault::from_response(502, data.as_bytes());
                         return self.fail(State::Unpaid, Error::Refused(fault)).await;
                     }
+                    self.attempt.errand.has_fallback = false;
                     self.transcript.event(&data);
                     self.attempt.seen.get_or_insert_default().absorb(&chunk["choices"]);
                     return Ok(Some(data));
@@ -85,7 +86,7 @@ impl Events {
     }
 
     async fn event(&mut self) -> Result<Event, Error> {
-        let endpoint = &self.attempt.endpoint;
+        let (endpoint, limit) = (&self.attempt.endpoint, self.attempt.errand.most_bytes);
         loop {
             if let Some(event) = self.ready.pop_front() {
                 return Ok(event);
@@ -97,8 +98,8 @@ impl Events {
             let chunk = chunk.ok_or_else(|| endpoint.broken("the stream ended early"))?;
             let chunk = chunk.map_err(|error| endpoint.failure(&error))?;
             self.received += chunk.len();
-            if self.received > MAX_RESPONSE {
-                return Err(endpoint.broken(format!("it is longer than {MAX_RESPONSE} bytes")));
+            if self.received > limit {
+                return Err(endpoint.broken(format!("it is longer than {limit} bytes")));
             }
             self.ready.extend(self.parser.push(&chunk).map_err(|error| endpoint.broken(error))?);
         }

@@ -150,7 +150,7 @@ impl FineTuning {
     pub(super) async fn seller_of(&self, job: &Job) -> Result<Seller, TuningError> {
         let services = self.0.chain.tuning_services(Some(job.provider)).await?;
         let service = services.into_iter().min_by_key(|service| service.offer.name != job.service);
-        Ok(Seller::new(self.clone(), service.ok_or(TuningError::Unlisted(job.provider))?))
+        Ok(Seller::new(self.clone(), service.ok_or(TuningError::Unlisted(job.provider))?)?)
     }
 
     /// An idle chain's time lags the clock, and a slow clock lags the chain.

@@ -63,6 +63,6 @@ impl FineTuning {
 
     /// One service, as the chain lists it now.
     pub async fn seller(&self, provider: Address, service: &str) -> Result<Seller, TuningError> {
-        Ok(Seller::new(self.clone(), self.0.chain.tuning_service(provider, service).await?))
+        Ok(Seller::new(self.clone(), self.0.chain.tuning_service(provider, service).await?)?)
     }
 }

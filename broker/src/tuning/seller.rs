@@ -52,9 +52,9 @@ pub(super) async fn pause(attempt: u32) {
 }
 
 impl Seller {
-    pub(super) fn new(tuning: FineTuning, service: Service) -> Self {
-        let endpoint = Endpoint { http: tuning.0.http.clone(), url: service.offer.url.clone() };
-        Self { tuning, service, endpoint }
+    pub(super) fn new(tuning: FineTuning, service: Service) -> Result<Self, Error> {
+        let endpoint = tuning.0.endpoint(&service.offer.url)?;
+        Ok(Self { tuning, service, endpoint })
     }
 
     /// The listing.

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, process::ExitCode};
 use anyhow::{Result, anyhow};
 use clap::Args;
 use console::style;
-use infertab_broker::{HeaderOptions, Receipt, Verdict};
+use infertab_broker::{HeaderOptions, Usage, Verdict, journal::Bill};
 use infertab_protocol::{
     Address, Amount, parse_address,
     sse::{DONE, Event, Parser},
@@ -71,7 +71,7 @@ impl Headers {
             (self.target, argument_or_stdin(self.content)?);
         let mut options = HeaderOptions::default();
         (options.max_tokens, options.prepay) = (self.max_tokens, self.prepay);
-        let inference = settings.broker().await?.inference();
+        let inference = settings.buyer().await?.0.inference();
         let headers = waiting(
             "Signing",
             inference.request_headers_with(provider, &service, &content, options),
@@ -89,7 +89,7 @@ impl Verify {
         let (Target { provider, service }, content) =
             (self.target, argument_or_stdin(self.content)?);
         let parts = self.response.then(|| response_parts(&content)).transpose()?;
-        let inference = settings.broker().await?.inference();
+        let inference = settings.buyer().await?.0.inference();
         let verdict = match parts {
             Some(parts) => {
                 waiting(
@@ -110,7 +110,7 @@ impl Verify {
             Verdict::Valid(receipt) => {
                 output.result(
                     &json!({"valid": true, "fee": receipt.fee, "receipt": receipt}),
-                    format!("✓ verified, {}", cost(&receipt)),
+                    format!("✓ verified, {}", cost(receipt.fee, receipt.usage)),
                 );
                 ExitCode::SUCCESS
             }
@@ -128,7 +128,7 @@ impl Verify {
 impl Settle {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
         let (Target { provider, service }, fee) = (self.target, self.fee);
-        let inference = settings.broker().await?.inference();
+        let inference = settings.buyer().await?.0.inference();
         waiting("Paying", inference.settle_fee(provider, &service, fee)).await?;
         output.result(&json!({ "fee": fee }), format!("Paid {fee} coins to {provider}."));
         Ok(())
@@ -150,19 +150,16 @@ fn response_parts(response: &str) -> Result<Vec<Value>> {
     parts.collect()
 }
 
-fn cost(receipt: &Receipt) -> String {
-    let usage = receipt.usage;
+fn cost(fee: Amount, usage: Usage) -> String {
     format!(
-        "paid {} coins for {} input and {} output tokens",
-        receipt.fee, usage.input_tokens, usage.output_tokens
+        "paid {fee} coins for {} input and {} output tokens",
+        usage.input_tokens, usage.output_tokens
     )
 }
 
 /// The line under an answer, for standard error.
-pub(super) fn mark(receipt: &Receipt) -> String {
-    let mark = match receipt.outcome {
-        infertab_broker::Outcome::Completed => style("✓ verified").green(),
-        _ => style("stopped").yellow(),
-    };
-    format!("{}, {}", mark.for_stderr(), cost(receipt))
+pub(super) fn mark(bill: &Bill) -> String {
+    let mark =
+        if bill.complete { style("✓ verified").green() } else { style("stopped").yellow() };
+    format!("{}, {}", mark.for_stderr(), cost(bill.fee, bill.usage))
 }

@@ -4,26 +4,23 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use futures::StreamExt;
 use infertab_broker::{
-    Broker, Client, Outcome, Receipt,
-    openai::types::chat::{
-        ChatCompletionRequestAssistantMessage, ChatCompletionRequestMessage as Message,
-        ChatCompletionRequestSystemMessage, ChatCompletionRequestUserMessage,
-        CreateChatCompletionRequest,
-    },
+    Broker, Route,
+    routing::{Delivery, Listing, Routed, Router},
 };
 use infertab_protocol::{
-    Address, Amount, Service, parse_address,
+    Amount, Answer,
     text::one_line,
     tuning::{ADAPTER_PREFIX, JobId},
 };
 use rustyline::{DefaultEditor, error::ReadlineError};
 use serde::Serialize;
+use serde_json::{Value, json};
 
 use super::{billing, services};
 use crate::{
     files::argument_or_stdin,
     output::{Output, complain, note, spinner, write_out},
-    settings::Settings,
+    settings::{RoutingFlags, Settings, parse_seller},
 };
 
 #[derive(Args)]
@@ -31,8 +28,8 @@ pub(crate) struct Chat {
     /// One question, or `-` to read it from standard input. Without it, each line is a turn
     prompt: Option<String>,
     /// Whose service to use
-    #[arg(long, env = "INFERTAB_PROVIDER", value_name = "ADDRESS", value_parser = parse_address)]
-    provider: Option<Address>,
+    #[arg(long, env = "INFERTAB_PROVIDER", value_name = "ADDRESS", value_parser = parse_seller)]
+    provider: Option<String>,
     /// The service's name
     #[arg(long, value_name = "NAME")]
     service: Option<String>,
@@ -47,7 +44,7 @@ pub(crate) struct Chat {
     max_tokens: Option<u32>,
     /// The sampling temperature
     #[arg(long)]
-    temperature: Option<f32>,
+    temperature: Option<f64>,
 }
 
 #[derive(Default, Serialize)]
@@ -56,22 +53,27 @@ struct Turn {
     content: String,
     verified: bool,
     fee: Amount,
-    receipt: Option<Receipt>,
+    receipt: Value,
+}
+
+struct Client {
+    router: Router,
+    listing: Listing,
+}
+
+fn message(role: &str, content: &str) -> Value {
+    json!({"role": role, "content": content})
 }
 
 impl Chat {
     pub(super) async fn run(mut self, settings: &Settings, output: Output) -> Result<()> {
         let prompt = self.prompt.take().map(argument_or_stdin).transpose()?;
-        let broker = settings.broker().await?;
+        let (broker, router) = settings.router(settings.rules(RoutingFlags::default())).await?;
         let adapter = self.find_adapter(&broker).await?;
-        let service = self.choose(&broker).await?;
-        self.model = Some(adapter.unwrap_or_else(|| service.offer.model.clone()));
-        let client = broker.inference().client(service.provider, &service.offer.name).await?;
-        let mut messages: Vec<Message> = self
-            .system
-            .iter()
-            .map(|text| ChatCompletionRequestSystemMessage::from(text.as_str()).into())
-            .collect();
+        let listing = self.choose(&router).await?;
+        self.model = Some(adapter.unwrap_or_else(|| listing.offer.model.clone()));
+        let client = Client { router, listing };
+        let mut messages: Vec<_> = self.system.iter().map(|text| message("system", text)).collect();
         let Some(prompt) = prompt else { return self.converse(&client, messages, output).await };
         let turn = self.ask(&client, &mut messages, &prompt, output).await?;
         if output.json {
@@ -90,25 +92,26 @@ impl Chat {
         self.service = Some(service.with_context(|| {
             format!("this adapter is not deployed. Run `infertab finetune deploy {id}`")
         })?);
-        self.provider = Some(tuning.job(id).await?.provider);
+        self.provider = Some(tuning.job(id).await?.provider.to_string());
         Ok(Some(id.adapter()))
     }
 
     /// Money never goes to a stranger picked by chance: the choice must come down to one service.
-    async fn choose(&self, broker: &Broker) -> Result<Service> {
-        let mut found =
-            broker.chain().services(self.provider).await.map_err(infertab_broker::Error::from)?;
-        found.retain(|Service { offer, .. }| {
-            offer.service_type == "chatbot"
-                && self.service.as_ref().is_none_or(|name| *name == offer.name)
-                && self.model.as_ref().is_none_or(|model| *model == offer.model)
+    async fn choose(&self, router: &Router) -> Result<Listing> {
+        let listings = router.listings().await?.into_iter();
+        let mut found: Vec<_> = listings.map(|(listing, _)| Listing::clone(&listing)).collect();
+        found.retain(|listing| {
+            listing.serves(Route::Chat)
+                && self.provider.as_ref().is_none_or(|seller| *seller == listing.seller)
+                && self.service.as_ref().is_none_or(|name| *name == listing.offer.name)
+                && self.model.as_ref().is_none_or(|model| *model == listing.offer.model)
         });
         match found.len() {
             0 => bail!("no chat service matches. `infertab services` lists what is on offer"),
             1 => Ok(found.remove(0)),
             _ => bail!(
                 "several services match. Choose with --provider, --service or --model.\n\n{}",
-                services::list(&found)
+                services::table_of(&found)
             ),
         }
     }
@@ -116,7 +119,7 @@ impl Chat {
     async fn converse(
         &self,
         client: &Client,
-        mut messages: Vec<Message>,
+        mut messages: Vec<Value>,
         output: Output,
     ) -> Result<()> {
         let attended = stdin().is_terminal();
@@ -163,63 +166,67 @@ impl Chat {
     async fn ask(
         &self,
         client: &Client,
-        messages: &mut Vec<Message>,
+        messages: &mut Vec<Value>,
         prompt: &str,
         output: Output,
     ) -> Result<Turn> {
-        let question = Message::from(ChatCompletionRequestUserMessage::from(prompt));
-        let request = CreateChatCompletionRequest {
-            model: self.model.clone().unwrap_or_default(),
-            messages: messages.iter().chain([&question]).cloned().collect(),
-            max_completion_tokens: self.max_tokens,
-            temperature: self.temperature,
-            ..Default::default()
-        };
+        let question = message("user", prompt);
+        let history: Vec<_> = messages.iter().chain([&question]).collect();
+        let mut request = json!({"model": self.model, "messages": history, "stream": true});
+        if let Some(limit) = self.max_tokens {
+            request["max_completion_tokens"] = json!(limit);
+        }
+        if let Some(temperature) = self.temperature {
+            request["temperature"] = json!(temperature);
+        }
+        let body = request.to_string();
         let mut interrupt = std::pin::pin!(crate::signals::stop_requested()?);
         let mut wait = Some(spinner("Waiting for the provider"));
-        let mut stream = tokio::select! {
-            stream = client.chat_stream(request) => stream?,
+        let Routed { delivery, billing, .. } = tokio::select! {
+            routed = client.router.send_to(&client.listing, Route::Chat, body.as_bytes(), None) => routed?,
             () = &mut interrupt => bail!("stopped before the answer began"),
+        };
+        let mut chunks = match delivery {
+            Delivery::Stream(chunks) => chunks,
+            Delivery::Whole(json) => futures::stream::iter([Ok(String::from_utf8(json)?)]).boxed(),
         };
         let (mut turn, mut failure) = (Turn::default(), None);
         while let Some(chunk) =
-            tokio::select! { chunk = stream.next() => chunk, () = &mut interrupt => None }
+            tokio::select! { chunk = chunks.next() => chunk, () = &mut interrupt => None }
         {
-            let chunk = match chunk {
-                Ok(chunk) => chunk,
+            let chunk: Value = match chunk {
+                Ok(chunk) => serde_json::from_str(&chunk).unwrap_or_default(),
                 Err(error) => {
                     failure = Some(error);
                     break;
                 }
             };
-            let text: String =
-                chunk.choices.into_iter().filter_map(|choice| choice.delta.content).collect();
+            let mut piece = Answer::default();
+            piece.absorb(&chunk["choices"]);
+            let text = piece.text();
             if !output.json && !text.is_empty() {
                 wait = None;
                 write_out(&text);
             }
-            (turn.id, turn.content) = (chunk.id, turn.content + &text);
+            turn.id = chunk["id"].as_str().map_or(turn.id, String::from);
+            turn.content += &text;
         }
-        drop(wait);
+        drop((wait, chunks));
         if !output.json && !turn.content.is_empty() {
             write_out("\n");
         }
-        turn.receipt = stream.finish().await;
+        let bill = billing.bill().await;
         if let Some(error) = failure {
             return Err(error.into());
         }
-        if let Some(receipt) = &turn.receipt {
-            (turn.fee, turn.verified) = (receipt.fee, receipt.outcome == Outcome::Completed);
-            messages.extend([
-                question,
-                ChatCompletionRequestAssistantMessage::from(turn.content.as_str()).into(),
-            ]);
+        if let Some(bill) = &bill {
+            (turn.fee, turn.verified) = (bill.fee, bill.complete);
+            turn.receipt = bill.proof["receipt"]["message"].clone();
+            messages.extend([question, message("assistant", &turn.content)]);
         }
         if !output.json {
             note(
-                turn.receipt
-                    .as_ref()
-                    .map_or_else(|| "stopped, and nothing was paid".into(), billing::mark),
+                bill.as_ref().map_or_else(|| "stopped, and nothing was paid".into(), billing::mark),
             );
         }
         Ok(turn)

@@ -5,7 +5,7 @@ use infertab_broker::{Broker, Error, GrantSummary};
 use infertab_protocol::{Address, Amount, AmountError, Clock, SystemClock, parse_address};
 use serde_json::json;
 
-use super::{retrieve::Retrieve, services};
+use super::{retrieve::Retrieve, services, sweep::Sweep};
 use crate::{
     output::{Output, facts, table, time, waiting},
     settings::Settings,
@@ -47,6 +47,8 @@ pub(crate) enum Ledger {
     },
     /// Bring sub-accounts home: run it once to ask, and again after the lock time to collect
     Retrieve(Retrieve),
+    /// Bring all idle funds home in one run, waiting out the lock time
+    Sweep(Sweep),
     /// List this device's grants
     Grants,
     /// End this device's grant with a provider
@@ -135,6 +137,7 @@ impl Ledger {
             }
             Self::Show => show(&broker, output).await?,
             Self::Retrieve(command) => command.run(&broker, output).await?,
+            Self::Sweep(command) => command.run(&broker, settings, output).await?,
             Self::Grants => {
                 let grants = waiting("Reading the grants", inference.grants()).await?;
                 output.result(&grants, list_grants(&grants));

@@ -4,12 +4,16 @@ mod chat;
 mod data;
 mod deploy;
 mod dev;
+mod doctor;
 mod finetune;
 mod ledger;
 mod provider;
 mod provider_file;
+mod proxy;
 mod retrieve;
 mod services;
+mod sweep;
+mod usage;
 mod wallet;
 
 use std::process::ExitCode;
@@ -42,6 +46,12 @@ pub(crate) enum Command {
     Settle(billing::Settle),
     /// Ask a model, verify the answer and pay for it
     Chat(chat::Chat),
+    /// Run a local OpenAI endpoint that shops, verifies and pays for any app
+    Proxy(proxy::Proxy),
+    /// Show what this device has spent on inference, and export and check its receipts
+    Usage(usage::Usage),
+    /// Check the chain, the wallet and the providers. Exits with 1 when something needs fixing
+    Doctor(doctor::Doctor),
     /// Fine-tune a model on your data
     Finetune(finetune::Finetune),
     /// Check a dataset
@@ -73,6 +83,9 @@ impl Command {
             Self::Verify(command) => return command.run(settings, output).await,
             Self::Settle(command) => command.run(settings, output).await?,
             Self::Chat(command) => command.run(settings, output).await?,
+            Self::Proxy(command) => command.run(settings, output).await?,
+            Self::Usage(command) => return command.run(settings, output).await,
+            Self::Doctor(command) => return command.run(settings, output).await,
             Self::Finetune(command) => command.run(settings, output).await?,
             Self::Dataset(command) => command.run(output)?,
             Self::Storage(command) => command.run(output)?,

@@ -258,7 +258,7 @@ async fn serve(config: Config, settings: &Settings, output: Output) -> Result<()
 }
 
 /// A request takes two sockets, and the usual soft limit is 1,024.
-fn allow_open_files() {
+pub(super) fn allow_open_files() {
     #[cfg(unix)]
     {
         use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};

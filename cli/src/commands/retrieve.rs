@@ -35,12 +35,39 @@ struct Progress {
 
 impl Retrieve {
     pub(super) async fn run(self, broker: &Broker, output: Output) -> Result<()> {
+        let chosen = |provider| self.provider.is_none_or(|chosen| chosen == provider);
+        let results = self.retrieve(broker, chosen, false).await?;
+        let lines: Vec<String> = results.iter().map(describe).collect();
+        output.result(
+            &results,
+            if lines.is_empty() {
+                "There is nothing to retrieve.".into()
+            } else {
+                lines.join("\n")
+            },
+        );
+        Ok(())
+    }
+
+    /// Empties the chosen providers' sub-accounts, waits out the lock time, and returns the sum.
+    pub(super) async fn everything(
+        broker: &Broker,
+        chosen: impl Fn(Address) -> bool,
+    ) -> Result<Amount> {
+        let all = Self { provider: None, amount: None, wait: true };
+        Ok(all.retrieve(broker, chosen, true).await?.iter().map(|one| one.retrieved).sum())
+    }
+
+    /// With `widen`, an earlier request for a part of a sub-account is replaced by one for all of it.
+    async fn retrieve(
+        &self,
+        broker: &Broker,
+        chosen: impl Fn(Address) -> bool,
+        widen: bool,
+    ) -> Result<Vec<Progress>> {
         let statement = broker.ledger().statement().await?;
         let (mut accounts, mut results) = (statement.sub_accounts, Vec::new());
-        accounts.retain(|account| {
-            self.provider.is_none_or(|provider| provider == account.provider)
-                && !account.funds.balance.is_zero()
-        });
+        accounts.retain(|account| chosen(account.provider) && !account.funds.balance.is_zero());
         // What no fine-tuning job has locked comes back at once.
         for account in accounts
             .iter()
@@ -55,23 +82,15 @@ impl Retrieve {
         accounts.retain(|account| account.serving == broker.chain().serving());
         // Every request goes out first, so that the lock times run together.
         for account in &accounts {
-            if self.amount.is_some() || account.funds.pending_refund.is_zero() {
+            let partial = widen && !account.funds.spendable().is_zero();
+            if self.amount.is_some() || account.funds.pending_refund.is_zero() || partial {
                 mined(broker.ledger().request_retrieval(account.provider, self.amount)).await?;
             }
         }
         for account in accounts {
             results.push(self.collect(broker, account.provider).await?);
         }
-        let lines: Vec<String> = results.iter().map(describe).collect();
-        output.result(
-            &results,
-            if lines.is_empty() {
-                "There is nothing to retrieve.".into()
-            } else {
-                lines.join("\n")
-            },
-        );
-        Ok(())
+        Ok(results)
     }
 
     async fn collect(&self, broker: &Broker, provider: Address) -> Result<Progress, Error> {

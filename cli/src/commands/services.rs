@@ -1,5 +1,8 @@
 use anyhow::Result;
-use infertab_broker::Error;
+use infertab_broker::{
+    Error,
+    routing::{LEDGER, Listing},
+};
 use infertab_protocol::{Service, attestation::ATTESTED};
 
 use crate::{
@@ -21,12 +24,19 @@ pub(super) fn proof(verifiability: &str) -> &'static str {
 }
 
 pub(super) fn list(services: &[Service]) -> String {
+    let listing = |service: &Service| {
+        Listing::new(LEDGER, service.provider.to_string(), String::new(), service.offer.clone())
+    };
+    table_of(&services.iter().map(listing).collect::<Vec<_>>())
+}
+
+pub(super) fn table_of(services: &[Listing]) -> String {
     if services.is_empty() {
         return "No services are listed.".into();
     }
-    let rows = services.iter().map(|Service { provider, offer, .. }| {
+    let rows = services.iter().map(|Listing { seller, offer, .. }| {
         vec![
-            provider.to_string(),
+            seller.clone(),
             offer.name.clone(),
             offer.model.clone(),
             offer.prices.input.to_string(),

@@ -22,6 +22,7 @@ use tower_http::cors::{AllowHeaders, AllowMethods, Any, CorsLayer};
 
 use super::{quote::quote, tuning};
 use crate::{
+    admit::stopping,
     book::Lookup,
     config::seconds,
     sale::{Delivery, Shop},
@@ -49,6 +50,7 @@ pub(crate) fn router(shop: Arc<Shop>, others: Router<Arc<Shop>>) -> Router {
         .route("/v1/quote", get(quote))
         .route(&at("quote"), get(quote))
         .route(&at("models"), get(models))
+        .route(&at("ready"), get(ready))
         .route(&at("signature/{id}"), get(signature))
         .route(&at("settle"), post(settle));
     for &route in Route::ALL {
@@ -145,6 +147,20 @@ async fn models(
 ) -> Result<Json<Value>, Refusal> {
     let model = json!({"id": shop.stall(&service)?.offer.model, "object": "model", "created": 0, "owned_by": shop.gate.till.provider});
     Ok(Json(json!({"object": "list", "data": [model]})))
+}
+
+/// Lets a customer skip a service that is down before it moves any money.
+async fn ready(
+    State(shop): State<Arc<Shop>>,
+    Path(service): Path<String>,
+) -> Result<Json<Value>, Refusal> {
+    let down = |what| Err(Fault::new(FaultCode::Unavailable, what).into());
+    match shop.stall(&service)?.engine.healthy() {
+        _ if shop.sales.is_closed() => Err(stopping().into()),
+        _ if shop.gate.is_blind() => down("the provider cannot read the chain. Try again later"),
+        0 => down("the service's engine is down. Try again later"),
+        _ => Ok(Json(json!({"ready": true}))),
+    }
 }
 
 // The last two routes ignore the service's name: a request can be paid for after its service is gone.

@@ -214,6 +214,13 @@ impl Dev {
         cli.environment.extend(pairs.map(|(name, value)| (name.into(), value.into())));
         Self { cli, child, folder }
     }
+
+    pub(crate) fn engine_url(&self) -> String {
+        let file = self.folder.path().join("dev dir/home/provider.toml");
+        let config = std::fs::read_to_string(file).unwrap();
+        let url = config.lines().find_map(|line| line.strip_prefix("engine_url = "));
+        url.unwrap().trim_matches('"').into()
+    }
 }
 
 impl Drop for Dev {

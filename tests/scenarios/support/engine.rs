@@ -27,6 +27,7 @@ pub(crate) struct Engine {
     pub(crate) bodies: Arc<Mutex<Vec<String>>>,
     pub(crate) adapters: Arc<Mutex<Vec<Value>>>,
     pub(crate) open_streams: Arc<AtomicUsize>,
+    pub(crate) delay_ms: Arc<AtomicUsize>,
 }
 
 struct Open(Arc<AtomicUsize>);
@@ -82,6 +83,10 @@ fn envelope(object: &str, choices: Value) -> Value {
 async fn chat(State(engine): State<Engine>, body: String) -> Response {
     let request: Value = serde_json::from_str(&body).unwrap();
     engine.bodies.lock().unwrap().push(body);
+    let delay = Duration::from_millis(engine.delay_ms.load(Ordering::SeqCst) as u64);
+    if !delay.is_zero() {
+        tokio::time::sleep(delay).await;
+    }
     let model = &request["model"];
     if model.as_str().unwrap().starts_with("ft:")
         && !engine.adapters.lock().unwrap().contains(model)
@@ -123,12 +128,22 @@ async fn chat(State(engine): State<Engine>, body: String) -> Response {
     let events = async_stream::stream! {
         let _open = open;
         let text = if prompt == "escape" { "\u{1b}[2J\u{9b}wiped" } else { ANSWER };
-        for piece in text.split_inclusive(' ') {
+        if let Some(call) = message["tool_calls"].get(0) {
+            let (start, end) = call["function"]["arguments"].as_str().unwrap().split_at(9);
+            let opening = json!({"index": 0, "id": "1", "type": "function", "function": {"name": "search", "arguments": start}});
+            for (call, end) in [(opening, None), (json!({"index": 0, "function": {"arguments": end}}), Some("tool_calls"))] {
+                let delta = json!({"role": "assistant", "tool_calls": [call]});
+                let chunk = envelope("chat.completion.chunk", json!([{"index": 0, "delta": delta, "finish_reason": end}]));
+                yield Ok(format!("data: {chunk}\n\n"));
+            }
+        }
+        for piece in text.split_inclusive(' ').filter(|_| prompt != "tool") {
             let chunk = envelope("chat.completion.chunk", json!([{"index": 0, "delta": {"content": piece}}]));
             yield Ok(format!("data: {chunk}\n\n"));
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
         match prompt.as_str() {
+            "linger" => tokio::time::sleep(Duration::from_millis(300)).await,
             "stall" => std::future::pending().await,
             "flood" => loop {
                 let chunk = envelope("chat.completion.chunk", json!([{"index": 0, "delta": {"content": "word ".repeat(4000)}}]));

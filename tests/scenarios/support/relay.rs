@@ -1,8 +1,11 @@
 //! Stands between two real parties, to count, drop or alter what passes.
 
-use std::sync::{
-    Arc, Mutex,
-    atomic::{AtomicUsize, Ordering},
+use std::{
+    collections::BTreeSet,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering},
+    },
 };
 
 use axum::{
@@ -46,6 +49,7 @@ pub(crate) struct Relay {
     /// Used in turn. With none, the relay is down.
     targets: Arc<Mutex<Vec<String>>>,
     billing_headers: Arc<Mutex<Vec<String>>>,
+    header_names: Arc<Mutex<BTreeSet<String>>>,
     hook: Arc<Mutex<Option<Hook>>>,
     refused: Arc<Mutex<Option<&'static str>>>,
     calls: Arc<AtomicUsize>,
@@ -72,6 +76,10 @@ impl Relay {
         self.billing_headers.lock().unwrap().clone()
     }
 
+    pub(crate) fn header_names(&self) -> BTreeSet<String> {
+        self.header_names.lock().unwrap().clone()
+    }
+
     pub(crate) fn alter(&self, hook: impl FnMut(&mut Relayed) + Send + 'static) {
         *self.hook.lock().unwrap() = Some(Box::new(hook));
     }
@@ -95,6 +103,7 @@ async fn pass(State(relay): State<Relay>, request: Request) -> Response {
     let (parts, body) = request.into_parts();
     let billing = parts.headers.get(BILLING_HEADER).map(|value| value.to_str().unwrap().to_owned());
     relay.billing_headers.lock().unwrap().extend(billing);
+    relay.header_names.lock().unwrap().extend(parts.headers.keys().map(ToString::to_string));
     let target = relay.targets.lock().unwrap().iter().cycle().nth(call % 64).cloned();
     let refused = relay.refused.lock().unwrap().is_some_and(|end| parts.uri.path().ends_with(end));
     let (target, method) = (target.filter(|_| !refused), parts.method.as_str().to_lowercase());

@@ -26,7 +26,8 @@ def serve(model_path: str, model_name: str) -> None:
     server = xllamacpp.Server(params)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_DFL)
-    print(f"\nready at {server.listening_address}", flush=True)
+    print(f"\nweights at {os.path.abspath(model_path)}")
+    print(f"ready at {server.listening_address}", flush=True)
     # The pipe also closes when the parent is killed, so no model is left running.
     sys.stdin.read()
     os._exit(0)

@@ -1,20 +1,23 @@
 //! Settings, from flag, then environment, then config file.
 
-use std::{path::PathBuf, str::FromStr};
+mod brokers;
+mod shopping;
+
+use std::{collections::BTreeMap, path::PathBuf, str::FromStr};
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 use infertab_bindings::{Chain, Network};
 use infertab_broker::{
-    Broker, Budget,
+    Audit, Budget, Reach,
     attestation::{Measurement, Policy, Tcb},
-    store::FileStore,
 };
 use infertab_protocol::{Address, Amount, Coins, parse_address, text};
 use serde::Deserialize;
 use url::Url;
 
-use crate::{files, keys, output::waiting};
+pub(crate) use self::shopping::{RoutingFlags, parse_seller};
+use crate::{files, output::waiting};
 
 const VERSION: u32 = 1;
 
@@ -69,6 +72,15 @@ pub(crate) struct Flags {
         allow_hyphen_values = true
     )]
     request_limit: Option<Amount>,
+    /// The most that `chat` and `proxy` spend in a UTC day [default: 1]
+    #[arg(
+        long,
+        global = true,
+        env = "INFERTAB_DAILY_LIMIT",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    daily_limit: Option<Amount>,
     /// How much moves to a sub-account that runs low [default: 0.1]
     #[arg(
         long,
@@ -87,6 +99,15 @@ pub(crate) struct Flags {
         allow_hyphen_values = true
     )]
     job_limit: Option<Amount>,
+    /// Recount a model's bills with its tokenizer.json. It can be repeated
+    #[arg(long = "tokenizer", global = true, env = "INFERTAB_TOKENIZERS", value_name = "MODEL=FILE", value_delimiter = ',', value_parser = shopping::parse_tokenizer)]
+    tokenizers: Vec<(String, PathBuf)>,
+    /// How far a bill may exceed that recount [default: 10]
+    #[arg(long, global = true, env = "INFERTAB_TOKEN_TOLERANCE", value_name = "PERCENT")]
+    token_tolerance: Option<u8>,
+    /// Whether providers may be at loopback and private addresses [default: on a local chain only]
+    #[arg(long, global = true, env = "INFERTAB_ALLOW_PRIVATE_ADDRESSES", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = clap::builder::BoolishValueParser::new())]
+    allow_private_addresses: Option<bool>,
     /// Deal only with providers that show a valid TEE quote. The next three settings imply it
     #[arg(long, global = true, env = "INFERTAB_REQUIRE_ATTESTATION", value_parser = clap::builder::BoolishValueParser::new())]
     require_attestation: bool,
@@ -123,6 +144,7 @@ struct File {
     keystore: Option<PathBuf>,
     budget: Option<Coins>,
     request_limit: Option<Coins>,
+    daily_limit: Option<Coins>,
     top_up: Option<Coins>,
     job_limit: Option<Coins>,
     #[serde(default)]
@@ -131,6 +153,23 @@ struct File {
     measurements: Vec<String>,
     #[serde(default)]
     allow_tcb: Vec<String>,
+    allow_private_addresses: Option<bool>,
+    token_tolerance: Option<u8>,
+    #[serde(default)]
+    tokenizers: BTreeMap<String, PathBuf>,
+    #[serde(default)]
+    routing: shopping::RoutingFile,
+    #[serde(default)]
+    proxy: ProxyFile,
+}
+
+/// The `[proxy]` table.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ProxyFile {
+    pub(crate) listen: Option<String>,
+    pub(crate) allow_origins: Vec<String>,
+    pub(crate) allow_hosts: Vec<String>,
 }
 
 pub(crate) struct Settings {
@@ -145,6 +184,12 @@ pub(crate) struct Settings {
     rpc_url: Option<String>,
     ledger: Option<Address>,
     budget: Budget,
+    daily_limit: Option<Amount>,
+    reach: Option<Reach>,
+    tokenizers: BTreeMap<String, PathBuf>,
+    token_tolerance: u8,
+    routing: shopping::RoutingFile,
+    pub(crate) proxy: ProxyFile,
 }
 
 pub(crate) fn default_home() -> Result<PathBuf> {
@@ -203,7 +248,18 @@ impl Settings {
         let from_environment = std::env::var_os("INFERTAB_KEYSTORE")
             .filter(|path| !path.is_empty())
             .map(PathBuf::from);
+        let stored = file.tokenizers.into_iter().map(|(model, path)| (model, home.join(path)));
+        let private = flags.allow_private_addresses.or(file.allow_private_addresses);
         Ok(Self {
+            daily_limit: flags.daily_limit.or(file.daily_limit.map(|coins| coins.0)),
+            reach: private.map(|private| if private { Reach::Anywhere } else { Reach::Public }),
+            tokenizers: stored.chain(flags.tokenizers).collect(),
+            token_tolerance: flags
+                .token_tolerance
+                .or(file.token_tolerance)
+                .unwrap_or(Audit::DEFAULT_TOLERANCE),
+            routing: file.routing,
+            proxy: file.proxy,
             chain_id: flags.chain_id.or(file.chain_id),
             chosen_keystore: flags.keystore.or(flags.account.map(foundry)),
             usual_keystore: from_environment
@@ -250,19 +306,5 @@ impl Settings {
     pub(crate) async fn chain(&self) -> Result<Chain> {
         let chain = waiting("Connecting", Chain::connect(&self.network()?)).await;
         Ok(chain.map_err(infertab_broker::Error::from)?)
-    }
-
-    /// A broker without a wallet.
-    pub(crate) async fn lister(&self) -> Result<Broker> {
-        Ok(Broker::on(self.chain().await?).build()?)
-    }
-
-    pub(crate) async fn broker(&self) -> Result<Broker> {
-        let mut builder = Broker::builder(self.network()?).signer(keys::wallet(self)?);
-        if self.require_attestation {
-            builder = builder.require_attestation(self.attestation.clone());
-        }
-        let builder = builder.store(FileStore::new(self.home.join("tabs"))).budget(self.budget);
-        Ok(waiting("Connecting", builder.connect()).await?)
     }
 }

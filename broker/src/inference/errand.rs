@@ -1,0 +1,86 @@
+//! What a router or a journal adds to a request. The traits keep both out of the wasm module.
+
+use std::sync::Arc;
+
+use infertab_bindings::platform::Shareable;
+use infertab_protocol::{
+    Amount, Answer, BillingHeader, ChatId, Domain, Grant, Offer, SignedReceipt,
+};
+
+use super::Prompt;
+use crate::{endpoint::MAX_RESPONSE, store::StoreError};
+
+#[derive(Clone)]
+pub(crate) struct Errand {
+    pub(crate) witness: Option<Arc<dyn Witness>>,
+    /// The offer that the request was priced on. Nothing is signed for another.
+    pub(crate) listed: Option<Arc<Offer>>,
+    /// Whether a failure sends the request to another provider. It is then not tried again here,
+    /// and an answer that never began is never paid for.
+    pub(crate) has_fallback: bool,
+    pub(crate) most_top_up: Amount,
+    pub(crate) most_bytes: usize,
+}
+
+impl Errand {
+    pub(crate) fn new(witness: Option<Arc<dyn Witness>>) -> Self {
+        Self {
+            witness,
+            listed: None,
+            has_fallback: false,
+            most_top_up: Amount::MAX,
+            most_bytes: MAX_RESPONSE,
+        }
+    }
+}
+
+/// A voucher that is about to be stored and sent.
+#[cfg_attr(not(feature = "routing"), expect(dead_code, reason = "only the journal reads it"))]
+pub(crate) struct Signing<'a> {
+    pub(crate) domain: &'a Domain,
+    pub(crate) grant: Grant,
+    pub(crate) service: &'a str,
+    pub(crate) model: &'a str,
+    /// The fees accepted on the grant before this voucher.
+    pub(crate) accepted: Amount,
+    /// How much more the provider can claim with it.
+    pub(crate) raised: Amount,
+    pub(crate) reason: Reason<'a>,
+}
+
+#[cfg_attr(not(feature = "routing"), expect(dead_code, reason = "only the journal reads it"))]
+pub(crate) enum Reason<'a> {
+    Request(&'a BillingHeader),
+    /// `due` is the part of the fee that no settlement has paid.
+    Receipt {
+        id: ChatId,
+        receipt: &'a SignedReceipt,
+        due: Amount,
+    },
+    Settlement(Amount),
+}
+
+/// Is told of every voucher, and can stop it.
+#[cfg_attr(not(target_arch = "wasm32"), async_trait::async_trait)]
+#[cfg_attr(target_arch = "wasm32", async_trait::async_trait(?Send))]
+pub(crate) trait Witness: Shareable {
+    async fn signing(&self, signing: Signing<'_>) -> Result<(), StoreError>;
+
+    /// The request may have been served unseen, and may yet be paid for.
+    fn lost(&self) {}
+
+    /// Whether the request was dropped to go to another provider, and not by its customer.
+    fn is_replaced(&self) -> bool {
+        false
+    }
+}
+
+/// The most tokens that a model's tokenizer allows. Each gives `None` when it cannot tell.
+pub(crate) trait Recount: Shareable {
+    fn prompt(&self, model: &str, prompt: Prompt<'_>) -> Option<u64>;
+
+    /// What the request's stop strings can hide of each choice.
+    fn hidden(&self, model: &str, prompt: Prompt<'_>) -> u64;
+
+    fn answer(&self, model: &str, answer: &Answer, hidden: u64) -> Option<u64>;
+}

@@ -1,0 +1,146 @@
+//! Local API keys. Only their hashes are stored.
+
+use infertab_protocol::{Amount, keccak256};
+use serde::Serialize;
+use sqlx::{query, query_as, query_scalar};
+
+use super::{Journal, amount, limits::Exposure, text};
+use crate::{Error, broker::random, store::StoreError};
+
+const MAX_NAME: usize = 64;
+
+/// One app's key, without its secret.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Key {
+    /// What its spending is recorded under.
+    pub name: String,
+    /// The most that it ever spends.
+    pub budget: Option<Amount>,
+    /// The most that it spends in a day.
+    pub daily_limit: Option<Amount>,
+    /// What counts against `budget`.
+    pub used: Amount,
+    /// What counts against `daily_limit`.
+    pub used_today: Amount,
+    /// When it was revoked, in Unix seconds.
+    pub revoked_at: Option<u64>,
+}
+
+/// Why a key cannot be made or changed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum KeyError {
+    #[error("a key's name is 1 to {MAX_NAME} characters, on one line")]
+    Name,
+    #[error("there already is a key named `{0}`. Choose another name")]
+    Taken(String),
+    #[error("there is no key named `{0}`. `infertab proxy key list` shows them")]
+    Unknown(String),
+    #[error(transparent)]
+    Broker(#[from] Error),
+}
+
+impl From<StoreError> for KeyError {
+    fn from(error: StoreError) -> Self {
+        Self::Broker(error.into())
+    }
+}
+
+fn hash(secret: &str) -> String {
+    keccak256(secret).to_string()
+}
+
+impl Journal {
+    /// Makes a key and returns its secret, which cannot be read again.
+    pub async fn add_key(
+        &self,
+        name: &str,
+        budget: Option<Amount>,
+        daily_limit: Option<Amount>,
+    ) -> Result<String, KeyError> {
+        let name = name.trim();
+        if !(1..=MAX_NAME).contains(&name.chars().count()) || name.contains(char::is_control) {
+            return Err(KeyError::Name);
+        }
+        let secret = format!("sk-infertab-{:x}", random()?);
+        let add = query("INSERT OR IGNORE INTO keys VALUES (?, ?, ?, ?, ?, NULL)")
+            .bind(name.to_owned())
+            .bind(hash(&secret))
+            .bind(budget.map(text))
+            .bind(daily_limit.map(text))
+            .bind(self.now());
+        match self.write(|db| Box::pin(add.execute(db))).await?.rows_affected() {
+            0 => Err(KeyError::Taken(name.into())),
+            _ => Ok(secret),
+        }
+    }
+
+    /// Changes the limits that are given, and leaves the other as it is.
+    pub async fn limit_key(
+        &self,
+        name: &str,
+        budget: Option<Amount>,
+        daily_limit: Option<Amount>,
+    ) -> Result<(), KeyError> {
+        let change = query("UPDATE keys SET budget = coalesce(?, budget), daily_limit = coalesce(?, daily_limit) WHERE name = ?")
+            .bind(budget.map(text))
+            .bind(daily_limit.map(text))
+            .bind(name.to_owned());
+        known(name, self.write(|db| Box::pin(change.execute(db))).await?.rows_affected())
+    }
+
+    /// Ends a key. Its name stays taken, so that its history stays its own.
+    pub async fn revoke_key(&self, name: &str) -> Result<(), KeyError> {
+        let revoke = query("UPDATE keys SET revoked_at = coalesce(revoked_at, ?) WHERE name = ?")
+            .bind(self.now())
+            .bind(name.to_owned());
+        known(name, self.write(|db| Box::pin(revoke.execute(db))).await?.rows_affected())
+    }
+
+    /// The name of the key with this secret, unless it is revoked.
+    pub async fn key_named_by(&self, secret: &str) -> Result<Option<String>, StoreError> {
+        let find = query_scalar("SELECT name FROM keys WHERE hash = ? AND revoked_at IS NULL")
+            .bind(hash(secret));
+        self.read(|db| Box::pin(find.fetch_optional(db))).await
+    }
+
+    /// Whether a key was ever made.
+    pub async fn has_keys(&self) -> Result<bool, StoreError> {
+        self.read(|db| Box::pin(query_scalar("SELECT EXISTS (SELECT 1 FROM keys)").fetch_one(db)))
+            .await
+    }
+
+    /// Every key, the revoked ones too.
+    pub async fn keys(&self) -> Result<Vec<Key>, StoreError> {
+        let now = self.now();
+        self.read(|db| {
+            Box::pin(async move {
+                let rows: Vec<(String, Option<String>, Option<String>, Option<u64>)> = query_as(
+                    "SELECT name, budget, daily_limit, revoked_at FROM keys ORDER BY name",
+                )
+                .fetch_all(&mut *db)
+                .await?;
+                let mut keys = Vec::new();
+                for (name, budget, daily_limit, revoked_at) in rows {
+                    keys.push(Key {
+                        budget: budget.as_deref().map(amount).transpose()?,
+                        daily_limit: daily_limit.as_deref().map(amount).transpose()?,
+                        used: Exposure::read(db, Some(&name), false, now).await?.used(),
+                        used_today: Exposure::read(db, Some(&name), true, now).await?.used(),
+                        revoked_at,
+                        name,
+                    });
+                }
+                Ok(keys)
+            })
+        })
+        .await
+    }
+}
+
+fn known(name: &str, rows: u64) -> Result<(), KeyError> {
+    if rows == 0 { Err(KeyError::Unknown(name.into())) } else { Ok(()) }
+}

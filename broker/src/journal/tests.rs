@@ -1,0 +1,104 @@
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use super::*;
+
+#[derive(Debug, Default)]
+struct Calendar(AtomicU64);
+
+impl Clock for Calendar {
+    fn now(&self) -> u64 {
+        self.0.load(SeqCst)
+    }
+}
+
+fn units(units: u128) -> Amount {
+    Amount::from_units(units)
+}
+
+/// With a daily limit of 100.
+async fn reserve(
+    journal: &Journal,
+    key: &str,
+    seller: &str,
+    cost: u128,
+) -> Result<Row, &'static str> {
+    let [key, market, seller, service, model, currency] =
+        [key, "m", seller, "s", "m", "c"].map(String::from);
+    let entry = Entry { key, market, seller, service, model, currency, worth: Amount::COIN * 2 };
+    match journal.reserve(entry, units(cost), units(100)).await.unwrap() {
+        Admission::Reserved(row, _) => Ok(row),
+        Admission::Crowded(_) => Err("crowded"),
+        Admission::Refused(_) => Err("refused"),
+    }
+}
+
+fn bill(fee: u128) -> Bill {
+    Bill { fee: units(fee), ..Bill::default() }
+}
+
+#[tokio::test]
+async fn a_day_starts_over_at_midnight_and_a_keys_budget_does_not() {
+    let calendar = Arc::new(Calendar::default());
+    let journal = Journal::in_memory().await.unwrap().clock(calendar.clone());
+    journal.add_key("app", Some(units(150)), None).await.unwrap();
+    calendar.0.store(DAY as u64 - 1, SeqCst);
+    let late = reserve(&journal, "app", "a", 100).await.unwrap();
+    assert_eq!(reserve(&journal, "", "a", 1).await.err(), Some("crowded"));
+
+    calendar.0.store(DAY as u64, SeqCst);
+    for _ in 0..2 {
+        journal.pay(late, bill(45)).await.unwrap();
+    }
+    assert_eq!(journal.used_today().await.unwrap(), units(0));
+    assert_eq!(reserve(&journal, "app", "a", 61).await.err(), Some("refused"));
+    reserve(&journal, "app", "a", 60).await.unwrap();
+    let spent = journal.spending(&[Dimension::Day], 0..u64::MAX).await.unwrap();
+    assert_eq!(
+        (spent[0].group[0].as_str(), spent[0].fee, spent.len()),
+        ("1970-01-01", units(45), 1)
+    );
+}
+
+#[tokio::test]
+async fn an_unearned_advance_counts_everywhere_but_with_its_own_seller() {
+    let journal = Journal::in_memory().await.unwrap();
+    let failed = reserve(&journal, "", "a", 80).await.unwrap();
+    journal.promise(failed, Promise { amount: units(40), ..Promise::default() }).await.unwrap();
+    journal.give_up(failed, false).await.unwrap();
+    assert_eq!(reserve(&journal, "", "b", 21).await.err(), Some("refused"));
+
+    let lost = reserve(&journal, "", "a", 100).await.unwrap();
+    journal.give_up(lost, true).await.unwrap();
+    assert_eq!(reserve(&journal, "", "a", 1).await.err(), Some("refused"));
+    journal.pay(lost, bill(5)).await.unwrap();
+    assert_eq!(journal.used_today().await.unwrap(), units(80));
+}
+
+async fn stored(sql: &'static str) -> (Result<Journal, StoreError>, tempfile::TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("journal.db");
+    let options = SqliteConnectOptions::new().filename(&path).create_if_missing(true);
+    sqlx::raw_sql(sql).execute(&mut options.connect().await.unwrap()).await.unwrap();
+    (Journal::open(path).await, folder)
+}
+
+#[tokio::test]
+async fn a_journal_of_format_1_opens_whole() {
+    let (journal, _folder) = stored(include_str!("../../formats/journal-1.sql")).await;
+    let journal = journal.unwrap();
+    let spent = journal.spending(&[Dimension::Key], 0..u64::MAX).await.unwrap().remove(0);
+    let key = journal.keys().await.unwrap().remove(0);
+    assert_eq!((spent.group, spent.requests), (vec![key.name], 1));
+    assert_eq!((key.budget, key.used), (Some(Amount::COIN), spent.fee));
+    assert_eq!(journal.dropped().await.unwrap().len(), 1);
+    let mut proofs = Vec::new();
+    journal.export(0..u64::MAX, |exported| proofs.push(exported.proof)).await.unwrap();
+    let proof: infertab_protocol::Proof = serde_json::from_value(proofs.remove(0)).unwrap();
+    assert_eq!((proof.check(), proof.receipt.message.fee), (Ok(()), spent.fee));
+}
+
+#[tokio::test]
+async fn a_later_format_is_refused() {
+    let error = stored("PRAGMA user_version = 99").await.0.err().unwrap().to_string();
+    assert!(error.contains("format 99") && error.contains("Upgrade"), "{error}");
+}

@@ -1,0 +1,165 @@
+//! Dealing with one service: probing it, and waiting for its answer within the time allowed.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream::BoxStream};
+use infertab_protocol::{Amount, text::one_line};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
+
+use super::{
+    Delivery, Listing, Market, Purchase, Rules,
+    error::Blame,
+    health::{Health, Unwell},
+};
+use crate::{Error, journal::Journal};
+
+const PROBE_TIME: Duration = Duration::from_secs(5);
+/// How often a seller is probed while its answer is awaited. A whole answer can take minutes, and a
+/// machine that has lost power closes no connection.
+const WATCH_EVERY: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub(super) struct Candidate {
+    pub(super) listing: Arc<Listing>,
+    pub(super) market: Arc<dyn Market>,
+    pub(super) worth: Amount,
+    pub(super) health: Arc<Health>,
+}
+
+impl Candidate {
+    fn broken(&self, cause: String) -> Error {
+        Error::Transport { url: one_line(&self.listing.offer.url), cause }
+    }
+
+    /// Takes the result of a probe that has ended since `since`, or else makes one.
+    pub(super) async fn probe(&self, since: Instant) -> Result<(), Unwell> {
+        let mut last = self.health.probe.lock().await;
+        if let Some((_, found)) = last.as_ref().filter(|(at, _)| *at > since) {
+            return found.clone();
+        }
+        let silent = |_| Err(self.broken(format!("no reply in {} seconds", PROBE_TIME.as_secs())));
+        let found =
+            timeout(PROBE_TIME, self.market.probe(&self.listing)).await.unwrap_or_else(silent);
+        let found = found.map_err(|error| Unwell {
+            gone: matches!(error, Error::Transport { .. }),
+            reason: error.to_string(),
+        });
+        match found {
+            Ok(()) => self.health.responded(),
+            Err(_) => self.health.failed(),
+        }
+        last.insert((Instant::now(), found)).1.clone()
+    }
+
+    /// Buys, up to the first byte of the answer.
+    pub(super) async fn buy(
+        &self,
+        purchase: &Purchase,
+        stream: bool,
+        rules: &Rules,
+        journal: &Journal,
+    ) -> Result<Delivery, Error> {
+        let begin = async {
+            match self.market.buy(purchase.clone()).await? {
+                Delivery::Stream(mut chunks) => {
+                    let first = futures::stream::iter(chunks.next().await.transpose()?.map(Ok));
+                    Ok(Delivery::Stream(first.chain(chunks).boxed()))
+                }
+                whole => Ok(whole),
+            }
+        };
+        let patience = if stream { rules.chunk_timeout.min(rules.timeout) } else { rules.timeout };
+        let begun = {
+            let mut begin = std::pin::pin!(begin);
+            tokio::select! {
+                begun = &mut begin => begun,
+                cause = self.overdue(purchase, patience) => match purchase.is_being_paid() {
+                    true => begin.await,
+                    false => {
+                        purchase.replace();
+                        Err(self.broken(cause))
+                    }
+                },
+            }
+        };
+        let sent = purchase.sent_at().unwrap_or_else(Instant::now);
+        match begun {
+            Ok(Delivery::Stream(chunks)) => {
+                self.health.answered(true, sent.elapsed());
+                let chunks = self.clone().watch(
+                    chunks,
+                    sent + rules.timeout,
+                    rules.chunk_timeout,
+                    journal.clone(),
+                );
+                Ok(Delivery::Stream(chunks))
+            }
+            Ok(whole) => {
+                // A long answer is no sign of a slow seller.
+                let tokens = u32::try_from(purchase.output_tokens()).unwrap_or(u32::MAX);
+                self.health.answered(false, sent.elapsed() / tokens.max(1));
+                Ok(whole)
+            }
+            Err(error) => Err(self.note(error, journal).await),
+        }
+    }
+
+    /// Ends, with the reason, when the answer is no longer worth waiting for.
+    async fn overdue(&self, purchase: &Purchase, patience: Duration) -> String {
+        let deadline = purchase.sent().await + patience;
+        let gone = async {
+            loop {
+                let since = Instant::now();
+                sleep(WATCH_EVERY).await;
+                if self.probe(since).await.is_err_and(|unwell| unwell.gone) {
+                    return;
+                }
+            }
+        };
+        tokio::select! {
+            () = sleep_until(deadline) => format!("no answer began in {} seconds", patience.as_secs()),
+            // With nobody else to ask, even a doubtful answer is worth the wait.
+            () = gone, if purchase.has_fallback() => "it stopped replying".into(),
+        }
+    }
+
+    fn watch(
+        self,
+        mut chunks: BoxStream<'static, Result<String, Error>>,
+        deadline: Instant,
+        patience: Duration,
+        journal: Journal,
+    ) -> BoxStream<'static, Result<String, Error>> {
+        Box::pin(async_stream::stream! {
+            let error = loop {
+                // A seller whose chunks are always ready would never meet a timeout.
+                let until = deadline.min(Instant::now() + patience);
+                let next = timeout_at(until, chunks.next()).await.ok();
+                match next {
+                    Some(None) => return,
+                    Some(Some(Err(error))) => break error,
+                    Some(Some(Ok(chunk))) if Instant::now() < deadline => yield Ok(chunk),
+                    _ if Instant::now() >= deadline => break self.broken("the answer ran past the time limit".into()),
+                    _ => break self.broken(format!("no chunk came for {} seconds", patience.as_secs())),
+                }
+            };
+            drop(chunks);
+            yield Err(self.note(error, &journal).await);
+        })
+    }
+
+    /// Holds a failure against the seller where it is at fault.
+    async fn note(&self, error: Error, journal: &Journal) -> Error {
+        let (seller, blame) = (&self.listing.seller, Blame::of(&error));
+        if matches!(blame, Blame::Cheat | Blame::Seller) {
+            self.health.failed();
+        }
+        if let (Blame::Cheat, Error::Invalid(reason)) = (blame, &error) {
+            tracing::warn!(provider = seller, "dropped: {reason}");
+            if let Err(unwritten) = journal.drop_seller(seller, reason.to_string()).await {
+                return unwritten.into();
+            }
+        }
+        error
+    }
+}

@@ -1,0 +1,64 @@
+//! infertab's own ledger, as a market.
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use infertab_protocol::Address;
+use serde::de::IgnoredAny;
+
+use super::{Delivery, Listing, Market, Purchase};
+use crate::{Error, Inference, Reply, inference::Errand};
+
+/// The name of the market on infertab's own ledger.
+pub const LEDGER: &str = "infertab";
+
+/// The name of a chain's coin: the chain's CAIP-2 id.
+pub fn currency_of_chain(chain_id: u64) -> String {
+    format!("eip155:{chain_id}")
+}
+
+#[async_trait::async_trait]
+impl Market for Inference {
+    async fn listings(&self) -> Result<Vec<Listing>, Error> {
+        let currency = currency_of_chain(self.0.chain.domain().chain_id());
+        let services = self.services().await?.into_iter();
+        Ok(services
+            .map(|service| {
+                Listing::new(LEDGER, service.provider.to_string(), currency.clone(), service.offer)
+            })
+            .collect())
+    }
+
+    async fn probe(&self, listing: &Listing) -> Result<(), Error> {
+        let endpoint = self.0.endpoint(&listing.offer.url)?;
+        endpoint.json::<IgnoredAny>(endpoint.get("ready")).await.map(drop)
+    }
+
+    async fn buy(&self, purchase: Purchase) -> Result<Delivery, Error> {
+        let Listing { seller, offer, .. } = purchase.listing();
+        let provider: Address = seller.parse().map_err(|_| Error::Relisted)?;
+        let errand = Errand {
+            witness: Some(Arc::new(purchase.clone())),
+            listed: Some(Arc::new(offer.clone())),
+            has_fallback: purchase.has_fallback(),
+            most_top_up: purchase.room(),
+            most_bytes: purchase.most_bytes(),
+        };
+        Ok(
+            match self.run(provider, &offer.name, purchase.route(), purchase.body(), errand).await?
+            {
+                Reply::Whole { body, .. } => Delivery::Whole(body),
+                Reply::Stream(events, _) => {
+                    let chunks = futures::stream::try_unfold(events, async |mut events| {
+                        Ok(events.next().await?.map(|chunk| (chunk, events)))
+                    });
+                    Delivery::Stream(chunks.boxed())
+                }
+            },
+        )
+    }
+
+    fn requires_attestation(&self) -> bool {
+        self.0.vetting.is_some()
+    }
+}

@@ -1,0 +1,34 @@
+//! Buying by model name: a [`Router`] picks a provider, keeps to budgets and fails over.
+//!
+//! ```no_run
+//! use infertab_broker::{Broker, Route, journal::Journal, routing::{Delivery, Router, Rules}};
+//!
+//! # async fn run(broker: Broker) -> Result<(), Box<dyn std::error::Error>> {
+//! let journal = Journal::open("journal.db").await?;
+//! let router = Router::builder(journal, Rules::default()).market(broker.inference()).build();
+//! let body = br#"{"model": "smollm2-135m", "messages": [{"role": "user", "content": "Hi"}]}"#;
+//! let routed = router.send(Route::Chat, body, None).await?;
+//! if let Delivery::Whole(json) = routed.delivery {
+//!     println!("{} said {}", routed.listing.seller, String::from_utf8_lossy(&json));
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod candidate;
+mod catalog;
+mod error;
+mod health;
+mod ledger;
+mod market;
+mod purchase;
+mod router;
+mod rules;
+mod wish;
+
+pub use error::RouteError;
+pub use ledger::{LEDGER, currency_of_chain};
+pub use market::{Delivery, Listing, Market};
+pub use purchase::{Billing, Purchase};
+pub use router::{Routed, Router, RouterBuilder};
+pub use rules::{Preference, Rules};

@@ -1,0 +1,219 @@
+//! One request to one seller, and the room that it holds in the budgets.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::SeqCst},
+};
+
+use infertab_protocol::{Amount, Route};
+use tokio::{sync::watch, time::Instant};
+
+use super::Listing;
+use crate::{
+    Error,
+    inference::{Reason, Signing, Witness},
+    journal::{Bill, Journal, Promise, Row},
+    store::StoreError,
+};
+
+/// What a [`Market`](super::Market) is asked to buy. Its cost stays reserved until it is paid or
+/// its last clone is dropped.
+#[derive(Clone)]
+pub struct Purchase(Arc<Held>);
+
+pub(super) struct Order {
+    pub(super) listing: Arc<Listing>,
+    pub(super) route: Route,
+    pub(super) body: Arc<[u8]>,
+    pub(super) cost: Amount,
+    pub(super) has_fallback: bool,
+    pub(super) most_bytes: usize,
+}
+
+struct Held {
+    order: Order,
+    journal: Journal,
+    /// Taken when the reservation is released.
+    row: Option<Row>,
+    room: Amount,
+    sent: watch::Sender<Option<Instant>>,
+    bill: watch::Sender<Option<Bill>>,
+    paying: AtomicBool,
+    lost: AtomicBool,
+    replaced: AtomicBool,
+}
+
+/// The end of a purchase's billing.
+pub struct Billing(watch::Receiver<Option<Bill>>);
+
+impl Billing {
+    /// Waits until the purchase has ended, its payment's delivery included. `None` means that
+    /// nothing was paid. A stream must be read to its end or dropped first.
+    pub async fn bill(mut self) -> Option<Bill> {
+        while self.0.changed().await.is_ok() {}
+        self.0.borrow().clone()
+    }
+}
+
+impl Purchase {
+    pub(super) fn new(order: Order, journal: Journal, row: Row, room: Amount) -> Self {
+        Self(Arc::new(Held {
+            order,
+            journal,
+            row: Some(row),
+            room,
+            sent: watch::Sender::default(),
+            bill: watch::Sender::default(),
+            paying: false.into(),
+            lost: false.into(),
+            replaced: false.into(),
+        }))
+    }
+
+    /// Whom to buy from, and at which prices.
+    pub fn listing(&self) -> &Listing {
+        &self.0.order.listing
+    }
+
+    /// The OpenAI route.
+    pub fn route(&self) -> Route {
+        self.0.order.route
+    }
+
+    /// The request's JSON.
+    pub fn body(&self) -> &[u8] {
+        &self.0.order.body
+    }
+
+    /// The most that may be paid, in the listing's currency.
+    pub fn cost(&self) -> Amount {
+        self.0.order.cost
+    }
+
+    /// What the tightest budget has left, in that currency. No top-up should be larger.
+    pub fn room(&self) -> Amount {
+        self.0.room
+    }
+
+    /// Whether another seller gets the request if this one fails before its first byte. The market
+    /// then neither tries again nor pays for it later.
+    pub fn has_fallback(&self) -> bool {
+        self.0.order.has_fallback
+    }
+
+    /// The largest response to read.
+    pub fn most_bytes(&self) -> usize {
+        self.0.order.most_bytes
+    }
+
+    /// Records what the seller is about to be given. The time for its answer starts here.
+    pub async fn promise(&self, promise: Promise) -> Result<(), Error> {
+        if let Some(row) = self.0.row {
+            self.0.journal.promise(row, promise).await?;
+        }
+        self.0.sent.send_replace(Some(Instant::now()));
+        Ok(())
+    }
+
+    /// Records what a verified answer cost.
+    pub async fn pay(&self, bill: Bill) -> Result<(), Error> {
+        self.0.paying.store(true, SeqCst);
+        if let Some(row) = self.0.row {
+            self.0.journal.pay(row, bill.clone()).await?;
+        }
+        self.paid(bill);
+        Ok(())
+    }
+
+    /// Says that the seller may be paid for an answer that never arrived, so that the cost stays in
+    /// the budgets.
+    pub fn lose(&self) {
+        self.0.lost.store(true, SeqCst);
+    }
+
+    fn paid(&self, bill: Bill) {
+        self.0.bill.send_replace(Some(bill));
+        self.0.journal.released.notify_waiters();
+    }
+
+    pub(super) fn billing(&self) -> Billing {
+        Billing(self.0.bill.subscribe())
+    }
+
+    pub(super) fn output_tokens(&self) -> u64 {
+        self.0.bill.borrow().as_ref().map_or(0, |bill| bill.usage.output_tokens)
+    }
+
+    /// When the request left. Funding a sub-account comes before, and is not the seller's delay.
+    pub(super) async fn sent(&self) -> Instant {
+        let sent = self.0.sent.subscribe().wait_for(Option::is_some).await.map(|sent| *sent);
+        sent.ok().flatten().unwrap_or_else(Instant::now)
+    }
+
+    pub(super) fn sent_at(&self) -> Option<Instant> {
+        *self.0.sent.borrow()
+    }
+
+    pub(super) fn is_being_paid(&self) -> bool {
+        self.0.paying.load(SeqCst)
+    }
+
+    pub(super) fn replace(&self) {
+        self.0.replaced.store(true, SeqCst);
+    }
+
+    /// Releases the reservation now, unless the market still holds the purchase.
+    pub(super) async fn end(self) {
+        if let Some(mut held) = Arc::into_inner(self.0) {
+            held.release().await;
+        }
+    }
+}
+
+impl Held {
+    fn release(&mut self) -> impl Future<Output = ()> + use<> {
+        let row = self.row.take().filter(|_| self.bill.borrow().is_none());
+        let (journal, lost) = (self.journal.clone(), self.lost.load(SeqCst));
+        // Whoever waits for the bill then also waits for the release.
+        let bill = self.bill.clone();
+        async move {
+            let Some(row) = row else { return };
+            if let Err(error) = journal.give_up(row, lost).await {
+                tracing::warn!("a failed request stays in the budgets: {error}");
+            }
+            journal.released.notify_waiters();
+            drop(bill);
+        }
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(self.release());
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Witness for Purchase {
+    async fn signing(&self, signing: Signing<'_>) -> Result<(), StoreError> {
+        // A voucher in the middle of this request can pay for an earlier one that was lost.
+        let is_receipt = matches!(signing.reason, Reason::Receipt { .. });
+        self.0.paying.store(is_receipt, SeqCst);
+        match self.0.journal.voucher(&signing, self.0.row).await? {
+            Some(bill) => self.paid(bill),
+            None if is_receipt => self.0.paying.store(false, SeqCst),
+            None => drop(self.0.sent.send_replace(Some(Instant::now()))),
+        }
+        Ok(())
+    }
+
+    fn lost(&self) {
+        self.lose();
+    }
+
+    fn is_replaced(&self) -> bool {
+        self.0.replaced.load(SeqCst)
+    }
+}

@@ -1,0 +1,285 @@
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use infertab_protocol::{Amount, Bounds, Route, attestation::ATTESTED};
+use tokio::time::Instant;
+
+use super::{
+    Billing, Delivery, Listing, Market, Preference, RouteError, Rules, candidate::Candidate,
+    catalog::Catalog, error::Blame, wish::Wish,
+};
+use crate::{Error, journal::Journal};
+
+/// How many sellers one request is sent to. Each new one costs a transaction.
+const MOST_ATTEMPTS: usize = 5;
+const PROBED_TOGETHER: usize = 16;
+
+/// Sets up a [`Router`].
+#[must_use]
+pub struct RouterBuilder(Shared);
+
+/// Sends each request to the best provider of its model. Clones share everything.
+#[derive(Clone)]
+pub struct Router(Arc<Shared>);
+
+struct Shared {
+    catalogs: Vec<Arc<Catalog>>,
+    journal: Journal,
+    rules: Rules,
+}
+
+/// An answer that has begun.
+#[non_exhaustive]
+pub struct Routed {
+    /// Who gives it.
+    pub listing: Arc<Listing>,
+    /// The answer.
+    pub delivery: Delivery,
+    /// What it cost.
+    pub billing: Billing,
+}
+
+impl RouterBuilder {
+    /// Adds a market whose prices are in the coin of the rules.
+    pub fn market(self, market: impl Market + 'static) -> Self {
+        self.market_at(market, Amount::COIN)
+    }
+
+    /// Adds a market with a currency of its own, of which one unit counts as `worth` coins.
+    pub fn market_at(mut self, market: impl Market + 'static, worth: Amount) -> Self {
+        self.0.catalogs.push(Arc::new(Catalog::new(Arc::new(market), worth)));
+        self
+    }
+
+    /// Makes the router.
+    pub fn build(self) -> Router {
+        Router(Arc::new(self.0))
+    }
+}
+
+impl Router {
+    /// Starts setting up a router that keeps its spending and budgets in `journal`.
+    pub fn builder(journal: Journal, rules: Rules) -> RouterBuilder {
+        RouterBuilder(Shared { catalogs: Vec::new(), journal, rules })
+    }
+
+    /// The journal.
+    pub fn journal(&self) -> &Journal {
+        &self.0.journal
+    }
+
+    /// Every listing, each with the reason why it is ruled out, if it is.
+    pub async fn listings(&self) -> Result<Vec<(Arc<Listing>, Option<String>)>, RouteError> {
+        let judged = self.judge(self.candidates(None).await?).await?;
+        Ok(judged
+            .into_iter()
+            .map(|(candidate, objection)| (candidate.listing, objection))
+            .collect())
+    }
+
+    /// Asks a service for free whether it could take a request, and times the reply.
+    pub async fn probe(&self, listing: &Listing) -> Result<Duration, String> {
+        let candidate = self.find(listing).await.map_err(|error| error.to_string())?;
+        let began = Instant::now();
+        candidate.probe(began).await.map(|()| began.elapsed()).map_err(|unwell| unwell.reason)
+    }
+
+    /// Sends the JSON `body` to a provider of its `model`, and to the next if that one fails before
+    /// its first byte. `key` names the journal's key whose budgets also apply.
+    pub async fn send(
+        &self,
+        route: Route,
+        body: &[u8],
+        key: Option<&str>,
+    ) -> Result<Routed, RouteError> {
+        let wish = Wish::new(route, body, key)?;
+        let model = wish.request.model.as_deref().ok_or(RouteError::NoModel)?;
+        match self.shop(&wish, model, None).await {
+            Err(RouteError::UnknownModel(_) | RouteError::Broker(Error::Relisted)) => {
+                self.shop(&wish, model, Some(wish.began)).await
+            }
+            done => done,
+        }
+    }
+
+    /// Like [`send`](Self::send), to one service alone. Of the rules, only the limits apply.
+    pub async fn send_to(
+        &self,
+        listing: &Listing,
+        route: Route,
+        body: &[u8],
+        key: Option<&str>,
+    ) -> Result<Routed, RouteError> {
+        let wish = Wish::new(route, body, key)?;
+        match self.attempt(&wish, &self.find(listing).await?, false).await {
+            Err(RouteError::Broker(Error::Relisted)) => {
+                self.candidates(Some(wish.began)).await?;
+                self.attempt(&wish, &self.find(listing).await?, false).await
+            }
+            done => done,
+        }
+    }
+
+    async fn find(&self, wanted: &Listing) -> Result<Candidate, RouteError> {
+        let id = |listing: &Listing| {
+            (listing.market, listing.seller.clone(), listing.offer.name.clone())
+        };
+        let found =
+            self.candidates(None).await?.into_iter().find(|found| id(&found.listing) == id(wanted));
+        found.ok_or_else(|| RouteError::UnknownModel(wanted.offer.model.clone()))
+    }
+
+    /// One market that is out of reach does not hide the others.
+    async fn candidates(&self, since: Option<Instant>) -> Result<Vec<Candidate>, Error> {
+        let reads = self.0.catalogs.iter().map(|catalog| catalog.candidates(since));
+        let (mut all, mut failure) = (Vec::new(), None);
+        for read in futures::future::join_all(reads).await {
+            match read {
+                Ok(candidates) => all.extend(candidates.iter().cloned()),
+                Err(error) => {
+                    tracing::warn!("a market is left out: {error}");
+                    failure = Some(error);
+                }
+            }
+        }
+        failure.filter(|_| all.is_empty()).map_or(Ok(all), Err)
+    }
+
+    async fn judge(
+        &self,
+        candidates: Vec<Candidate>,
+    ) -> Result<Vec<(Candidate, Option<String>)>, Error> {
+        let dropped = self.0.journal.dropped().await?;
+        let dropped: HashMap<_, _> = dropped.iter().map(|one| (&one.seller, &one.reason)).collect();
+        let attested_only =
+            self.0.catalogs.iter().any(|catalog| catalog.market.requires_attestation());
+        let objection = |Candidate { listing, market, worth, .. }: &Candidate| {
+            let attested = market.requires_attestation() && listing.offer.verifiability == ATTESTED;
+            match dropped.get(&listing.seller) {
+                Some(reason) => Some(format!(
+                    "it was dropped because {reason}. `infertab proxy readmit {}` undoes that",
+                    listing.seller
+                )),
+                None if attested_only && !attested => Some("it is not attested".into()),
+                None => self.0.rules.objection(listing, *worth).map(String::from),
+            }
+        };
+        Ok(candidates
+            .into_iter()
+            .map(|candidate| (objection(&candidate), candidate))
+            .map(|(why, candidate)| (candidate, why))
+            .collect())
+    }
+
+    /// The model's providers, best first, and those that are ruled out.
+    async fn rank(
+        &self,
+        wish: &Wish<'_>,
+        model: &str,
+        since: Option<Instant>,
+    ) -> Result<(Vec<Candidate>, Vec<(String, String)>), RouteError> {
+        let mut offered = self.candidates(since).await?;
+        offered.retain(|Candidate { listing, .. }| {
+            listing.offer.model == model && listing.serves(wish.route)
+        });
+        if offered.is_empty() {
+            return Err(RouteError::UnknownModel(model.into()));
+        }
+        let (mut ranked, mut ruled_out) = (Vec::new(), Vec::new());
+        for (candidate, objection) in self.judge(offered).await? {
+            match objection {
+                Some(objection) => ruled_out.push((candidate.listing.seller.clone(), objection)),
+                None => ranked.push(candidate),
+            }
+        }
+        let likely = Bounds { input: wish.request.bounds.likely_input, ..wish.request.bounds };
+        ranked.sort_by_cached_key(|Candidate { listing, worth, health, .. }| {
+            let latency = health
+                .latency(wish.request.stream)
+                .filter(|_| self.0.rules.prefer == Preference::Fastest);
+            (health.is_down(), latency, listing.cost(likely).at(*worth))
+        });
+        // No request waits to learn whether a seller is back while another can serve it.
+        let rested = |one: &&Candidate| one.health.is_down() && !one.health.is_resting();
+        probe_in_background(ranked.iter().filter(rested), wish.began);
+        Ok((ranked, ruled_out))
+    }
+
+    async fn shop(
+        &self,
+        wish: &Wish<'_>,
+        model: &str,
+        since: Option<Instant>,
+    ) -> Result<Routed, RouteError> {
+        let (ranked, ruled_out) = self.rank(wish, model, since).await?;
+        // The first failure that is no seller's doing is the one that the user can act on.
+        let (mut reasons, mut ours, mut attempts, mut refusals) = (Vec::new(), None, 0, 0);
+        for (place, candidate) in ranked.iter().enumerate() {
+            let (seller, others) = (&candidate.listing.seller, &ranked[place + 1..]);
+            if !candidate.health.is_well() {
+                // A row of dead listings then costs one wait, and not one each.
+                let unknown = others.iter().take_while(|other| !other.health.is_well());
+                probe_in_background(unknown, wish.began);
+                if let Err(unwell) = candidate.probe(wish.began).await {
+                    reasons.push((seller.clone(), unwell.reason));
+                    continue;
+                }
+            }
+            let has_fallback = !others.is_empty() && attempts + 1 < MOST_ATTEMPTS;
+            let error = match self.attempt(wish, candidate, has_fallback).await {
+                Ok(routed) => return Ok(routed),
+                Err(error) => error,
+            };
+            let blame = match &error {
+                RouteError::Broker(Error::Relisted) if since.is_none() => return Err(error),
+                RouteError::Broker(Error::RequestTooDear { .. }) | RouteError::OverLimit(_) => {
+                    ours = ours.or(Some(error));
+                    continue;
+                }
+                RouteError::Broker(error) => Blame::of(error),
+                _ => Blame::Local,
+            };
+            tracing::warn!(provider = seller, "{error}");
+            match blame {
+                Blame::Local => return Err(error),
+                Blame::Request | Blame::Funds => ours = ours.or(Some(error)),
+                Blame::Cheat | Blame::Seller | Blame::Busy => {
+                    reasons.push((seller.clone(), error.to_string()))
+                }
+            }
+            attempts += 1;
+            refusals += usize::from(blame == Blame::Request);
+            if !has_fallback || refusals == 2 {
+                break;
+            }
+        }
+        reasons.extend(ruled_out);
+        Err(ours.unwrap_or(RouteError::Unserved { model: model.into(), reasons }))
+    }
+
+    async fn attempt(
+        &self,
+        wish: &Wish<'_>,
+        candidate: &Candidate,
+        has_fallback: bool,
+    ) -> Result<Routed, RouteError> {
+        let Shared { rules, journal, .. } = &*self.0;
+        let purchase = wish.reserve(candidate, has_fallback, rules, journal).await?;
+        match candidate.buy(&purchase, wish.request.stream, rules, journal).await {
+            Ok(delivery) => Ok(Routed {
+                listing: candidate.listing.clone(),
+                delivery,
+                billing: purchase.billing(),
+            }),
+            Err(error) => {
+                purchase.end().await;
+                Err(error.into())
+            }
+        }
+    }
+}
+
+fn probe_in_background<'a>(candidates: impl Iterator<Item = &'a Candidate>, since: Instant) {
+    for candidate in candidates.take(PROBED_TOGETHER).cloned() {
+        tokio::spawn(async move { candidate.probe(since).await });
+    }
+}

@@ -1,0 +1,233 @@
+//! Checks all that buying needs, in the order in which a user would fix it.
+
+use std::process::ExitCode;
+
+use anyhow::{Result, anyhow};
+use clap::Args;
+use console::style;
+use futures::StreamExt;
+use infertab_bindings::{Chain, Rpc};
+use infertab_broker::{
+    Broker, Revert,
+    routing::{LEDGER, Listing, Router},
+};
+use infertab_protocol::{Address, Amount, Clock, SystemClock, text::one_line};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::{
+    keys,
+    output::{Output, describe, spinner, time, write_styled},
+    settings::{RoutingFlags, Settings},
+};
+
+/// Enough to open a ledger, fund one provider and get the money back.
+const GAS_NEEDED: u64 = 400_000;
+/// Providers refuse a header whose clock is further off.
+const CLOCK_SLACK: u64 = 600;
+const PROBED_TOGETHER: usize = 32;
+
+#[derive(Args)]
+pub(crate) struct Doctor {
+    #[command(flatten)]
+    routing: RoutingFlags,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Status {
+    Ok,
+    Warning,
+    Failed,
+    Skipped,
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: &'static str,
+    status: Status,
+    /// What was found and, unless all is well, what to do.
+    message: String,
+}
+
+#[derive(Default)]
+struct Findings(Vec<Check>);
+
+impl Findings {
+    fn add(&mut self, name: &'static str, status: Status, message: impl AsRef<str>) {
+        self.0.push(Check { name, status, message: one_line(message.as_ref()) });
+    }
+
+    /// Records a check that needs an earlier one's result, and passes its own on.
+    async fn check<T, U>(
+        &mut self,
+        name: &'static str,
+        needed: Option<T>,
+        check: impl AsyncFnOnce(T) -> Result<(U, String)>,
+    ) -> Option<U> {
+        let Some(needed) = needed else {
+            self.add(name, Status::Skipped, "not checked, until the above is fixed");
+            return None;
+        };
+        match check(needed).await {
+            Ok((found, message)) => {
+                self.add(name, Status::Ok, message);
+                Some(found)
+            }
+            Err(error) => {
+                self.add(name, Status::Failed, describe(&error));
+                None
+            }
+        }
+    }
+}
+
+impl Doctor {
+    pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<ExitCode> {
+        let (mut findings, rules) = (Findings::default(), settings.rules(self.routing));
+        // The wallet may ask for its password, which a spinner would write over.
+        let key = findings
+            .check("wallet", Some(()), async |()| {
+                keys::wallet(settings).map(|key| (key.clone(), key.address().to_string()))
+            })
+            .await;
+        let wait = spinner("Checking");
+        let rpc = findings.check("rpc", Some(()), async |()| node(settings).await).await;
+        let chain = findings
+            .check("contracts", rpc.clone(), async |rpc| contracts(settings, rpc).await)
+            .await;
+        let user = key.as_ref().map(|key| key.address());
+        findings.check("gas", rpc.zip(user), async |(rpc, user)| gas(&rpc, user).await).await;
+        findings
+            .check("ledger", chain.clone().zip(user), async |(chain, user)| {
+                ledger(&chain, user).await
+            })
+            .await;
+        let journal = findings
+            .check("budget", Some(()), async |()| {
+                let journal = settings.journal().await?;
+                let (used, limit) = (journal.used_today().await?, rules.per_day);
+                let share = format!("{used} of {limit} coins are used today");
+                anyhow::ensure!(
+                    used < limit,
+                    "{share}. Raise --daily-limit, or wait until midnight UTC"
+                );
+                Ok((journal, share))
+            })
+            .await;
+        let mut services = Findings::default();
+        let market = async |(chain, journal)| {
+            let broker = settings.buyer_on(chain, key, &journal)?;
+            let router = settings.router_over(&broker, journal, rules).await?;
+            providers(&broker, &router, &mut services).await
+        };
+        findings.check("providers", chain.zip(journal), market).await;
+        findings.0.append(&mut services.0);
+        drop(wait);
+
+        let ok = findings.0.iter().all(|check| check.status != Status::Failed);
+        if output.json {
+            output.result(&json!({"ok": ok, "checks": findings.0}), "");
+        } else {
+            findings.0.iter().for_each(show);
+        }
+        Ok(if ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}
+
+fn show(Check { name, status, message }: &Check) {
+    let mark = match status {
+        Status::Ok => style("✓").green(),
+        Status::Warning => style("!").yellow(),
+        Status::Failed => style("✗").red(),
+        Status::Skipped => style("-").dim(),
+    };
+    write_styled(&mark, &format!(" {name:<10} {message}\n"));
+}
+
+async fn node(settings: &Settings) -> Result<(Rpc, String)> {
+    let rpc = Rpc::connect(&settings.rpc_url()?, settings.chain_id).await?;
+    let (head, now) = (rpc.head().await?, SystemClock.now());
+    // A local chain makes a block only when it has a transaction.
+    let behind = !rpc.is_dev() && now > head.timestamp + CLOCK_SLACK;
+    anyhow::ensure!(
+        !behind && head.timestamp <= now + CLOCK_SLACK,
+        "the last block is of {}, and this machine's clock says {}. Set the clock, or use a node that is in sync",
+        time(head.timestamp),
+        time(now)
+    );
+    let message = format!("chain {}, block {}", rpc.chain_id(), head.number);
+    Ok((rpc, message))
+}
+
+async fn contracts(settings: &Settings, rpc: Rpc) -> Result<(Chain, String)> {
+    let chain = Chain::at(rpc, settings.network()?.ledger).await?;
+    let message =
+        format!("ledger {}, with a lock time of {} seconds", chain.ledger(), chain.lock_time());
+    Ok((chain, message))
+}
+
+async fn gas(rpc: &Rpc, user: Address) -> Result<((), String)> {
+    let (held, needed) =
+        (rpc.balance(user).await?, Amount::from_units(rpc.fees().await?.most) * GAS_NEEDED);
+    anyhow::ensure!(
+        held >= needed,
+        "the wallet holds {held} coins, and gas for the first transactions can take {needed}. Send coins to {user}"
+    );
+    Ok(((), format!("the wallet holds {held} coins")))
+}
+
+async fn ledger(chain: &Chain, user: Address) -> Result<((), String)> {
+    let statement = chain.statement(user).await?.ok_or(Revert::NoLedger(user))?;
+    anyhow::ensure!(
+        !statement.total.is_zero(),
+        "the ledger is empty. Add coins with `infertab ledger deposit AMOUNT`"
+    );
+    let (available, placed) = (statement.available, statement.total - statement.available);
+    Ok(((), format!("{available} coins are available, and {placed} are with providers")))
+}
+
+async fn providers(
+    broker: &Broker,
+    router: &Router,
+    findings: &mut Findings,
+) -> Result<((), String)> {
+    let examine = async |listing: &Listing, objection: &Option<String>| {
+        if let Some(objection) = objection {
+            return Err(anyhow!("{objection}"));
+        }
+        let took = router.probe(listing).await.map_err(|reason| anyhow!(reason))?;
+        if listing.market == LEDGER && broker.user().is_ok() {
+            broker.inference().check(listing.seller.parse()?, &listing.offer.name).await?;
+        }
+        Ok(took)
+    };
+    let listings = router.listings().await?;
+    let results =
+        futures::stream::iter(&listings).map(|(listing, objection)| examine(listing, objection));
+    let results: Vec<_> = results.buffered(PROBED_TOGETHER).collect().await;
+    for ((listing, _), result) in listings.iter().zip(&results) {
+        let name = format!("{} {} ({})", listing.seller, listing.offer.name, listing.offer.model);
+        match result {
+            Ok(took) => findings.add(
+                "service",
+                Status::Ok,
+                format!("{name}: replies in {} ms", took.as_millis()),
+            ),
+            Err(error) => {
+                findings.add("service", Status::Warning, format!("{name}: {}", describe(error)))
+            }
+        }
+    }
+    let usable = results.iter().filter(|result| result.is_ok()).count();
+    anyhow::ensure!(
+        !listings.is_empty(),
+        "no service is listed. Check the ledger's address, or start a local market with `infertab dev`"
+    );
+    anyhow::ensure!(
+        usable > 0,
+        "none of the {} listed services can be used. Each says why below",
+        listings.len()
+    );
+    Ok(((), format!("{usable} of {} listed services can be used", listings.len())))
+}

@@ -1,0 +1,126 @@
+//! Receipts out to a file, and back in to be checked.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    ops::Range,
+    path::Path,
+};
+
+use anyhow::{Result, anyhow, ensure};
+use infertab_broker::{
+    journal::{Exported, Journal},
+    routing::LEDGER,
+};
+use infertab_protocol::{Address, Amount, B256, Proof, text};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{
+    files,
+    output::{Output, line_out, table},
+};
+
+const MAX_FILE: u64 = 1 << 30;
+const FAULTS_SHOWN: usize = 20;
+
+pub(super) async fn export(journal: &Journal, during: Range<u64>, output: Output) -> Result<()> {
+    let mut all = Vec::new();
+    journal.export(during, |one| if output.json { all.push(one) } else { line_out(&one) }).await?;
+    if output.json {
+        output.result(&all, "");
+    }
+    Ok(())
+}
+
+/// What a proof that holds shows.
+struct Shown {
+    id: B256,
+    provider: String,
+    signer: Address,
+    fee: Amount,
+}
+
+#[derive(Default, Serialize)]
+struct Sum {
+    provider: String,
+    signer: Address,
+    receipts: u64,
+    fee: Amount,
+}
+
+fn check(record: &Value) -> Result<Shown> {
+    let version = record["version"].as_u64().unwrap_or(Exported::VERSION.into());
+    ensure!(
+        version == u64::from(Exported::VERSION),
+        "it has format {version}, and this infertab reads format {}. Upgrade infertab",
+        Exported::VERSION
+    );
+    let damaged = |error| anyhow!("it is not a whole receipt: {error}");
+    let Exported { market, proof, .. } = Exported::deserialize(record).map_err(damaged)?;
+    ensure!(market == LEDGER, "the market `{market}` is unknown");
+    let proof = Proof::deserialize(proof).map_err(damaged)?;
+    proof.check()?;
+    let provider = proof.header.payment.grant.message.provider.to_string();
+    let receipt = proof.receipt.message;
+    Ok(Shown { id: receipt.voucher, provider, signer: proof.signer, fee: receipt.fee })
+}
+
+pub(super) fn verify(path: &Path, signers: &[Address], output: Output) -> Result<bool> {
+    let text = text::decode(&files::read_bytes(path, MAX_FILE)?)
+        .map_err(|error| files::unreadable(path, &error))?;
+    let (mut sums, mut seen, mut faults) = (BTreeMap::<_, Sum>::new(), HashSet::new(), Vec::new());
+    let mut number = 0;
+    for value in serde_json::Deserializer::from_str(&text).into_iter::<Value>() {
+        let value = value.map_err(|error| {
+            anyhow!("{} is not what `infertab usage export` writes: {error}", path.display())
+        })?;
+        for record in value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice) {
+            number += 1;
+            let checked = check(record).and_then(|shown| {
+                ensure!(
+                    signers.is_empty() || signers.contains(&shown.signer),
+                    "its signer is {}",
+                    shown.signer
+                );
+                ensure!(seen.insert(shown.id), "it repeats an earlier one");
+                Ok(shown)
+            });
+            match checked {
+                Ok(Shown { provider, signer, fee, .. }) => {
+                    let sum = sums.entry((provider.clone(), signer)).or_insert(Sum {
+                        provider,
+                        signer,
+                        ..Sum::default()
+                    });
+                    (sum.receipts, sum.fee) = (sum.receipts + 1, sum.fee + fee);
+                }
+                Err(error) => faults.push((number, text::one_line(&error.to_string()))),
+            }
+        }
+    }
+    ensure!(number > 0, "{} holds no receipts", path.display());
+
+    let (sums, valid) = (sums.into_values().collect::<Vec<_>>(), number - faults.len());
+    let mut lines = vec![format!("{valid} of {number} receipts are valid.")];
+    lines.extend(
+        faults.iter().take(FAULTS_SHOWN).map(|(number, why)| format!("✗ receipt {number}: {why}")),
+    );
+    if !sums.is_empty() {
+        let rows = sums.iter().map(|sum| {
+            vec![
+                sum.provider.clone(),
+                sum.signer.to_string(),
+                sum.receipts.to_string(),
+                sum.fee.to_string(),
+            ]
+        });
+        lines.push(format!("\n{}", table(&["PROVIDER", "SIGNER", "RECEIPTS", "FEES"], rows)));
+    }
+    if !sums.is_empty() && signers.is_empty() {
+        lines.push("\nOnly the chain shows that a signer is its provider's. Pin the ones that you know with --signer.".into());
+    }
+    let invalid: Vec<_> =
+        faults.iter().map(|(number, why)| json!({"receipt": number, "reason": why})).collect();
+    output.result(&json!({"valid": valid, "invalid": invalid, "signers": sums}), lines.join("\n"));
+    Ok(faults.is_empty())
+}

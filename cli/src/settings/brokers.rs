@@ -1,0 +1,93 @@
+//! What the settings build: brokers, the journal and the router.
+
+use alloy::signers::local::PrivateKeySigner;
+use anyhow::Result;
+use infertab_bindings::Chain;
+use infertab_broker::{
+    Broker, Builder, Error,
+    journal::Journal,
+    routing::{Router, Rules},
+    store::FileStore,
+};
+
+use super::{RoutingFlags, Settings, shopping};
+use crate::keys;
+
+const JOURNAL: &str = "journal.db";
+
+impl Settings {
+    fn builder(&self, chain: Chain, key: Option<PrivateKeySigner>) -> Builder<Chain> {
+        let mut builder =
+            Broker::on(chain).store(FileStore::new(self.home.join("tabs"))).budget(self.budget);
+        if let Some(key) = key {
+            builder = builder.signer(key);
+        }
+        if let Some(reach) = self.reach {
+            builder = builder.reach(reach);
+        }
+        if self.require_attestation {
+            builder = builder.require_attestation(self.attestation.clone());
+        }
+        builder
+    }
+
+    async fn chain_and_key(&self) -> Result<(Chain, Option<PrivateKeySigner>)> {
+        self.network()?;
+        let key = keys::wallet(self)?;
+        Ok((self.chain().await?, Some(key)))
+    }
+
+    /// A broker without a wallet.
+    pub(crate) async fn lister(&self) -> Result<Broker> {
+        Ok(self.builder(self.chain().await?, None).build()?)
+    }
+
+    /// A broker for all but inference. It leaves the journal closed, so that a damaged one never
+    /// holds up a refund.
+    pub(crate) async fn broker(&self) -> Result<Broker> {
+        let (chain, key) = self.chain_and_key().await?;
+        Ok(self.builder(chain, key).build()?)
+    }
+
+    pub(crate) async fn journal(&self) -> Result<Journal> {
+        Ok(Journal::open(self.home.join(JOURNAL)).await.map_err(Error::from)?)
+    }
+
+    /// A broker that audits and records what it buys.
+    pub(crate) async fn buyer(&self) -> Result<(Broker, Journal)> {
+        let ((chain, key), journal) = (self.chain_and_key().await?, self.journal().await?);
+        Ok((self.buyer_on(chain, key, &journal)?, journal))
+    }
+
+    pub(crate) fn buyer_on(
+        &self,
+        chain: Chain,
+        key: Option<PrivateKeySigner>,
+        journal: &Journal,
+    ) -> Result<Broker> {
+        let audit = shopping::audit(&self.tokenizers, self.token_tolerance)?;
+        Ok(self.builder(chain, key).journal(journal.clone()).audit(audit).build()?)
+    }
+
+    pub(crate) fn rules(&self, flags: RoutingFlags) -> Rules {
+        let mut rules = flags.rules(&self.routing);
+        rules.per_request = self.budget.per_request;
+        rules.per_day = self.daily_limit.unwrap_or(rules.per_day);
+        rules
+    }
+
+    pub(crate) async fn router(&self, rules: Rules) -> Result<(Broker, Router)> {
+        let (broker, journal) = self.buyer().await?;
+        let router = self.router_over(&broker, journal, rules).await?;
+        Ok((broker, router))
+    }
+
+    pub(crate) async fn router_over(
+        &self,
+        broker: &Broker,
+        journal: Journal,
+        rules: Rules,
+    ) -> Result<Router> {
+        Ok(Router::builder(journal, rules).market(broker.inference()).build())
+    }
+}

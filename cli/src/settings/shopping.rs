@@ -1,0 +1,128 @@
+//! The settings that decide whom to buy from, and how a bill is checked.
+
+use std::{
+    collections::BTreeMap,
+    num::NonZeroU32,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow};
+use clap::Args;
+use infertab_broker::{
+    Audit,
+    routing::{Preference, Rules},
+};
+use infertab_protocol::{Amount, Coins, parse_address};
+use serde::Deserialize;
+
+use crate::files;
+
+const MAX_TOKENIZER: u64 = 256 << 20;
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Routing")]
+pub(crate) struct RoutingFlags {
+    /// Which provider of a model comes first: cheapest or fastest [default: cheapest]
+    #[arg(long, env = "INFERTAB_PREFER", value_name = "ORDER")]
+    prefer: Option<Preference>,
+    /// The highest price for a prompt token
+    #[arg(
+        long,
+        env = "INFERTAB_MAX_INPUT_PRICE",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    max_input_price: Option<Amount>,
+    /// The highest price for a generated token
+    #[arg(
+        long,
+        env = "INFERTAB_MAX_OUTPUT_PRICE",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    max_output_price: Option<Amount>,
+    /// Use only this provider. It can be repeated
+    #[arg(long, env = "INFERTAB_ALLOW", value_name = "PROVIDER", value_delimiter = ',', value_parser = parse_seller)]
+    allow: Vec<String>,
+    /// Never use this provider. It can be repeated
+    #[arg(long, env = "INFERTAB_DENY", value_name = "PROVIDER", value_delimiter = ',', value_parser = parse_seller)]
+    deny: Vec<String>,
+    /// The longest that an answer may take [default: 900]
+    #[arg(long, env = "INFERTAB_TIMEOUT", value_name = "SECONDS")]
+    timeout: Option<NonZeroU32>,
+    /// The longest wait for each chunk of a stream [default: 120]
+    #[arg(long, env = "INFERTAB_CHUNK_TIMEOUT", value_name = "SECONDS")]
+    chunk_timeout: Option<NonZeroU32>,
+    /// The largest response [default: 64]
+    #[arg(long, env = "INFERTAB_MAX_RESPONSE_MIB", value_name = "MIB")]
+    max_response_mib: Option<NonZeroU32>,
+}
+
+/// The `[routing]` table.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct RoutingFile {
+    prefer: Option<Preference>,
+    max_input_price: Option<Coins>,
+    max_output_price: Option<Coins>,
+    allow: Vec<Seller>,
+    deny: Vec<Seller>,
+    timeout: Option<NonZeroU32>,
+    chunk_timeout: Option<NonZeroU32>,
+    max_response_mib: Option<NonZeroU32>,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct Seller(String);
+
+impl TryFrom<String> for Seller {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        parse_seller(&text).map(Self)
+    }
+}
+
+/// A mistyped name on a deny list would deny nobody, so each must be well formed.
+pub(crate) fn parse_seller(text: &str) -> Result<String, String> {
+    parse_address(text).map(|address| address.to_string()).map_err(|error| error.to_string())
+}
+
+impl RoutingFlags {
+    pub(super) fn rules(self, file: &RoutingFile) -> Rules {
+        let list = |flags: Vec<String>, stored: &[Seller]| match flags.is_empty() {
+            true => stored.iter().map(|seller| seller.0.clone()).collect(),
+            false => flags,
+        };
+        let seconds = |count: NonZeroU32| Duration::from_secs(count.get().into());
+        let mut rules = Rules::default();
+        rules.prefer = self.prefer.or(file.prefer).unwrap_or_default();
+        rules.max_input_price = self.max_input_price.or(file.max_input_price.map(|coins| coins.0));
+        rules.max_output_price =
+            self.max_output_price.or(file.max_output_price.map(|coins| coins.0));
+        (rules.allow, rules.deny) = (list(self.allow, &file.allow), list(self.deny, &file.deny));
+        rules.timeout = self.timeout.or(file.timeout).map_or(rules.timeout, seconds);
+        rules.chunk_timeout =
+            self.chunk_timeout.or(file.chunk_timeout).map_or(rules.chunk_timeout, seconds);
+        let size = self.max_response_mib.or(file.max_response_mib);
+        rules.max_response =
+            size.map_or(rules.max_response, |size| (size.get() as usize).saturating_mul(1 << 20));
+        rules
+    }
+}
+
+pub(super) fn parse_tokenizer(text: &str) -> Result<(String, PathBuf), &'static str> {
+    let pair = text.split_once('=').filter(|(model, file)| !model.is_empty() && !file.is_empty());
+    pair.map(|(model, file)| (model.trim().into(), file.into()))
+        .ok_or("it is MODEL=FILE, as in smollm2-135m=tokenizer.json")
+}
+
+pub(super) fn audit(tokenizers: &BTreeMap<String, PathBuf>, tolerance: u8) -> Result<Audit> {
+    tokenizers.iter().try_fold(Audit::new(tolerance), |audit, (model, path)| {
+        let path: &Path = &if path.is_dir() { path.join("tokenizer.json") } else { path.clone() };
+        let file = files::read_bytes(path, MAX_TOKENIZER)?;
+        audit.tokenizer(model, &file).map_err(|error| anyhow!("{}: {error}", path.display()))
+    })
+}
