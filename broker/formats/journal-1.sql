@@ -62,5 +62,11 @@ INSERT INTO "totals" VALUES(20807,'editor','infertab','0x70997970C51812dc3A010C7
 CREATE INDEX purchases_by_time ON purchases (at);
 CREATE INDEX purchases_held ON purchases (at) WHERE state IN ('running', 'lost');
 CREATE INDEX totals_by_key ON totals (key);
+CREATE TABLE credits (
+    secret TEXT PRIMARY KEY,
+    seller TEXT NOT NULL,
+    -- Until when a purchase is using it.
+    busy_until INTEGER NOT NULL
+);
 COMMIT;
 PRAGMA user_version = 1;

@@ -251,10 +251,15 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn endpoint(&self, url: &str) -> Result<Endpoint, Error> {
-        let endpoint = Endpoint { http: self.http.clone(), url: url.into() };
+        let endpoint = self.unvisited(url);
         #[cfg(not(target_arch = "wasm32"))]
         self.reach.check(url).map_err(|cause| endpoint.broken(cause))?;
         Ok(endpoint)
+    }
+
+    /// Unchecked, so nothing may be sent to it.
+    pub(crate) fn unvisited(&self, url: &str) -> Endpoint {
+        Endpoint { http: self.http.clone(), url: url.into() }
     }
 
     /// For a request that no router sends.

@@ -107,6 +107,16 @@ pub enum Error {
     /// The request or the response does not fit the Rust types given for it.
     #[error("the OpenAI client failed: {0}")]
     OpenAi(String),
+    /// Another market failed in a way of its own.
+    #[cfg(feature = "routing")]
+    #[error("{message}")]
+    Market {
+        /// A stable name. `wallet` blames the buyer's funds, `invalid_request` the request, and any
+        /// other the seller, whom `verification_failed` drops.
+        code: &'static str,
+        /// What happened, and what to do.
+        message: String,
+    },
     /// The system has no randomness for keys and nonces.
     #[error("the system gives no random numbers ({0})")]
     Randomness(getrandom::Error),
@@ -141,6 +151,8 @@ impl Error {
             Self::Relisted => "price_changed",
             Self::NotAttested { .. } => "not_attested",
             Self::NoGrant(_) => "no_grant",
+            #[cfg(feature = "routing")]
+            Self::Market { code, .. } => code,
             Self::Randomness(_) => "randomness",
         }
     }

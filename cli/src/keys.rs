@@ -50,7 +50,7 @@ pub(crate) fn from_environment(name: &str) -> Result<Option<PrivateKeySigner>> {
         .transpose()
 }
 
-fn secret_variable(name: &str) -> Option<Zeroizing<String>> {
+pub(crate) fn secret_variable(name: &str) -> Option<Zeroizing<String>> {
     std::env::var(name).ok().filter(|text| !text.is_empty()).map(Zeroizing::new)
 }
 

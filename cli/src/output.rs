@@ -37,6 +37,7 @@ impl Output {
         let broker_error = broker_error(error);
         let code = (tuning_error.map(TuningError::code))
             .or(error.downcast_ref().map(RouteError::code))
+            .or(error.downcast_ref().map(infertab_markets::Error::code))
             .or(broker_error.map(Error::code));
         match broker_error {
             _ if !self.json => {}
@@ -49,16 +50,24 @@ impl Output {
     }
 }
 
+fn route_error(error: &anyhow::Error) -> Option<&RouteError> {
+    match error.downcast_ref() {
+        Some(infertab_markets::Error::Route(inner)) => Some(inner),
+        _ => error.downcast_ref(),
+    }
+}
+
 fn broker_error(error: &anyhow::Error) -> Option<&Error> {
-    match (error.downcast_ref(), error.downcast_ref()) {
-        (Some(TuningError::Broker(inner)), _) | (_, Some(RouteError::Broker(inner))) => Some(inner),
+    match (error.downcast_ref(), route_error(error)) {
+        (Some(TuningError::Broker(inner)), _)
+        | (_, Some(RouteError::Broker(inner) | RouteError::PaidFor(inner))) => Some(inner),
         _ => error.downcast_ref(),
     }
 }
 
 pub(crate) fn describe(error: &anyhow::Error) -> String {
     let hint = match (broker_error(error), error.downcast_ref()) {
-        _ if matches!(error.downcast_ref(), Some(RouteError::OverLimit(_))) => " (--daily-limit)",
+        _ if matches!(route_error(error), Some(RouteError::OverLimit(_))) => " (--daily-limit)",
         (Some(Error::OverBudget { .. }), _) => " (--budget)",
         (Some(Error::RequestTooDear { .. }), _) => " (--request-limit)",
         (_, Some(TuningError::TooDear { .. })) => " (--job-limit)",

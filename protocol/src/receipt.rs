@@ -42,6 +42,11 @@ impl ChatId {
     pub fn new(grant: B256, nonce: B256) -> Self {
         Self(keccak256([grant, nonce].concat()))
     }
+
+    /// The id of a request that is paid in another way than by a grant.
+    pub fn of_guest(id: B256) -> Self {
+        Self(id)
+    }
 }
 
 impl fmt::Display for ChatId {

@@ -83,27 +83,27 @@ impl Agent {
             .ask("GetKey", json!({"path": path, "purpose": "signing", "algorithm": "secp256k1"}))
             .await?;
         let signer = SigningKey::derive(key, b"infertab signer");
-        agent.quote(signer.address(), B256::ZERO).await?;
+        agent.quote(report_data(signer.address(), B256::ZERO)).await?;
         Ok((agent, signer))
     }
 
     /// A fresh quote for a customer.
-    pub(crate) async fn evidence(&self, signer: Address, nonce: B256) -> Result<Evidence, Fault> {
+    pub(crate) async fn evidence(&self, data: [u8; 64]) -> Result<Evidence, Fault> {
         let _turn = self
             .quoting
             .try_acquire()
             .map_err(|_| too_many(&format!("{QUOTES_AT_ONCE} quotes at once")))?;
-        Ok(self.quote(signer, nonce).await?)
+        Ok(self.quote(data).await?)
     }
 
-    async fn quote(&self, signer: Address, nonce: B256) -> Result<Evidence, Error> {
+    async fn quote(&self, data: [u8; 64]) -> Result<Evidence, Error> {
         #[derive(Deserialize)]
         struct Reply {
             quote: Bytes,
             #[serde(default)]
             event_log: String,
         }
-        let request = json!({"report_data": hex::encode(report_data(signer, nonce))});
+        let request = json!({"report_data": hex::encode(data)});
         let Reply { quote, event_log } = self.ask("GetQuote", request).await?;
         Ok(Evidence { collateral: self.collateral(&quote).await?, quote, event_log })
     }

@@ -53,6 +53,9 @@ pub enum Error {
     /// No quote can be had.
     #[error("cannot attest: {0}. Check [attestation], or remove it to sell as signed-only")]
     Attestation(String),
+    /// Another crate's door cannot open or go on.
+    #[error("{0}")]
+    Door(String),
     /// An engine cannot be started.
     #[error("cannot start the engine `{command}` ({cause}). Install it, or correct `command`")]
     Launch {

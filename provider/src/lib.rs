@@ -2,7 +2,8 @@
 //!
 //! Every sale takes one path: a `door` hands the request to `sale`, which goes through `admit`,
 //! `engine` and `meter` and writes a receipt to the `book`. Later, `claims` turns the vouchers in
-//! the book into earnings. Fine-tuning jobs go through `tuning`.
+//! the book into earnings. Fine-tuning jobs go through `tuning`. Other crates add a [`Door`], and
+//! a [`Tender`] to be paid in another way.
 
 mod account;
 mod admit;
@@ -10,6 +11,7 @@ mod agent;
 mod book;
 mod claims;
 pub mod config;
+mod counter;
 mod door;
 mod engine;
 mod error;
@@ -25,8 +27,12 @@ mod tuning;
 mod upkeep;
 mod watch;
 
+pub use book::{GuestBook, GuestOrder};
 pub use claims::{ClaimReport, withdraw};
 pub use config::Config;
+pub use counter::{Counter, Door, Opened, Tender};
+pub use door::http::Refusal;
 pub use error::Error;
 pub use provider::{Builder, Provider};
+pub use sale::Delivery;
 pub use till::{Status, Till};

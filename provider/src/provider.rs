@@ -13,7 +13,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    Config, Error, Till,
+    Config, Counter, Door, Error, Till,
     admit::Gate,
     agent::Agent,
     book::{GATEWAY, ServingLock},
@@ -39,6 +39,7 @@ pub struct Builder {
     wallet: Arc<dyn Wallet>,
     signer: SigningKey,
     clock: Arc<dyn Clock>,
+    more_doors: Vec<Box<dyn Door>>,
 }
 
 /// A running gateway, which also follows the chain and claims. Dropping it is like a crash.
@@ -61,10 +62,16 @@ impl Builder {
         Self { clock, ..self }
     }
 
+    /// Also sells through `door`.
+    pub fn door(mut self, door: impl Door + 'static) -> Self {
+        self.more_doors.push(Box::new(door));
+        self
+    }
+
     /// Opens the book, catches up with the chain, brings the services there in line with the
     /// config, and starts serving.
     pub async fn start(self) -> Result<Provider, Error> {
-        let Self { config, chain, wallet, signer, clock } = self;
+        let Self { config, chain, wallet, signer, clock, more_doors } = self;
         let lock = ServingLock::take(&config.book)?;
         let till = Till::open_as(GATEWAY, &config, chain, Some(wallet.address()), clock).await?;
         let (socket, address) = listener::bind(config.listen)?;
@@ -172,9 +179,17 @@ impl Builder {
             ))),
             None => routes = routes.merge(door::status::metrics()),
         }
+        let (counter, mut exposed) =
+            (Counter { shop: shop.clone(), public_url: public_url.into() }, Vec::new());
+        for door in more_doors {
+            let opened = door.open(counter.clone(), stop.clone()).await?;
+            routes = routes.merge(opened.routes.with_state(()));
+            exposed.extend(opened.headers);
+            doors.spawn(opened.work);
+        }
         doors.spawn(listener::serve(
             socket,
-            door::http::router(shop.clone(), routes),
+            door::http::router(shop.clone(), routes, exposed),
             limits,
             stop.clone(),
         ));
@@ -201,7 +216,14 @@ impl Provider {
         wallet: Arc<dyn Wallet>,
         signer: SigningKey,
     ) -> Builder {
-        Builder { config, chain, wallet, signer, clock: Arc::new(SystemClock) }
+        Builder {
+            config,
+            chain,
+            wallet,
+            signer,
+            clock: Arc::new(SystemClock),
+            more_doors: Vec::new(),
+        }
     }
 
     /// Where the gateway listens.

@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use infertab_protocol::{
-    B256, BillingHeader, Fault, FaultCode, Offer, Outcome, RECEIPT_HEADER, Receipt, Request,
-    RequestError, Route, SignedReceipt, SigningKey, Usage, keccak256,
+    Amount, B256, BillingHeader, ChatId, Fault, FaultCode, Offer, Outcome, RECEIPT_HEADER, Receipt,
+    Request, RequestError, Route, SignedReceipt, SigningKey, Usage, keccak256,
     sse::{DONE, Event},
 };
 use tokio::{
@@ -15,6 +15,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
+    Tender,
     admit::{Gate, Visit, stopping},
     agent::Agent,
     config::{Limits, ServiceType, seconds},
@@ -43,16 +44,62 @@ pub(crate) struct Stall {
     pub(crate) engine: Engine,
 }
 
-/// A request with a genuine header, whose body may now be read.
+/// A request from a genuine payer, whose body may now be read.
 pub(crate) struct Order {
-    stall: Arc<Stall>,
-    route: Route,
-    pub(crate) visit: Visit,
+    pub(crate) stall: Arc<Stall>,
+    pub(crate) route: Route,
+    pub(crate) payer: Payer,
 }
 
-pub(crate) enum Delivery {
+pub(crate) enum Payer {
+    Ledger(Box<Visit>),
+    Guest(Arc<dyn Tender>),
+}
+
+/// An answer.
+pub enum Delivery {
+    /// A whole response's JSON, and its receipt.
     Whole(String, Box<SignedReceipt>),
+    /// The chunks, the receipt as a comment, and then `[DONE]` or an error. Dropping it cancels.
     Stream(mpsc::Receiver<Event>),
+}
+
+impl Order {
+    /// Accounts for `count` more bytes of the body.
+    pub(crate) fn hold(&mut self, count: usize) -> Result<(), Fault> {
+        match &mut self.payer {
+            Payer::Ledger(visit) => visit.place.hold(count),
+            Payer::Guest(_) => Ok(()),
+        }
+    }
+}
+
+impl Stall {
+    fn takes(&self, route: Route) -> Result<(), Fault> {
+        if self.service_type == ServiceType::Embedding && route != Route::Embedding {
+            return Err(Fault::new(FaultCode::NotFound, "this service sells only embeddings"));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn read(&self, route: Route, body: &[u8]) -> Result<Request, Fault> {
+        self.takes(route)?;
+        Request::parse(route, body, self.offer.default_max_tokens).map_err(|error| {
+            let too_large = matches!(error, RequestError::TooDeep | RequestError::TooManyValues);
+            Fault::new(
+                if too_large { FaultCode::TooLarge } else { FaultCode::InvalidRequest },
+                error.to_string(),
+            )
+        })
+    }
+
+    pub(crate) fn other_model(&self) -> Fault {
+        let message = format!(
+            "this service has only the model `{}`, and the adapters that you have deployed on it",
+            self.offer.model
+        );
+        Fault::new(FaultCode::ModelNotFound, message)
+    }
 }
 
 type Customer = oneshot::Sender<Result<Delivery, Fault>>;
@@ -87,10 +134,20 @@ impl Shop {
         if self.sales.is_closed() {
             return Err(stopping());
         }
-        if stall.service_type == ServiceType::Embedding && route != Route::Embedding {
-            return Err(Fault::new(FaultCode::NotFound, "this service sells only embeddings"));
+        stall.takes(route)?;
+        let payer = Payer::Ledger(self.gate.greet(header, &stall.offer).await?.into());
+        Ok(Order { payer, stall, route })
+    }
+
+    pub(crate) fn ready(&self, stall: &Stall) -> Result<(), Fault> {
+        match stall.engine.healthy() {
+            _ if self.sales.is_closed() => Err(stopping()),
+            0 => Err(Fault::new(
+                FaultCode::Unavailable,
+                "the service's engine is down. Try again later",
+            )),
+            _ => Ok(()),
         }
-        Ok(Order { visit: self.gate.greet(header, &stall.offer).await?, stall, route })
     }
 
     /// The sale runs in a task of its own, so a customer who hangs up cannot keep it from ending.
@@ -113,15 +170,7 @@ impl Shop {
 
     async fn open<'a>(&'a self, order: &'a Order, body: Bytes) -> Result<(Sale<'a>, Bytes), Fault> {
         let Stall { offer, engine, .. } = &*order.stall;
-        let request =
-            Request::parse(order.route, &body, offer.default_max_tokens).map_err(|error| {
-                let too_large =
-                    matches!(error, RequestError::TooDeep | RequestError::TooManyValues);
-                Fault::new(
-                    if too_large { FaultCode::TooLarge } else { FaultCode::InvalidRequest },
-                    error.to_string(),
-                )
-            })?;
+        let request = order.stall.read(order.route, &body)?;
         let adapter = match request.model.as_deref().filter(|model| *model != offer.model) {
             Some(model) => Some(self.adapter(order, model).await?),
             None => None,
@@ -129,8 +178,17 @@ impl Shop {
         let model = adapter.as_ref().map_or(&offer.model, |adapter| &adapter.name);
         let (prepared, shown) = engine.prepare(&body, &request, model)?;
         let hash = keccak256(body);
-        self.gate.admit(&order.visit, offer, hash, request.bounds.cost(&offer.prices)).await?;
-        let meter = Meter::new(order.visit.id, request, shown);
+        let id = match &order.payer {
+            Payer::Ledger(visit) => {
+                self.gate.admit(visit, offer, hash, request.bounds.cost(&offer.prices)).await?;
+                visit.id
+            }
+            Payer::Guest(tender) => {
+                tender.admit(&request).await?;
+                ChatId::of_guest(tender.id())
+            }
+        };
+        let meter = Meter::new(id, request, shown);
         Ok((
             Sale { shop: self, order, adapter, body: hash, meter, began: Instant::now() },
             prepared,
@@ -138,18 +196,13 @@ impl Shop {
     }
 
     async fn adapter(&self, order: &Order, model: &str) -> Result<Adapter, Fault> {
-        let offer = &order.stall.offer;
-        let adapter = match &self.workshop {
-            Some(workshop) => workshop.adapter(order.visit.user(), &offer.name, model).await?,
-            None => None,
+        let adapter = match (&self.workshop, &order.payer) {
+            (Some(workshop), Payer::Ledger(visit)) => {
+                workshop.adapter(visit.user(), &order.stall.offer.name, model).await?
+            }
+            _ => None,
         };
-        let message = || {
-            format!(
-                "this service has only the model `{}`, and the adapters that you have deployed on it",
-                offer.model
-            )
-        };
-        adapter.ok_or_else(|| Fault::new(FaultCode::ModelNotFound, message()))
+        adapter.ok_or_else(|| order.stall.other_model())
     }
 
     /// Runs `work` until the customer has left or the provider must stop.
@@ -225,27 +278,45 @@ impl Sale<'_> {
 
     /// Signs the receipt and stores it, before the customer sees it.
     async fn end(&self, outcome: Outcome) -> Result<SignedReceipt, Fault> {
-        let (Order { stall, visit, .. }, till) = (self.order, &self.shop.gate.till);
+        let (Order { stall, payer, .. }, till) = (self.order, &self.shop.gate.till);
         let offer = &stall.offer;
         let usage = if outcome == Outcome::Failed { Usage::default() } else { self.meter.usage() };
-        let fee = offer.prices.fee(usage);
+        let (voucher, prices) = match payer {
+            Payer::Ledger(visit) => (visit.voucher, offer.prices),
+            Payer::Guest(tender) => (tender.id(), tender.prices()),
+        };
+        let fee = prices.fee(usage);
         let receipt = Receipt {
-            voucher: visit.voucher,
+            voucher,
             model: self.adapter.as_ref().map_or(&offer.model, |adapter| &adapter.name).clone(),
             request: self.body,
             response: self.meter.transcript.hash(),
             answer: keccak256(self.meter.answer.text()),
             extras: keccak256(self.meter.answer.extras()),
             usage,
-            prices: offer.prices,
+            prices,
             fee,
             outcome,
         }
         .sign(till.chain.domain(), &self.shop.signer);
-        self.shop.gate.finish(visit, &receipt).await?;
+        // The metrics count fees in the ledger's coin alone.
+        let (user, counted) = match payer {
+            Payer::Ledger(visit) => {
+                self.shop.gate.finish(visit, &receipt).await?;
+                (visit.user().to_string(), fee)
+            }
+            Payer::Guest(tender) => {
+                tender.finish(&receipt).await?;
+                ("guest".into(), Amount::ZERO)
+            }
+        };
         let seconds = self.began.elapsed().as_secs_f64();
-        till.metrics.sold(&offer.name, &receipt.message, seconds);
-        let (user, input, output) = (visit.user(), usage.input_tokens, usage.output_tokens);
+        till.metrics.sold(
+            &offer.name,
+            &Receipt { fee: counted, ..receipt.message.clone() },
+            seconds,
+        );
+        let (input, output) = (usage.input_tokens, usage.output_tokens);
         tracing::info!(service = offer.name, %user, ?outcome, input, output, %fee, seconds, "sale");
         Ok(receipt)
     }

@@ -3,12 +3,12 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use infertab_bindings::{Chain, ChainError, GrantState, Head, Standing};
 use infertab_protocol::{Address, Amount, B256, Clock, Grant, Payment, Service, SystemClock};
-use serde::Serialize;
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     Config, Error,
     account::{Account, Line, Mark, Moment},
-    book::{Book, Scope, holder},
+    book::{Book, GuestBook, GuestOrder, Scope, holder},
     config::Claims,
     metrics::Metrics,
 };
@@ -115,6 +115,25 @@ impl Till {
     /// The provider that the book belongs to.
     pub fn provider(&self) -> Address {
         self.provider
+    }
+
+    /// The ledger's chain.
+    pub fn chain(&self) -> &Chain {
+        &self.chain
+    }
+
+    /// The time, in Unix seconds.
+    pub fn now(&self) -> u64 {
+        self.clock.now()
+    }
+
+    /// The part of the book that another `market` keeps.
+    pub fn guests<A, O>(&self, market: &'static str) -> GuestBook<A, O>
+    where
+        A: Default + Serialize + DeserializeOwned + Send + 'static,
+        O: GuestOrder,
+    {
+        GuestBook::new(self.book.clone(), market, self.name.clone())
     }
 
     /// Sums up the book and the chain.

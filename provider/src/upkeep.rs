@@ -25,7 +25,8 @@ pub(crate) async fn keep_alive(gate: &Gate) {
 pub(crate) async fn keep_tidy(till: &Till, retention_days: u32) {
     loop {
         let before = till.clock.now().saturating_sub(u64::from(retention_days) * DAY);
-        if let Err(error) = till.book.prune(before, till.chain.lock_time()).await {
+        let guests = till.book.prune_guests(till.clock.now()).await;
+        if let Err(error) = till.book.prune(before, till.chain.lock_time()).await.and(guests) {
             tracing::error!(%error, "cannot prune the book");
         }
         if let Ok(balance) = till.chain.rpc().balance(till.provider).await {

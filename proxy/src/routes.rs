@@ -99,7 +99,9 @@ fn stopping() -> Refusal {
 
 async fn on_offer(counter: &Counter) -> Result<BTreeMap<String, Value>, Refusal> {
     let mut listings = counter.router.listings().await?;
-    listings.retain(|(listing, objection)| objection.is_none() && listing.serves(Route::Embedding));
+    listings.retain(|(listing, objection)| {
+        objection.is_none() && Route::ALL.iter().any(|route| listing.serves(*route))
+    });
     let describe = |Listing { offer, market, .. }: &Listing| {
         (
             offer.model.clone(),

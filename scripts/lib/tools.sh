@@ -25,6 +25,15 @@ node_tools() {
   export PATH="$PWD/node_modules/.bin:$PATH"
 }
 
+# Other people's Nostr, Lightning, MCP and 0G packages, which the scenarios trade with.
+market_peers() (
+  cd tests/peers/markets || exit
+  if ! cmp -s package-lock.json node_modules/.installed-from; then
+    npm ci --ignore-scripts --omit=optional --no-audit --no-fund --loglevel=error
+    cp package-lock.json node_modules/.installed-from
+  fi
+)
+
 # ruff, mypy, shellcheck, moto and the openai package.
 python_tools() {
   need python3 "Python 3.10 or later"

@@ -20,6 +20,8 @@ pub(crate) struct Errand {
     pub(crate) has_fallback: bool,
     pub(crate) most_top_up: Amount,
     pub(crate) most_bytes: usize,
+    /// Whether it travels otherwise than to the provider's URL, which may then be out of reach.
+    pub(crate) carried: bool,
 }
 
 impl Errand {
@@ -30,6 +32,7 @@ impl Errand {
             has_fallback: false,
             most_top_up: Amount::MAX,
             most_bytes: MAX_RESPONSE,
+            carried: false,
         }
     }
 }

@@ -53,8 +53,8 @@ pub(crate) enum Prompt<'a> {
     Body(Route, &'a [u8]),
 }
 
-pub(super) struct Issued {
-    pub(super) headers: Headers,
+pub(crate) struct Issued {
+    pub(crate) headers: Headers,
     pub(super) endpoint: Endpoint,
     /// The tab's ceiling when the headers were signed.
     pub(super) ceiling: Amount,
@@ -87,7 +87,7 @@ impl Inference {
         Ok(self.issue(provider, service, Prompt::Text(content), options, &errand).await?.headers)
     }
 
-    pub(super) async fn issue(
+    pub(crate) async fn issue(
         &self,
         provider: Address,
         service: &str,
@@ -149,7 +149,10 @@ impl Inference {
 
         let room = tab.needs(self.0.clock.now(), Some(&ticket)).exposure;
         self.within_budget(provider, tab.retired + tab.accepted + room)?;
-        let endpoint = self.0.endpoint(&offer.url)?;
+        let endpoint = match errand.carried && self.0.vetting.is_none() {
+            true => self.0.unvisited(&offer.url),
+            false => self.0.endpoint(&offer.url)?,
+        };
         // Once before money moves, and once for the signer that was in fact acknowledged.
         if self.0.vetting.is_some() {
             let signer = match tab.signer {

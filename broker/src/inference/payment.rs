@@ -137,7 +137,7 @@ impl Inference {
     }
 
     /// Checks a receipt and, if it holds, signs and stores the total that pays for it.
-    pub(super) async fn accept(
+    pub(crate) async fn accept(
         &self,
         provider: Address,
         id: ChatId,
@@ -225,7 +225,7 @@ impl Inference {
         Ok(())
     }
 
-    pub(super) async fn close(
+    pub(crate) async fn close(
         &self,
         provider: Address,
         id: ChatId,

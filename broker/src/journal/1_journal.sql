@@ -63,4 +63,12 @@ CREATE TABLE dropped (
     reason TEXT NOT NULL
 );
 
+-- Secrets that name an account with a seller who may owe us a failed job.
+CREATE TABLE credits (
+    secret TEXT PRIMARY KEY,
+    seller TEXT NOT NULL,
+    -- Until when a purchase is using it.
+    busy_until INTEGER NOT NULL
+);
+
 PRAGMA user_version = 1;

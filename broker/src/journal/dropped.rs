@@ -20,7 +20,8 @@ pub struct Dropped {
 }
 
 impl Journal {
-    pub(crate) async fn drop_seller(&self, seller: &str, reason: String) -> Result<(), StoreError> {
+    /// Keeps routers from using a seller, until it is readmitted.
+    pub async fn drop_seller(&self, seller: &str, reason: String) -> Result<(), StoreError> {
         let add = query("INSERT OR IGNORE INTO dropped VALUES (?, ?, ?)")
             .bind(seller.to_owned())
             .bind(self.now())

@@ -118,7 +118,8 @@ impl Journal {
         let now = self.now();
         self.read(|db| {
             Box::pin(async move {
-                let rows: Vec<(String, Option<String>, Option<String>, Option<u64>)> = query_as(
+                type Stored = (String, Option<String>, Option<String>, Option<u64>);
+                let rows: Vec<Stored> = query_as(
                     "SELECT name, budget, daily_limit, revoked_at FROM keys ORDER BY name",
                 )
                 .fetch_all(&mut *db)

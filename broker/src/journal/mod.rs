@@ -2,6 +2,7 @@
 //!
 //! A [`Journal`] is one SQLite file, which several processes can share.
 
+mod credits;
 mod dropped;
 mod entries;
 mod keys;
@@ -11,6 +12,7 @@ mod report;
 
 use std::{path::Path, sync::Arc, time::Duration};
 
+pub use credits::Credit;
 pub use dropped::Dropped;
 pub use entries::{Bill, Promise};
 pub(crate) use entries::{Entry, Row};

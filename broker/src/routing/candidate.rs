@@ -111,7 +111,9 @@ impl Candidate {
             loop {
                 let since = Instant::now();
                 sleep(WATCH_EVERY).await;
-                if self.probe(since).await.is_err_and(|unwell| unwell.gone) {
+                if !purchase.is_being_paid()
+                    && self.probe(since).await.is_err_and(|unwell| unwell.gone)
+                {
                     return;
                 }
             }
@@ -154,9 +156,11 @@ impl Candidate {
         if matches!(blame, Blame::Cheat | Blame::Seller) {
             self.health.failed();
         }
-        if let (Blame::Cheat, Error::Invalid(reason)) = (blame, &error) {
+        if blame == Blame::Cheat {
+            let reason =
+                if let Error::Invalid(why) = &error { why.to_string() } else { error.to_string() };
             tracing::warn!(provider = seller, "dropped: {reason}");
-            if let Err(unwritten) = journal.drop_seller(seller, reason.to_string()).await {
+            if let Err(unwritten) = journal.drop_seller(seller, reason).await {
                 return unwritten.into();
             }
         }

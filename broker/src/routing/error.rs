@@ -24,6 +24,9 @@ pub enum RouteError {
         /// Each seller, and why not.
         reasons: Vec<(String, String)>,
     },
+    /// The provider failed after it was paid, so the request goes to no other.
+    #[error(transparent)]
+    PaidFor(Error),
     /// A budget has no room for the request.
     #[error(transparent)]
     OverLimit(#[from] OverLimit),
@@ -52,7 +55,7 @@ impl RouteError {
             Self::UnknownModel(_) => "model_not_found",
             Self::Unserved { .. } => "no_provider",
             Self::OverLimit(_) => "over_budget",
-            Self::Broker(error) => error.code(),
+            Self::Broker(error) | Self::PaidFor(error) => error.code(),
         }
     }
 }
@@ -95,12 +98,14 @@ impl Blame {
             | Error::NoWallet
             | Error::Randomness(_)
             | Error::Request(_) => Self::Local,
-            Error::Invalid(_) => Self::Cheat,
+            Error::Invalid(_) | Error::Market { code: "verification_failed", .. } => Self::Cheat,
             Error::Refused(fault) => match fault.status {
                 400 | 413 | 422 => Self::Request,
                 429 => Self::Busy,
                 _ => Self::Seller,
             },
+            Error::Market { code: "wallet", .. } => Self::Funds,
+            Error::Market { code: "invalid_request", .. } => Self::Request,
             Error::Relisted => Self::Busy,
             Error::Chain(crate::ChainError::Revert(crate::Revert::NoService { .. })) => {
                 Self::Seller

@@ -21,6 +21,11 @@ pub struct Listing {
     pub currency: String,
     /// What each request costs beside its tokens.
     pub flat_price: Amount,
+    /// Whether it takes chat completions alone.
+    #[serde(skip)]
+    pub chat_only: bool,
+    /// Whether anyone can read its prompts and answers. It is used only when its market is named.
+    pub public: bool,
     /// The model, its prices per token and its URL.
     #[serde(flatten)]
     pub offer: Offer,
@@ -29,7 +34,15 @@ pub struct Listing {
 impl Listing {
     /// A listing that charges by the token alone.
     pub fn new(market: &'static str, seller: String, currency: String, offer: Offer) -> Self {
-        Self { market, seller, currency, flat_price: Amount::ZERO, offer }
+        Self {
+            market,
+            seller,
+            currency,
+            flat_price: Amount::ZERO,
+            chat_only: false,
+            public: false,
+            offer,
+        }
     }
 
     /// The most that a request within `bounds` can cost, in the listing's currency.
@@ -40,7 +53,7 @@ impl Listing {
     /// Whether it takes requests on `route`.
     pub fn serves(&self, route: Route) -> bool {
         match self.offer.service_type.as_str() {
-            "chatbot" => true,
+            "chatbot" => !self.chat_only || route == Route::Chat,
             "embedding" => route == Route::Embedding,
             _ => false,
         }

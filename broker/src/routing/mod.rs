@@ -27,7 +27,7 @@ mod rules;
 mod wish;
 
 pub use error::RouteError;
-pub use ledger::{LEDGER, currency_of_chain};
+pub use ledger::{Carried, LEDGER, currency_of_chain};
 pub use market::{Delivery, Listing, Market};
 pub use purchase::{Billing, Purchase};
 pub use router::{Routed, Router, RouterBuilder};

@@ -1,8 +1,11 @@
 //! One request to one seller, and the room that it holds in the budgets.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::SeqCst},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
 };
 
 use infertab_protocol::{Amount, Route};
@@ -21,6 +24,7 @@ use crate::{
 #[derive(Clone)]
 pub struct Purchase(Arc<Held>);
 
+#[derive(Clone)]
 pub(super) struct Order {
     pub(super) listing: Arc<Listing>,
     pub(super) route: Route,
@@ -28,6 +32,7 @@ pub(super) struct Order {
     pub(super) cost: Amount,
     pub(super) has_fallback: bool,
     pub(super) most_bytes: usize,
+    pub(super) timeout: Duration,
 }
 
 struct Held {
@@ -106,6 +111,22 @@ impl Purchase {
         self.0.order.most_bytes
     }
 
+    /// The longest that the answer may take.
+    pub fn timeout(&self) -> Duration {
+        self.0.order.timeout
+    }
+
+    /// Says whether money has left for good, as in a market that is paid ahead. While it has, the
+    /// router neither times the request out nor sends it to another seller.
+    pub fn commit(&self, paid: bool) {
+        self.0.paying.store(paid, SeqCst);
+    }
+
+    /// Whether the router has given up on this seller. Nothing may be paid after that.
+    pub fn is_given_up(&self) -> bool {
+        self.0.replaced.load(SeqCst)
+    }
+
     /// Records what the seller is about to be given. The time for its answer starts here.
     pub async fn promise(&self, promise: Promise) -> Result<(), Error> {
         if let Some(row) = self.0.row {
@@ -136,7 +157,8 @@ impl Purchase {
         self.0.journal.released.notify_waiters();
     }
 
-    pub(super) fn billing(&self) -> Billing {
+    /// Waits for the bill, once every clone of the purchase is dropped.
+    pub fn billing(&self) -> Billing {
         Billing(self.0.bill.subscribe())
     }
 
@@ -214,6 +236,6 @@ impl Witness for Purchase {
     }
 
     fn is_replaced(&self) -> bool {
-        self.0.replaced.load(SeqCst)
+        self.is_given_up()
     }
 }

@@ -271,15 +271,17 @@ impl Router {
                 billing: purchase.billing(),
             }),
             Err(error) => {
+                let paid = purchase.is_being_paid();
                 purchase.end().await;
-                Err(error.into())
+                Err(if paid { RouteError::PaidFor(error) } else { error.into() })
             }
         }
     }
 }
 
 fn probe_in_background<'a>(candidates: impl Iterator<Item = &'a Candidate>, since: Instant) {
-    for candidate in candidates.take(PROBED_TOGETHER).cloned() {
+    for candidate in candidates.take(PROBED_TOGETHER) {
+        let candidate = candidate.clone();
         tokio::spawn(async move { candidate.probe(since).await });
     }
 }

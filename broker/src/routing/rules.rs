@@ -43,6 +43,8 @@ pub struct Rules {
     pub allow: Vec<String>,
     /// Sellers never to use.
     pub deny: Vec<String>,
+    /// Unless it is empty, the only markets to use.
+    pub markets: Vec<String>,
     /// The most that one request may be able to cost. Default: 0.1.
     pub per_request: Amount,
     /// The most to spend in a UTC day, over all who share the journal. Default: 1.
@@ -63,6 +65,7 @@ impl Default for Rules {
             max_output_price: None,
             allow: Vec::new(),
             deny: Vec::new(),
+            markets: Vec::new(),
             per_request: crate::Budget::default().per_request,
             per_day: Amount::COIN,
             timeout: Duration::from_secs(900),
@@ -74,17 +77,22 @@ impl Default for Rules {
 
 impl Rules {
     /// Why a listing is ruled out, when a unit of its currency is worth this many coins.
-    pub(super) fn objection(&self, listing: &Listing, worth: Amount) -> Option<&'static str> {
+    pub fn objection(&self, listing: &Listing, worth: Amount) -> Option<&'static str> {
         let named = |list: &[String]| {
             list.iter().any(|seller| seller.trim().eq_ignore_ascii_case(&listing.seller))
         };
         let above =
             |price: Amount, most: Option<Amount>| most.is_some_and(|most| price.at(worth) > most);
         let prices = listing.offer.prices;
+        let chosen = self.markets.iter().any(|market| market == listing.market);
         if named(&self.deny) {
             Some("it is on the deny list")
         } else if !self.allow.is_empty() && !named(&self.allow) {
             Some("it is not on the allow list")
+        } else if listing.public && !chosen {
+            Some("its prompts are public, so its market must be named")
+        } else if !self.markets.is_empty() && !chosen {
+            Some("it is in another market")
         } else if above(prices.input, self.max_input_price)
             || above(prices.output, self.max_output_price)
         {

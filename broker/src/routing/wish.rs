@@ -2,10 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use infertab_protocol::{Request, Route};
+use infertab_protocol::{Amount, Request, Route};
 use tokio::time::{Instant, timeout};
 
-use super::{Purchase, RouteError, Rules, candidate::Candidate, purchase::Order};
+use super::{Listing, Purchase, RouteError, Rules, candidate::Candidate, purchase::Order};
 use crate::{
     Error,
     journal::{Admission, Entry, Journal},
@@ -41,32 +41,72 @@ impl<'a> Wish<'a> {
         journal: &Journal,
     ) -> Result<Purchase, RouteError> {
         let request = Request::parse(self.route, &self.body, listing.offer.default_max_tokens)?;
-        let (cost, worth) = (listing.cost(request.bounds), *worth);
-        let (in_coins, limit) = (cost.at(worth), rules.per_request);
+        let order = Order {
+            listing: listing.clone(),
+            route: self.route,
+            body: self.body.clone(),
+            cost: listing.cost(request.bounds),
+            has_fallback,
+            most_bytes: rules.max_response,
+            timeout: rules.timeout,
+        };
+        let model = request.model.unwrap_or_else(|| listing.offer.model.clone());
+        order.reserve(model, *worth, self.key, rules, journal).await
+    }
+}
+
+impl Purchase {
+    /// Reserves the flat price of something that is not routed, such as a tool call, in the same
+    /// budgets. One unit of the listing's currency counts as `worth` coins.
+    pub async fn reserve(
+        listing: Listing,
+        worth: Amount,
+        key: Option<&str>,
+        rules: &Rules,
+        journal: &Journal,
+    ) -> Result<Self, RouteError> {
+        let (cost, model) = (listing.flat_price, listing.offer.model.clone());
+        let order = Order {
+            listing: listing.into(),
+            route: Route::Chat,
+            body: Arc::default(),
+            cost,
+            has_fallback: false,
+            most_bytes: rules.max_response,
+            timeout: rules.timeout,
+        };
+        order.reserve(model, worth, key, rules, journal).await
+    }
+}
+
+impl Order {
+    async fn reserve(
+        self,
+        model: String,
+        worth: Amount,
+        key: Option<&str>,
+        rules: &Rules,
+        journal: &Journal,
+    ) -> Result<Purchase, RouteError> {
+        let (listing, began) = (&self.listing, Instant::now());
+        let (in_coins, limit) = (self.cost.at(worth), rules.per_request);
         if in_coins > limit {
             return Err(Error::RequestTooDear { cost: in_coins, limit }.into());
         }
         let entry = Entry {
-            key: self.key.unwrap_or_default().into(),
+            key: key.unwrap_or_default().into(),
             market: listing.market.into(),
             seller: listing.seller.clone(),
             service: listing.offer.name.clone(),
-            model: request.model.unwrap_or_else(|| listing.offer.model.clone()),
+            model,
             currency: listing.currency.clone(),
             worth,
         };
         loop {
             let released = journal.released.notified();
-            let order = Order {
-                listing: listing.clone(),
-                route: self.route,
-                body: self.body.clone(),
-                cost,
-                has_fallback,
-                most_bytes: rules.max_response,
-            };
+            let order = self.clone();
             let (journal, entry, per_day) = (journal.clone(), entry.clone(), rules.per_day);
-            let patient = self.began.elapsed() < WAIT_FOR_ROOM;
+            let patient = began.elapsed() < WAIT_FOR_ROOM;
             // In a task of its own, so that a reservation gets an owner even if the caller has left.
             let admission = tokio::spawn(async move {
                 match journal.reserve(entry, in_coins, per_day).await? {

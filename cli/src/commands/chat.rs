@@ -1,12 +1,13 @@
 use std::io::{IsTerminal, stdin};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 use futures::StreamExt;
 use infertab_broker::{
     Broker, Route,
     routing::{Delivery, Listing, Routed, Router},
 };
+use infertab_markets::lightning::SAT;
 use infertab_protocol::{
     Amount, Answer,
     text::one_line,
@@ -20,16 +21,19 @@ use super::{billing, services};
 use crate::{
     files::argument_or_stdin,
     output::{Output, complain, note, spinner, write_out},
-    settings::{RoutingFlags, Settings, parse_seller},
+    settings::{LIGHTNING_MARKETS, MARKETS, RoutingFlags, Settings, parse_seller},
 };
 
 #[derive(Args)]
 pub(crate) struct Chat {
     /// One question, or `-` to read it from standard input. Without it, each line is a turn
     prompt: Option<String>,
-    /// Whose service to use
-    #[arg(long, env = "INFERTAB_PROVIDER", value_name = "ADDRESS", value_parser = parse_seller)]
+    /// Whose service to use: an address or a Nostr key [env: INFERTAB_PROVIDER]
+    #[arg(long, value_parser = parse_seller)]
     provider: Option<String>,
+    /// The market to buy in. In d4, anyone can read the conversation
+    #[arg(long, value_name = "NAME", value_parser = MARKETS)]
+    market: Option<String>,
     /// The service's name
     #[arg(long, value_name = "NAME")]
     service: Option<String>,
@@ -52,7 +56,10 @@ struct Turn {
     id: String,
     content: String,
     verified: bool,
+    #[serde(skip)]
+    complete: bool,
     fee: Amount,
+    currency: String,
     receipt: Value,
 }
 
@@ -68,9 +75,15 @@ fn message(role: &str, content: &str) -> Value {
 impl Chat {
     pub(super) async fn run(mut self, settings: &Settings, output: Output) -> Result<()> {
         let prompt = self.prompt.take().map(argument_or_stdin).transpose()?;
-        let (broker, router) = settings.router(settings.rules(RoutingFlags::default())).await?;
-        let adapter = self.find_adapter(&broker).await?;
-        let listing = self.choose(&router).await?;
+        let mut rules = settings.rules(RoutingFlags::from_environment()?);
+        rules.markets = self.market.take().map_or(rules.markets, |market| vec![market]);
+        let markets = rules.markets.clone();
+        let (broker, router) = settings.router(rules).await?;
+        let adapter = match &broker {
+            Some(broker) => self.find_adapter(broker).await?,
+            None => None,
+        };
+        let listing = self.choose(&router, &markets).await?;
         self.model = Some(adapter.unwrap_or_else(|| listing.offer.model.clone()));
         let client = Client { router, listing };
         let mut messages: Vec<_> = self.system.iter().map(|text| message("system", text)).collect();
@@ -97,20 +110,40 @@ impl Chat {
     }
 
     /// Money never goes to a stranger picked by chance: the choice must come down to one service.
-    async fn choose(&self, router: &Router) -> Result<Listing> {
+    async fn choose(&self, router: &Router, markets: &[String]) -> Result<Listing> {
+        let usual = std::env::var("INFERTAB_PROVIDER").ok().filter(|text| !text.is_empty());
+        let usual = usual
+            .map(|text| parse_seller(&text).map_err(|why| anyhow!("INFERTAB_PROVIDER: {why}")))
+            .transpose()?;
+        // An address says nothing about a market whose sellers are Nostr keys.
+        let by_key = !markets.is_empty()
+            && markets.iter().all(|market| LIGHTNING_MARKETS.contains(&market.as_str()));
+        let provider =
+            self.provider.clone().or(usual.filter(|usual| !(by_key && usual.starts_with("0x"))));
         let listings = router.listings().await?.into_iter();
         let mut found: Vec<_> = listings.map(|(listing, _)| Listing::clone(&listing)).collect();
         found.retain(|listing| {
             listing.serves(Route::Chat)
-                && self.provider.as_ref().is_none_or(|seller| *seller == listing.seller)
+                && if markets.is_empty() {
+                    !listing.public
+                } else {
+                    markets.iter().any(|market| market == listing.market)
+                }
+                && provider.as_ref().is_none_or(|seller| *seller == listing.seller)
                 && self.service.as_ref().is_none_or(|name| *name == listing.offer.name)
                 && self.model.as_ref().is_none_or(|model| *model == listing.offer.model)
         });
+        // One service can be on sale in several markets.
+        let first = found.first().map(|first| (first.seller.clone(), first.offer.name.clone()));
+        if found.iter().all(|other| first == Some((other.seller.clone(), other.offer.name.clone())))
+        {
+            found.truncate(1);
+        }
         match found.len() {
             0 => bail!("no chat service matches. `infertab services` lists what is on offer"),
             1 => Ok(found.remove(0)),
             _ => bail!(
-                "several services match. Choose with --provider, --service or --model.\n\n{}",
+                "several services match. Choose with --provider, --service, --model or --market.\n\n{}",
                 services::table_of(&found)
             ),
         }
@@ -145,7 +178,7 @@ impl Chat {
                 "/exit" | "/quit" => break,
                 "/clear" => messages.truncate(opening),
                 prompt => match self.ask(client, &mut messages, prompt, output).await {
-                    Ok(turn) if !turn.verified && !attended => {
+                    Ok(turn) if !turn.complete && !attended => {
                         turns.push(turn);
                         break;
                     }
@@ -158,7 +191,8 @@ impl Chat {
         if output.json {
             output.result(&turns, "");
         }
-        note(format!("Paid {} coins in all.", turns.iter().map(|turn| turn.fee).sum::<Amount>()));
+        let unit = if client.listing.currency == SAT { "sats" } else { "coins" };
+        note(format!("Paid {} {unit} in all.", turns.iter().map(|turn| turn.fee).sum::<Amount>()));
         Ok(())
     }
 
@@ -216,18 +250,25 @@ impl Chat {
             write_out("\n");
         }
         let bill = billing.bill().await;
+        turn.currency.clone_from(&client.listing.currency);
         if let Some(error) = failure {
             return Err(error.into());
         }
         if let Some(bill) = &bill {
-            (turn.fee, turn.verified) = (bill.fee, bill.complete);
+            (turn.fee, turn.complete) = (bill.fee, bill.complete);
+            turn.verified = bill.complete && client.listing.currency != SAT;
             turn.receipt = bill.proof["receipt"]["message"].clone();
             messages.extend([question, message("assistant", &turn.content)]);
         }
         if !output.json {
-            note(
-                bill.as_ref().map_or_else(|| "stopped, and nothing was paid".into(), billing::mark),
-            );
+            note(match &bill {
+                None if client.listing.currency == SAT => {
+                    "stopped. `infertab usage` shows what was paid ahead".into()
+                }
+                None => "stopped, and nothing was paid".into(),
+                Some(bill) if client.listing.currency == SAT => format!("paid {} sats", bill.fee),
+                Some(bill) => billing::mark(bill),
+            });
         }
         Ok(turn)
     }

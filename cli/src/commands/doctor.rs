@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use alloy::signers::local::PrivateKeySigner;
 use anyhow::{Result, anyhow};
 use clap::Args;
 use console::style;
@@ -11,6 +12,7 @@ use infertab_broker::{
     Broker, Revert,
     routing::{LEDGER, Listing, Router},
 };
+use infertab_markets::{Buyer, event::kinds};
 use infertab_protocol::{Address, Amount, Clock, SystemClock, text::one_line};
 use serde::Serialize;
 use serde_json::json;
@@ -80,29 +82,32 @@ impl Findings {
             }
         }
     }
+
+    async fn chain(&mut self, settings: &Settings) -> (Option<Chain>, Option<PrivateKeySigner>) {
+        let wallet =
+            async |()| keys::wallet(settings).map(|key| (key.clone(), key.address().to_string()));
+        // The wallet may ask for its password, which a spinner would write over.
+        let key = self.check("wallet", Some(()), wallet).await;
+        let _wait = spinner("Checking");
+        let rpc = self.check("rpc", Some(()), async |()| node(settings).await).await;
+        let chain =
+            self.check("contracts", rpc.clone(), async |rpc| contracts(settings, rpc).await).await;
+        let user = key.as_ref().map(|key| key.address());
+        self.check("gas", rpc.zip(user), async |(rpc, user)| gas(&rpc, user).await).await;
+        self.check("ledger", chain.clone().zip(user), async |(chain, user)| {
+            ledger(&chain, user).await
+        })
+        .await;
+        (chain, key)
+    }
 }
 
 impl Doctor {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<ExitCode> {
         let (mut findings, rules) = (Findings::default(), settings.rules(self.routing));
-        // The wallet may ask for its password, which a spinner would write over.
-        let key = findings
-            .check("wallet", Some(()), async |()| {
-                keys::wallet(settings).map(|key| (key.clone(), key.address().to_string()))
-            })
-            .await;
+        let on_ledger = settings.uses_ledger(&rules);
+        let (chain, key) = if on_ledger { findings.chain(settings).await } else { (None, None) };
         let wait = spinner("Checking");
-        let rpc = findings.check("rpc", Some(()), async |()| node(settings).await).await;
-        let chain = findings
-            .check("contracts", rpc.clone(), async |rpc| contracts(settings, rpc).await)
-            .await;
-        let user = key.as_ref().map(|key| key.address());
-        findings.check("gas", rpc.zip(user), async |(rpc, user)| gas(&rpc, user).await).await;
-        findings
-            .check("ledger", chain.clone().zip(user), async |(chain, user)| {
-                ledger(&chain, user).await
-            })
-            .await;
         let journal = findings
             .check("budget", Some(()), async |()| {
                 let journal = settings.journal().await?;
@@ -115,13 +120,21 @@ impl Doctor {
                 Ok((journal, share))
             })
             .await;
+        if settings.has_relays() {
+            findings
+                .check("lightning", journal.clone(), async |journal| {
+                    lightning(&settings.nostr_buyer(journal)?).await
+                })
+                .await;
+        }
         let mut services = Findings::default();
-        let market = async |(chain, journal)| {
-            let broker = settings.buyer_on(chain, key, &journal)?;
-            let router = settings.router_over(&broker, journal, rules).await?;
-            providers(&broker, &router, &mut services).await
+        let journal = journal.filter(|_| chain.is_some() || !on_ledger);
+        let market = async |journal| {
+            let broker = chain.map(|chain| settings.buyer_on(chain, key, &journal)).transpose()?;
+            let router = settings.router_over(broker.clone(), journal, rules).await?;
+            providers(broker.as_ref(), &router, &mut services).await
         };
-        findings.check("providers", chain.zip(journal), market).await;
+        findings.check("providers", journal, market).await;
         findings.0.append(&mut services.0);
         drop(wait);
 
@@ -187,8 +200,25 @@ async fn ledger(chain: &Chain, user: Address) -> Result<((), String)> {
     Ok(((), format!("{available} coins are available, and {placed} are with providers")))
 }
 
+async fn lightning(buyer: &Buyer) -> Result<((), String)> {
+    buyer.relays().watch([kinds([0]).limit(0)]).await?;
+    let Ok(wallet) = buyer.wallet() else {
+        return Ok((
+            (),
+            "a relay answers. Without INFERTAB_NWC, only free services can be used there".into(),
+        ));
+    };
+    let ((name, network), expected) = (wallet.info().await?, buyer.options().network);
+    if let Some(network) = network.filter(|network| *network != expected) {
+        return Err(anyhow!(
+            "the wallet is on {network}, and invoices must be for {expected}. Give --lightning-network {network}"
+        ));
+    }
+    Ok(((), format!("a relay answers, and {name} holds {}", wallet.balance().await?)))
+}
+
 async fn providers(
-    broker: &Broker,
+    broker: Option<&Broker>,
     router: &Router,
     findings: &mut Findings,
 ) -> Result<((), String)> {
@@ -197,7 +227,9 @@ async fn providers(
             return Err(anyhow!("{objection}"));
         }
         let took = router.probe(listing).await.map_err(|reason| anyhow!(reason))?;
-        if listing.market == LEDGER && broker.user().is_ok() {
+        if let Some(broker) =
+            broker.filter(|broker| listing.market == LEDGER && broker.user().is_ok())
+        {
             broker.inference().check(listing.seller.parse()?, &listing.offer.name).await?;
         }
         Ok(took)
@@ -207,7 +239,10 @@ async fn providers(
         futures::stream::iter(&listings).map(|(listing, objection)| examine(listing, objection));
     let results: Vec<_> = results.buffered(PROBED_TOGETHER).collect().await;
     for ((listing, _), result) in listings.iter().zip(&results) {
-        let name = format!("{} {} ({})", listing.seller, listing.offer.name, listing.offer.model);
+        let name = format!(
+            "{} {} ({}, {})",
+            listing.seller, listing.offer.name, listing.offer.model, listing.market
+        );
         match result {
             Ok(took) => findings.add(
                 "service",

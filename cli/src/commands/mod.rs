@@ -7,6 +7,7 @@ mod dev;
 mod doctor;
 mod finetune;
 mod ledger;
+mod nostr;
 mod provider;
 mod provider_file;
 mod proxy;
@@ -36,7 +37,7 @@ pub(crate) enum Command {
     /// Move money in and out, and manage grants
     #[command(subcommand)]
     Ledger(ledger::Ledger),
-    /// List the inference services on offer. It needs no wallet
+    /// List the services on offer in every market. It needs no wallet
     Services,
     /// Make the billing headers for one request
     Headers(billing::Headers),
@@ -52,6 +53,8 @@ pub(crate) enum Command {
     Usage(usage::Usage),
     /// Check the chain, the wallet and the providers. Exits with 1 when something needs fixing
     Doctor(doctor::Doctor),
+    /// Call APIs, experts, tools and functions on Nostr, paid by Lightning
+    Nostr(nostr::Nostr),
     /// Fine-tune a model on your data
     Finetune(finetune::Finetune),
     /// Check a dataset
@@ -86,6 +89,7 @@ impl Command {
             Self::Proxy(command) => command.run(settings, output).await?,
             Self::Usage(command) => return command.run(settings, output).await,
             Self::Doctor(command) => return command.run(settings, output).await,
+            Self::Nostr(command) => command.run(settings, output).await?,
             Self::Finetune(command) => command.run(settings, output).await?,
             Self::Dataset(command) => command.run(output)?,
             Self::Storage(command) => command.run(output)?,

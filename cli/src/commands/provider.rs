@@ -9,8 +9,11 @@ use alloy::signers::local::PrivateKeySigner;
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand, ValueEnum};
 use infertab_bindings::{Chain, SignerWallet};
+use infertab_markets::{
+    Seller, Takings, config::Config as NostrConfig, event::keys_from, lightning::Connection,
+};
 use infertab_protocol::{Address, Amount, SigningKey, parse_address};
-use infertab_provider::{Config, Till};
+use infertab_provider::{Builder, Config, Till};
 use serde_json::json;
 use tracing_subscriber::{
     filter::{LevelFilter, Targets},
@@ -23,7 +26,7 @@ use super::{provider_file::ProviderFile, services};
 use crate::{
     engine_probe, files, keys,
     output::{Output, facts, table, waiting},
-    settings::Settings,
+    settings::{PROVIDER_WALLET_VARIABLE, Settings, lightning_wallet},
     signals,
 };
 
@@ -101,6 +104,7 @@ impl Provider {
             Action::Init(init) => init.run(&path, output).await,
             Action::Check => {
                 let config = Config::load(&path)?;
+                NostrConfig::of(&config)?;
                 let names = config.services.into_iter().map(|service| service.name);
                 let names: Vec<String> =
                     names.chain(config.fine_tuning.map(|tuning| tuning.name)).collect();
@@ -192,18 +196,22 @@ impl Init {
     }
 }
 
-/// Starts a gateway. Its receipt signer is derived from the wallet key, so there is no second key
-/// to store.
+/// Starts a gateway. Its receipt signer and its Nostr key are derived from the wallet key, so there
+/// is no second key to store.
 pub(super) async fn start(
     config: Config,
     chain: Chain,
     key: PrivateKeySigner,
+    lightning: Option<Connection>,
 ) -> Result<infertab_provider::Provider> {
     let purpose = format!("infertab receipt signer {}", config.signer_generation);
     let signer = SigningKey::derive(key.to_bytes(), purpose.as_bytes());
-    Ok(infertab_provider::Provider::builder(config, chain, Arc::new(SignerWallet(key)), signer)
-        .start()
-        .await?)
+    let nostr = NostrConfig::of(&config)?
+        .map(|nostr| Seller::new(nostr, keys_from(key.to_bytes()), lightning))
+        .transpose()?;
+    let builder =
+        infertab_provider::Provider::builder(config, chain, Arc::new(SignerWallet(key)), signer);
+    Ok(nostr.into_iter().fold(builder, Builder::door).start().await?)
 }
 
 /// Only infertab's own events are logged, at any level: a library's could quote a request.
@@ -230,10 +238,11 @@ pub(super) fn log_to(
 async fn serve(config: Config, settings: &Settings, output: Output) -> Result<()> {
     let key = keys::provider_wallet(settings, config.keystore.as_deref())?;
     let (address, chain) = (key.address(), settings.chain().await?);
+    let nostr = NostrConfig::of(&config)?.map(|_| keys_from(key.to_bytes()).public_key());
     allow_open_files();
     let mut stop = std::pin::pin!(signals::stop_requested()?);
     let provider = tokio::select! {
-        provider = start(config, chain, key) => provider?,
+        provider = start(config, chain, key, lightning_wallet(PROVIDER_WALLET_VARIABLE)?) => provider?,
         () = &mut stop => return Ok(()),
     };
     let rows = provider
@@ -245,10 +254,11 @@ async fn serve(config: Config, settings: &Settings, output: Output) -> Result<()
             vec![offer.name.clone(), models.join(", "), offer.url.clone()]
         }));
     output.result(
-        &json!({"provider": address, "listen": provider.address(), "services": provider.offers(), "fineTuning": provider.tuning_offer()}),
+        &json!({"provider": address, "listen": provider.address(), "services": provider.offers(), "fineTuning": provider.tuning_offer(), "nostrKey": nostr}),
         format!(
-            "Serving as {address} on {}.\n\n{}",
+            "Serving as {address} on {}.{}\n\n{}",
             provider.address(),
+            nostr.map(|key| format!("\nIts Nostr key is {key}.")).unwrap_or_default(),
             table(&["SERVICE", "MODEL", "ENDPOINT"], rows)
         ),
     );
@@ -280,7 +290,17 @@ async fn status(config: &Config, settings: &Settings, output: Output) -> Result<
         ("To claim", format!("{} coins", status.claimable)),
         ("To withdraw", format!("{} coins", status.earnings)),
     ]);
-    output.result(&status, format!("{summary}\n\n{}", services::list(&status.services)));
+    let (mut document, mut text) =
+        (json!(status), format!("{summary}\n\n{}", services::list(&status.services)));
+    if NostrConfig::of(config)?.is_some() {
+        let takings = Takings::of(&till).await?;
+        text += &format!(
+            "\n\nLightning customers hold {} of credit, in {} accounts.",
+            takings.credit_msat, takings.accounts
+        );
+        document["lightning"] = json!(takings);
+    }
+    output.result(&document, text);
     Ok(())
 }
 

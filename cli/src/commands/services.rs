@@ -1,20 +1,73 @@
 use anyhow::Result;
 use infertab_broker::{
     Error,
-    routing::{LEDGER, Listing},
+    routing::{LEDGER, Listing, Rules, currency_of_chain},
 };
-use infertab_protocol::{Service, attestation::ATTESTED};
+use infertab_markets::{dvmcp::Dvmcp, lightning::SAT};
+use infertab_protocol::{Amount, Service, attestation::ATTESTED};
+use serde_json::{Value, json};
 
 use crate::{
-    output::{Output, table, waiting},
-    settings::Settings,
+    output::{Output, describe, note, table, waiting},
+    settings::{Settings, is_on_ledger},
 };
 
+fn listing(service: &Service, currency: String) -> Listing {
+    Listing::new(LEDGER, service.provider.to_string(), currency, service.offer.clone())
+}
+
 pub(super) async fn run(settings: &Settings, output: Output) -> Result<()> {
-    let chain = settings.chain().await?;
-    let services =
-        waiting("Reading the services", chain.services(None)).await.map_err(Error::from)?;
-    output.result(&services, list(&services));
+    let broker = match settings.uses_ledger(&Rules::default()) {
+        true => Some(settings.lister().await),
+        false => None,
+    };
+    let reached = broker.as_ref().and_then(|broker| broker.as_ref().ok()).cloned();
+    let on_ledger = async {
+        let Some(broker) = broker.transpose()? else { return Ok(Vec::new()) };
+        let currency = currency_of_chain(broker.chain().domain().chain_id());
+        let services = broker.chain().services(None).await.map_err(Error::from)?;
+        Ok(services
+            .iter()
+            .map(|service| (listing(service, currency.clone()), json!(service)))
+            .collect())
+    };
+    let elsewhere = async {
+        if !settings.has_relays() {
+            return Ok(Vec::new());
+        }
+        let journal = settings.journal().await?;
+        let tools = Dvmcp(settings.nostr_buyer(journal.clone())?);
+        let router = settings.router_over(reached, journal, Rules::default()).await?;
+        let (listings, tools) = tokio::join!(router.listings(), tools.announced());
+        let listings = listings?
+            .into_iter()
+            .map(|(listing, _)| Listing::clone(&listing))
+            .filter(|listing| listing.market != LEDGER);
+        Ok(listings
+            .chain(tools?.iter().map(|tool| tool.listing()))
+            .map(|listing| (listing, json!({})))
+            .collect())
+    };
+    let read: [Result<Vec<(Listing, Value)>>; 2] =
+        waiting("Reading the services", async { tokio::join!(on_ledger, elsewhere) }).await.into();
+    let (mut found, mut failures) = (Vec::new(), Vec::new());
+    for market in read {
+        market.map(|services| found.extend(services)).unwrap_or_else(|error| failures.push(error));
+    }
+    if found.is_empty() && !failures.is_empty() {
+        return Err(failures.remove(0));
+    }
+    failures.iter().for_each(|error| {
+        note(format!("warning: some services are left out: {}", describe(error)))
+    });
+    let (listings, mut documents): (Vec<_>, Vec<_>) = found.into_iter().unzip();
+    for (document, listing) in documents.iter_mut().zip(&listings) {
+        if let (Value::Object(document), Value::Object(mut fields)) = (document, json!(listing)) {
+            fields.append(document);
+            *document = fields;
+        }
+    }
+    output.result(&documents, table_of(&listings));
     Ok(())
 }
 
@@ -24,28 +77,41 @@ pub(super) fn proof(verifiability: &str) -> &'static str {
 }
 
 pub(super) fn list(services: &[Service]) -> String {
-    let listing = |service: &Service| {
-        Listing::new(LEDGER, service.provider.to_string(), String::new(), service.offer.clone())
-    };
-    table_of(&services.iter().map(listing).collect::<Vec<_>>())
+    table_of(&services.iter().map(|service| listing(service, String::new())).collect::<Vec<_>>())
 }
 
 pub(super) fn table_of(services: &[Listing]) -> String {
     if services.is_empty() {
         return "No services are listed.".into();
     }
-    let rows = services.iter().map(|Listing { seller, offer, .. }| {
-        vec![
-            seller.clone(),
-            offer.name.clone(),
-            offer.model.clone(),
-            offer.prices.input.to_string(),
-            offer.prices.output.to_string(),
-            offer.credit.to_string(),
-            proof(&offer.verifiability).into(),
-            offer.url.clone(),
-        ]
-    });
-    let header = ["PROVIDER", "SERVICE", "MODEL", "INPUT", "OUTPUT", "CREDIT", "PROOF", "ENDPOINT"];
-    format!("{}\n\nPrices are in coins per token, and credit in coins.", table(&header, rows))
+    let rows =
+        services.iter().map(|Listing { market, seller, currency, flat_price, offer, .. }| {
+            let price = |amount: Amount| {
+                if currency == SAT { format!("{amount} sat") } else { amount.to_string() }
+            };
+            vec![
+                market.to_string(),
+                seller.clone(),
+                offer.name.clone(),
+                offer.model.clone(),
+                price(offer.prices.input),
+                price(offer.prices.output),
+                price(*flat_price),
+                offer.credit.to_string(),
+                if is_on_ledger(market) {
+                    proof(&offer.verifiability).into()
+                } else {
+                    offer.verifiability.clone()
+                },
+                offer.url.clone(),
+            ]
+        });
+    let header = [
+        "MARKET", "PROVIDER", "SERVICE", "MODEL", "INPUT", "OUTPUT", "REQUEST", "CREDIT", "PROOF",
+        "ENDPOINT",
+    ];
+    format!(
+        "{}\n\nINPUT and OUTPUT are prices per token. Amounts are in coins unless they say sat.",
+        table(&header, rows)
+    )
 }

@@ -1,14 +1,9 @@
-//! What the settings build: brokers, the journal and the router.
+//! What the settings build: brokers and the journal.
 
 use alloy::signers::local::PrivateKeySigner;
 use anyhow::Result;
 use infertab_bindings::Chain;
-use infertab_broker::{
-    Broker, Builder, Error,
-    journal::Journal,
-    routing::{Router, Rules},
-    store::FileStore,
-};
+use infertab_broker::{Broker, Builder, Error, journal::Journal, routing::Rules, store::FileStore};
 
 use super::{RoutingFlags, Settings, shopping};
 use crate::keys;
@@ -74,20 +69,5 @@ impl Settings {
         rules.per_request = self.budget.per_request;
         rules.per_day = self.daily_limit.unwrap_or(rules.per_day);
         rules
-    }
-
-    pub(crate) async fn router(&self, rules: Rules) -> Result<(Broker, Router)> {
-        let (broker, journal) = self.buyer().await?;
-        let router = self.router_over(&broker, journal, rules).await?;
-        Ok((broker, router))
-    }
-
-    pub(crate) async fn router_over(
-        &self,
-        broker: &Broker,
-        journal: Journal,
-        rules: Rules,
-    ) -> Result<Router> {
-        Ok(Router::builder(journal, rules).market(broker.inference()).build())
     }
 }

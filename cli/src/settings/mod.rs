@@ -1,6 +1,8 @@
 //! Settings, from flag, then environment, then config file.
 
 mod brokers;
+mod markets;
+mod nostr;
 mod shopping;
 
 use std::{collections::BTreeMap, path::PathBuf, str::FromStr};
@@ -16,7 +18,11 @@ use infertab_protocol::{Address, Amount, Coins, parse_address, text};
 use serde::Deserialize;
 use url::Url;
 
-pub(crate) use self::shopping::{RoutingFlags, parse_seller};
+pub(crate) use self::{
+    markets::{LIGHTNING_MARKETS, MARKETS, is_on_ledger},
+    nostr::{PROVIDER_WALLET_VARIABLE, WALLET_VARIABLE, lightning_wallet, parse_key},
+    shopping::{RoutingFlags, parse_seller},
+};
 use crate::{files, output::waiting};
 
 const VERSION: u32 = 1;
@@ -132,6 +138,8 @@ pub(crate) struct Flags {
     /// A root certificate in DER, to trust in place of Intel's
     #[arg(long, global = true, value_name = "FILE")]
     attestation_root: Option<PathBuf>,
+    #[command(flatten)]
+    nostr: nostr::NostrFlags,
 }
 
 #[derive(Default, Deserialize)]
@@ -161,6 +169,8 @@ struct File {
     routing: shopping::RoutingFile,
     #[serde(default)]
     proxy: ProxyFile,
+    #[serde(default)]
+    nostr: nostr::NostrFile,
 }
 
 /// The `[proxy]` table.
@@ -190,6 +200,7 @@ pub(crate) struct Settings {
     token_tolerance: u8,
     routing: shopping::RoutingFile,
     pub(crate) proxy: ProxyFile,
+    nostr: infertab_markets::Options,
 }
 
 pub(crate) fn default_home() -> Result<PathBuf> {
@@ -250,9 +261,11 @@ impl Settings {
             .map(PathBuf::from);
         let stored = file.tokenizers.into_iter().map(|(model, path)| (model, home.join(path)));
         let private = flags.allow_private_addresses.or(file.allow_private_addresses);
+        let reach = private.map(|private| if private { Reach::Anywhere } else { Reach::Public });
         Ok(Self {
+            nostr: flags.nostr.options(file.nostr, reach)?,
             daily_limit: flags.daily_limit.or(file.daily_limit.map(|coins| coins.0)),
-            reach: private.map(|private| if private { Reach::Anywhere } else { Reach::Public }),
+            reach,
             tokenizers: stored.chain(flags.tokenizers).collect(),
             token_tolerance: flags
                 .token_tolerance

@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-use clap::Args;
+use clap::{Args, FromArgMatches};
 use infertab_broker::{
     Audit,
     routing::{Preference, Rules},
@@ -16,6 +16,7 @@ use infertab_broker::{
 use infertab_protocol::{Amount, Coins, parse_address};
 use serde::Deserialize;
 
+use super::{MARKETS, parse_key};
 use crate::files;
 
 const MAX_TOKENIZER: u64 = 256 << 20;
@@ -48,6 +49,9 @@ pub(crate) struct RoutingFlags {
     /// Never use this provider. It can be repeated
     #[arg(long, env = "INFERTAB_DENY", value_name = "PROVIDER", value_delimiter = ',', value_parser = parse_seller)]
     deny: Vec<String>,
+    /// Buy only in this market. It can be repeated [default: all that are set up, except d4]
+    #[arg(long = "market", env = "INFERTAB_MARKETS", value_name = "NAME", value_delimiter = ',', value_parser = MARKETS, ignore_case = true)]
+    markets: Vec<String>,
     /// The longest that an answer may take [default: 900]
     #[arg(long, env = "INFERTAB_TIMEOUT", value_name = "SECONDS")]
     timeout: Option<NonZeroU32>,
@@ -68,6 +72,7 @@ pub(super) struct RoutingFile {
     max_output_price: Option<Coins>,
     allow: Vec<Seller>,
     deny: Vec<Seller>,
+    markets: Vec<MarketName>,
     timeout: Option<NonZeroU32>,
     chunk_timeout: Option<NonZeroU32>,
     max_response_mib: Option<NonZeroU32>,
@@ -85,12 +90,34 @@ impl TryFrom<String> for Seller {
     }
 }
 
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct MarketName(String);
+
+impl TryFrom<String> for MarketName {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        let known = MARKETS.contains(&name.to_lowercase().as_str());
+        known.then_some(Self(name)).ok_or_else(|| format!("the markets are {}", MARKETS.join(", ")))
+    }
+}
+
 /// A mistyped name on a deny list would deny nobody, so each must be well formed.
 pub(crate) fn parse_seller(text: &str) -> Result<String, String> {
+    if text.trim().starts_with('n') || text.trim().len() == 64 {
+        return Ok(parse_key(text)?.to_hex());
+    }
     parse_address(text).map(|address| address.to_string()).map_err(|error| error.to_string())
 }
 
 impl RoutingFlags {
+    /// For a command that has none of these flags.
+    pub(crate) fn from_environment() -> Result<Self> {
+        let command = Self::augment_args(clap::Command::new("infertab"));
+        Ok(Self::from_arg_matches(&command.try_get_matches_from(["infertab"])?)?)
+    }
+
     pub(super) fn rules(self, file: &RoutingFile) -> Rules {
         let list = |flags: Vec<String>, stored: &[Seller]| match flags.is_empty() {
             true => stored.iter().map(|seller| seller.0.clone()).collect(),
@@ -103,6 +130,9 @@ impl RoutingFlags {
         rules.max_output_price =
             self.max_output_price.or(file.max_output_price.map(|coins| coins.0));
         (rules.allow, rules.deny) = (list(self.allow, &file.allow), list(self.deny, &file.deny));
+        let stored = || file.markets.iter().map(|market| market.0.clone()).collect();
+        rules.markets = if self.markets.is_empty() { stored() } else { self.markets };
+        rules.markets.iter_mut().for_each(|market| market.make_ascii_lowercase());
         rules.timeout = self.timeout.or(file.timeout).map_or(rules.timeout, seconds);
         rules.chunk_timeout =
             self.chunk_timeout.or(file.chunk_timeout).map_or(rules.chunk_timeout, seconds);

@@ -3,6 +3,7 @@
 mod batch;
 mod files;
 mod following;
+mod guests;
 mod jobs;
 mod lease;
 mod open;
@@ -13,6 +14,7 @@ use std::time::Duration;
 pub(crate) use batch::{Request, Scope};
 pub(crate) use files::FileRecord;
 pub(crate) use following::Followed;
+pub use guests::{GuestBook, GuestOrder};
 use infertab_protocol::{Address, ChatId, SignedReceipt};
 pub(crate) use jobs::JobRecord;
 pub(crate) use lease::{GATEWAY, holder};

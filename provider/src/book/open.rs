@@ -24,9 +24,10 @@ use crate::{
     metrics::BookMetrics,
 };
 
-const MIGRATIONS: [(i64, &str, &str); 2] = [
+const MIGRATIONS: [(i64, &str, &str); 3] = [
     (1, "book", include_str!("migrations/1_book.sql")),
     (2, "fine tuning", include_str!("migrations/2_fine_tuning.sql")),
+    (3, "guests", include_str!("migrations/3_guests.sql")),
 ];
 const MISSING: &str = "it has not been set up yet. `infertab provider serve` does that";
 const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON";

@@ -41,7 +41,11 @@ pub(super) fn is_http(url: &Url) -> bool {
     matches!(url.scheme(), "http" | "https") && url.query().is_none() && url.fragment().is_none()
 }
 
-fn require(holds: bool, path: impl Into<String>, rule: &'static str) -> Result<(), Mistake> {
+pub(super) fn require(
+    holds: bool,
+    path: impl Into<String>,
+    rule: &'static str,
+) -> Result<(), Mistake> {
     if holds { Ok(()) } else { Err(Mistake { path: path.into(), rule }) }
 }
 

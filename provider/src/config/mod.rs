@@ -8,6 +8,7 @@ use std::{
     fmt,
     net::SocketAddr,
     num::{NonZeroU32, NonZeroU64},
+    ops::Range,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -72,6 +73,40 @@ pub struct Config {
     pub fine_tuning: Option<FineTuning>,
     /// Set when the provider runs in a TEE.
     pub attestation: Option<Attestation>,
+    /// Other crates read these tables, through [`Config::read`].
+    #[serde(default, rename = "nostr")]
+    _nostr: de::IgnoredAny,
+    #[serde(default, rename = "zerog")]
+    _zerog: de::IgnoredAny,
+    #[serde(skip)]
+    source: Source,
+}
+
+/// The file's text can hold a password, so it does not print.
+#[derive(Clone, Default)]
+struct Source {
+    path: PathBuf,
+    text: String,
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.fmt(f)
+    }
+}
+
+impl Source {
+    fn refuse(&self, span: Option<Range<usize>>, message: &str) -> ConfigError {
+        ConfigError { path: self.path.clone(), reason: text::at_line(&self.text, span, message) }
+    }
+
+    fn read<T: de::DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        toml::from_str(&self.text).map_err(|error| self.refuse(error.span(), error.message()))
+    }
+
+    fn blame(&self, mistake: check::Mistake) -> ConfigError {
+        self.refuse(mistake.span_in(&self.text), &mistake.to_string())
+    }
 }
 
 /// Where a book is. It prints without its password.
@@ -230,14 +265,10 @@ impl Config {
 
     /// Checks the text of the file at `path`.
     pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
-        let refuse = |span, message: &str| ConfigError {
-            path: path.into(),
-            reason: text::at_line(text, span, message),
-        };
-        let mut config: Self =
-            toml::from_str(text).map_err(|error| refuse(error.span(), error.message()))?;
-        check::check(&config)
-            .map_err(|mistake| refuse(mistake.span_in(text), &mistake.to_string()))?;
+        let source = Source { path: path.into(), text: text.into() };
+        let mut config: Self = source.read()?;
+        check::check(&config).map_err(|mistake| source.blame(mistake))?;
+        config.source = source;
         let folder = path.parent().unwrap_or(Path::new(""));
         if let Location::File(book) = &mut config.book {
             *book = folder.join(&book);
@@ -247,5 +278,24 @@ impl Config {
             tuning.anchor(folder);
         }
         Ok(config)
+    }
+
+    /// Reads the same file as another type, for the tables of another crate.
+    pub fn read<T: de::DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        self.source.read()
+    }
+
+    /// Unless it `holds`, says that the key at `path`, such as `nostr.offer.0.service`, breaks `rule`.
+    pub fn require(&self, holds: bool, path: &str, rule: &'static str) -> Result<(), ConfigError> {
+        check::require(holds, path, rule).map_err(|mistake| self.source.blame(mistake))
+    }
+
+    /// The folder that the file's relative paths start from.
+    pub fn folder(&self) -> &Path {
+        self.source
+            .path
+            .parent()
+            .filter(|folder| *folder != Path::new(""))
+            .unwrap_or(Path::new("."))
     }
 }

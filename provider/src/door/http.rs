@@ -22,7 +22,6 @@ use tower_http::cors::{AllowHeaders, AllowMethods, Any, CorsLayer};
 
 use super::{quote::quote, tuning};
 use crate::{
-    admit::stopping,
     book::Lookup,
     config::seconds,
     sale::{Delivery, Shop},
@@ -34,15 +33,20 @@ const MAX_PAYMENT: usize = 4 << 10;
 /// about that would hide the real one.
 const SHOULD_RETRY: &str = "x-should-retry";
 
-/// The door's routes, added to `others`.
-pub(crate) fn router(shop: Arc<Shop>, others: Router<Arc<Shop>>) -> Router {
+/// The door's routes, added to `others`, whose responses have the headers `exposed`.
+pub(crate) fn router(
+    shop: Arc<Shop>,
+    others: Router<Arc<Shop>>,
+    mut exposed: Vec<&'static str>,
+) -> Router {
+    exposed.extend([RECEIPT_HEADER, SHOULD_RETRY]);
     // No cookie or ambient credential is involved, so any page may call. A wildcard would not
     // cover the `Authorization` header that OpenAI's SDK always sends.
     let cors = CorsLayer::new()
         .allow_origin(Any)
         .allow_methods(AllowMethods::mirror_request())
         .allow_headers(AllowHeaders::mirror_request())
-        .expose_headers([RECEIPT_HEADER, SHOULD_RETRY].map(HeaderName::from_static))
+        .expose_headers(exposed.into_iter().map(HeaderName::from_static).collect::<Vec<_>>())
         .max_age(Duration::from_secs(3600));
     let at = |path: &str| format!("/services/{{service}}/v1/{path}");
     let mut router = others
@@ -79,7 +83,8 @@ async fn guard(State(shop): State<Arc<Shop>>, request: Request, next: Next) -> R
     response
 }
 
-pub(super) struct Refusal(Fault);
+/// A fault as an HTTP response, in OpenAI's shape.
+pub struct Refusal(Fault);
 
 impl<E: Into<Fault>> From<E> for Refusal {
     fn from(error: E) -> Self {
@@ -115,10 +120,8 @@ async fn paid(
             )
         })?;
     let mut order = shop.order(stall, route, header).await?;
-    let body = read(&shop, body, shop.limits.body_bytes.get() as usize, |count| {
-        order.visit.place.hold(count)
-    })
-    .await?;
+    let body =
+        read(&shop, body, shop.limits.body_bytes.get() as usize, |count| order.hold(count)).await?;
     Ok(match shop.sell(order, body).await? {
         Delivery::Whole(body, receipt) => (
             [
@@ -154,13 +157,12 @@ async fn ready(
     State(shop): State<Arc<Shop>>,
     Path(service): Path<String>,
 ) -> Result<Json<Value>, Refusal> {
-    let down = |what| Err(Fault::new(FaultCode::Unavailable, what).into());
-    match shop.stall(&service)?.engine.healthy() {
-        _ if shop.sales.is_closed() => Err(stopping().into()),
-        _ if shop.gate.is_blind() => down("the provider cannot read the chain. Try again later"),
-        0 => down("the service's engine is down. Try again later"),
-        _ => Ok(Json(json!({"ready": true}))),
+    shop.ready(&*shop.stall(&service)?)?;
+    if shop.gate.is_blind() {
+        let message = "the provider cannot read the chain. Try again later";
+        return Err(Fault::new(FaultCode::Unavailable, message).into());
     }
+    Ok(Json(json!({"ready": true})))
 }
 
 // The last two routes ignore the service's name: a request can be paid for after its service is gone.
@@ -204,7 +206,7 @@ async fn no_route() -> Refusal {
 }
 
 /// Reads a body within the limits on size and time. `hold` accounts for each piece of it.
-pub(super) async fn read(
+pub(crate) async fn read(
     shop: &Shop,
     body: Body,
     limit: usize,

@@ -8,7 +8,7 @@ use axum::{
 };
 use infertab_protocol::{
     B256, Fault, FaultCode,
-    attestation::{ATTESTED, Identity, SIGNED},
+    attestation::{ATTESTED, Identity, SIGNED, report_data},
 };
 
 use super::http::Refusal;
@@ -23,7 +23,7 @@ pub(super) async fn quote(
         .map_err(|_| Fault::new(FaultCode::InvalidRequest, "`nonce` must be 64 hex digits"))?;
     let signer = shop.signer.address();
     let (verifiability, evidence) = match &shop.agent {
-        Some(agent) => (ATTESTED, Some(agent.evidence(signer, nonce).await?)),
+        Some(agent) => (ATTESTED, Some(agent.evidence(report_data(signer, nonce)).await?)),
         None => (SIGNED, None),
     };
     Ok(Json(Identity { signer, verifiability: verifiability.into(), evidence }))

@@ -1,4 +1,5 @@
 mod anvil;
+mod bazaar;
 mod cli;
 mod engine;
 mod postgres;
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 pub(crate) use anvil::{Anvil, foundry, key};
 use axum::Router;
+pub(crate) use bazaar::{Bazaar, Setup, msat, peer, resident};
 pub(crate) use cli::{Cli, Dev, Gateway, Run};
 pub(crate) use engine::{ANSWER, Engine};
 use infertab_protocol::Amount;

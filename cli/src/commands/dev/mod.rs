@@ -1,5 +1,6 @@
-//! A whole market on loopback: a chain, a model and a provider.
+//! A whole market on loopback: a chain, a model, a relay and a provider.
 
+mod nostr;
 mod server;
 mod tools;
 
@@ -62,6 +63,7 @@ pub(crate) struct Dev {
 struct Running {
     servers: Vec<Server>,
     provider: Option<Provider>,
+    nostr: Option<nostr::Nostr>,
 }
 
 impl Dev {
@@ -120,20 +122,32 @@ impl Dev {
         let chain = waiting("Deploying", self.deploy(&rpc_url.parse()?)).await?;
 
         let home = folder.join("home");
-        let config =
-            self.write_provider_file(&home.join("provider.toml"), &engine_url, &model, training)?;
+        let nostr = running.nostr.insert(nostr::Nostr::start().await?);
+        let config = self.write_provider_file(
+            &home.join("provider.toml"),
+            &engine_url,
+            &model,
+            training,
+            nostr.table(),
+        )?;
         provider::log_to(
             File::create(folder.join("provider.log"))?,
             provider::LogFormat::Text,
             false,
         );
-        let provider = running
-            .provider
-            .insert(provider::start(config, chain.clone(), keys::parse(PROVIDER_KEY)?).await?);
+        let provider = running.provider.insert(
+            provider::start(
+                config,
+                chain.clone(),
+                keys::parse(PROVIDER_KEY)?,
+                nostr.provider_wallet.parse().ok(),
+            )
+            .await?,
+        );
         let (address, endpoint) =
             (provider.till().provider().to_string(), provider.offers()[0].url.clone());
 
-        let environment = BTreeMap::from([
+        let mut environment = BTreeMap::from([
             ("INFERTAB_RPC_URL", rpc_url.clone()),
             ("INFERTAB_LEDGER", chain.ledger().to_string()),
             (keys::KEY_VARIABLE, USER_KEY.into()),
@@ -143,6 +157,7 @@ impl Dev {
             ("INFERTAB_ENDPOINT", endpoint.clone()),
             ("INFERTAB_MODEL", model.clone()),
         ]);
+        environment.extend(nostr.environment());
         let exports: String = environment
             .iter()
             .map(|(name, value)| format!("export {name}={}\n", shell_word(value)))
@@ -153,6 +168,8 @@ impl Dev {
             ("Provider", address),
             ("Endpoint", endpoint),
             ("Model", model),
+            ("Relay", nostr.relay.url().to_string()),
+            ("Lightning", "simulated, with no real money".into()),
         ]);
         let env_file = shell_word(&folder.join("env").to_string_lossy());
         let mut steps = format!(
@@ -187,6 +204,7 @@ impl Dev {
         engine_url: &Url,
         model: &str,
         training: Option<tools::Training>,
+        nostr: String,
     ) -> Result<Config> {
         let file = ProviderFile {
             listen: ([127, 0, 0, 1], 0).into(),
@@ -220,7 +238,10 @@ weights = {weights}
                 tools::MODEL_NAME
             )
         });
-        files::replace(path, &format!("{BANNER}{}{}", file.text(), tuning.unwrap_or_default()))?;
+        files::replace(
+            path,
+            &format!("{BANNER}{}{nostr}{}", file.text(), tuning.unwrap_or_default()),
+        )?;
         Ok(Config::load(path)?)
     }
 }

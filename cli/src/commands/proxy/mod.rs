@@ -96,7 +96,9 @@ impl Proxy {
         let (broker, router) = settings.router(rules).await?;
         let stop = signals::stop_requested()?;
         let proxy = infertab_proxy::Proxy::bind(listen, router, access).await?;
-        if broker.chain().available(broker.user()?).await?.is_none() {
+        if let Some(broker) = broker
+            && broker.chain().available(broker.user()?).await?.is_none()
+        {
             note(
                 "This wallet has no ledger, so requests fail until you run `infertab ledger add AMOUNT`.",
             );

@@ -7,10 +7,8 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, ensure};
-use infertab_broker::{
-    journal::{Exported, Journal},
-    routing::LEDGER,
-};
+use infertab_broker::journal::{Exported, Journal};
+use infertab_markets::{dvmcp, lightning};
 use infertab_protocol::{Address, Amount, B256, Proof, text};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -18,6 +16,7 @@ use serde_json::{Value, json};
 use crate::{
     files,
     output::{Output, line_out, table},
+    settings::{LIGHTNING_MARKETS, is_on_ledger},
 };
 
 const MAX_FILE: u64 = 1 << 30;
@@ -25,25 +24,37 @@ const FAULTS_SHOWN: usize = 20;
 
 pub(super) async fn export(journal: &Journal, during: Range<u64>, output: Output) -> Result<()> {
     let mut all = Vec::new();
-    journal.export(during, |one| if output.json { all.push(one) } else { line_out(&one) }).await?;
+    let write = |one: Exported| match one {
+        // What was free, or paid from credit, has nothing to prove.
+        _ if by_lightning(&one.market) && one.proof["preimage"].is_null() => {}
+        _ if output.json => all.push(one),
+        _ => line_out(&one),
+    };
+    journal.export(during, write).await?;
     if output.json {
         output.result(&all, "");
     }
     Ok(())
 }
 
+fn by_lightning(market: &str) -> bool {
+    LIGHTNING_MARKETS.contains(&market) || market == dvmcp::MARKET
+}
+
 /// What a proof that holds shows.
 struct Shown {
     id: B256,
     provider: String,
-    signer: Address,
+    signer: String,
+    unit: &'static str,
     fee: Amount,
 }
 
 #[derive(Default, Serialize)]
 struct Sum {
     provider: String,
-    signer: Address,
+    signer: String,
+    unit: &'static str,
     receipts: u64,
     fee: Amount,
 }
@@ -57,12 +68,30 @@ fn check(record: &Value) -> Result<Shown> {
     );
     let damaged = |error| anyhow!("it is not a whole receipt: {error}");
     let Exported { market, proof, .. } = Exported::deserialize(record).map_err(damaged)?;
-    ensure!(market == LEDGER, "the market `{market}` is unknown");
+    if by_lightning(&market) {
+        let proof = lightning::Proof::deserialize(proof).map_err(damaged)?;
+        ensure!(proof.holds(), "its preimage is not the invoice's");
+        let lightning::Proof { provider, invoice, .. } = proof;
+        return Ok(Shown {
+            id: invoice.hash,
+            provider,
+            signer: invoice.payee,
+            unit: "sats",
+            fee: invoice.amount.amount(),
+        });
+    }
+    ensure!(is_on_ledger(&market), "the market `{market}` is unknown");
     let proof = Proof::deserialize(proof).map_err(damaged)?;
     proof.check()?;
     let provider = proof.header.payment.grant.message.provider.to_string();
     let receipt = proof.receipt.message;
-    Ok(Shown { id: receipt.voucher, provider, signer: proof.signer, fee: receipt.fee })
+    Ok(Shown {
+        id: receipt.voucher,
+        provider,
+        signer: proof.signer.to_string(),
+        unit: "coins",
+        fee: receipt.fee,
+    })
 }
 
 pub(super) fn verify(path: &Path, signers: &[Address], output: Output) -> Result<bool> {
@@ -78,7 +107,8 @@ pub(super) fn verify(path: &Path, signers: &[Address], output: Output) -> Result
             number += 1;
             let checked = check(record).and_then(|shown| {
                 ensure!(
-                    signers.is_empty() || signers.contains(&shown.signer),
+                    signers.is_empty()
+                        || signers.iter().any(|signer| signer.to_string() == shown.signer),
                     "its signer is {}",
                     shown.signer
                 );
@@ -86,10 +116,11 @@ pub(super) fn verify(path: &Path, signers: &[Address], output: Output) -> Result
                 Ok(shown)
             });
             match checked {
-                Ok(Shown { provider, signer, fee, .. }) => {
-                    let sum = sums.entry((provider.clone(), signer)).or_insert(Sum {
+                Ok(Shown { provider, signer, unit, fee, .. }) => {
+                    let sum = sums.entry((provider.clone(), signer.clone())).or_insert(Sum {
                         provider,
                         signer,
+                        unit,
                         ..Sum::default()
                     });
                     (sum.receipts, sum.fee) = (sum.receipts + 1, sum.fee + fee);
@@ -109,9 +140,9 @@ pub(super) fn verify(path: &Path, signers: &[Address], output: Output) -> Result
         let rows = sums.iter().map(|sum| {
             vec![
                 sum.provider.clone(),
-                sum.signer.to_string(),
+                sum.signer.clone(),
                 sum.receipts.to_string(),
-                sum.fee.to_string(),
+                format!("{} {}", sum.fee, sum.unit),
             ]
         });
         lines.push(format!("\n{}", table(&["PROVIDER", "SIGNER", "RECEIPTS", "FEES"], rows)));

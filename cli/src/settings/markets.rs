@@ -1,0 +1,76 @@
+//! Every market that the settings reach, behind one router.
+
+use anyhow::Result;
+use infertab_broker::{
+    Broker,
+    journal::Journal,
+    routing::{LEDGER, Router, Rules},
+};
+use infertab_markets::{
+    d4::{self, D4},
+    nip105::{self, Nip105},
+    nip174::{self, Nip174, Nip174OnLedger},
+};
+
+use super::Settings;
+
+/// The markets that sell chat.
+pub(crate) const MARKETS: [&str; 5] =
+    [LEDGER, nip174::LEDGER_MARKET, nip105::MARKET, nip174::MARKET, d4::MARKET];
+pub(crate) const LIGHTNING_MARKETS: [&str; 3] = [nip105::MARKET, nip174::MARKET, d4::MARKET];
+const ON_LEDGER: [&str; 2] = [LEDGER, nip174::LEDGER_MARKET];
+const ON_NOSTR: [&str; 4] = [nip174::LEDGER_MARKET, nip105::MARKET, nip174::MARKET, d4::MARKET];
+
+/// Whether the market's purchases have the ledger's receipts.
+pub(crate) fn is_on_ledger(market: &str) -> bool {
+    ON_LEDGER.contains(&market)
+}
+
+fn names(rules: &Rules, markets: &[&str]) -> bool {
+    rules.markets.iter().any(|market| markets.contains(&market.as_str()))
+}
+
+impl Settings {
+    /// With no market set at all, the missing chain is what the user should hear of.
+    pub(crate) fn uses_ledger(&self, rules: &Rules) -> bool {
+        match rules.markets.is_empty() {
+            true => self.ledger.is_some() || !self.has_relays(),
+            false => names(rules, &ON_LEDGER),
+        }
+    }
+
+    /// The broker too, if the ledger is among the markets.
+    pub(crate) async fn router(&self, rules: Rules) -> Result<(Option<Broker>, Router)> {
+        let (broker, journal) = match self.uses_ledger(&rules) {
+            true => self.buyer().await.map(|(broker, journal)| (Some(broker), journal))?,
+            false => (None, self.journal().await?),
+        };
+        Ok((broker.clone(), self.router_over(broker, journal, rules).await?))
+    }
+
+    pub(crate) async fn router_over(
+        &self,
+        broker: Option<Broker>,
+        journal: Journal,
+        rules: Rules,
+    ) -> Result<Router> {
+        let on_nostr =
+            if rules.markets.is_empty() { self.has_relays() } else { names(&rules, &ON_NOSTR) };
+        let mut router = Router::builder(journal.clone(), rules);
+        if let Some(broker) = &broker {
+            router = router.market(broker.inference());
+        }
+        if on_nostr {
+            let buyer = self.nostr_buyer(journal)?;
+            let (experts, worth) = (Nip174::new(buyer.clone()), buyer.options().coins_per_sat);
+            if let Some(broker) = broker {
+                router = router.market(Nip174OnLedger::new(experts.clone(), broker));
+            }
+            router = router
+                .market_at(Nip105(buyer.clone()), worth)
+                .market_at(experts, worth)
+                .market_at(D4(buyer), worth);
+        }
+        Ok(router.build())
+    }
+}

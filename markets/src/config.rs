@@ -1,0 +1,178 @@
+//! The `[nostr]` table of a provider's file.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    num::NonZeroU32,
+};
+
+use infertab_protocol::Request;
+use infertab_provider::config::{Config as ProviderConfig, ConfigError, ServiceType};
+use nostr::event::EventId;
+use serde::{Deserialize, Deserializer, de};
+use url::Url;
+
+use crate::{lightning::Msat, relay::parse_url};
+
+/// A protocol that sells chat.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Protocol {
+    Nip105,
+    Nip174,
+    D4,
+}
+
+/// What a provider sells on Nostr.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// Where it announces itself and listens.
+    #[serde(deserialize_with = "relays")]
+    pub relays: Vec<Url>,
+    /// Its public name.
+    #[serde(default = "usual_name")]
+    pub name: String,
+    /// What it says of itself, in its profile and its bids.
+    #[serde(default)]
+    pub about: String,
+    /// The topics of the asks that it bids on.
+    #[serde(default = "usual_hashtags")]
+    pub hashtags: Vec<String>,
+    /// The requests that it takes in a minute, from everyone together.
+    #[serde(default = "usual_rate")]
+    pub requests_per_minute: NonZeroU32,
+    /// The services of the provider's file that it sells.
+    #[serde(default, rename = "offer")]
+    pub offers: Vec<Offer>,
+    /// The MCP servers whose tools it sells.
+    #[serde(default)]
+    pub mcp: Vec<McpServer>,
+}
+
+/// One service's prices in Lightning.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Offer {
+    /// The name of a `[[service]]`.
+    pub service: String,
+    /// For each request. D4 has no such price.
+    pub request_msat: Msat,
+    /// For each token, of the prompt or of the answer.
+    pub token_msat: Msat,
+    /// Where it is sold.
+    #[serde(default = "every_protocol")]
+    pub protocols: Vec<Protocol>,
+    /// The ids of other people's D4 functions that this service also answers.
+    #[serde(default)]
+    pub functions: Vec<EventId>,
+}
+
+/// An MCP server that the provider starts, and speaks to on its standard input and output.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct McpServer {
+    /// The program and its arguments.
+    pub command: Vec<String>,
+    /// Its environment, beside `PATH`, `HOME` and the like.
+    #[serde(default)]
+    pub env: BTreeMap<String, String>,
+    /// The tools to sell, each with its price in sats. No other is offered.
+    pub tools: BTreeMap<String, u64>,
+    /// The longest that a call may take.
+    #[serde(default = "usual_timeout")]
+    pub timeout_seconds: NonZeroU32,
+}
+
+fn usual_name() -> String {
+    "infertab".into()
+}
+
+fn usual_hashtags() -> Vec<String> {
+    vec!["llm".into()]
+}
+
+fn usual_rate() -> NonZeroU32 {
+    const { NonZeroU32::new(600).expect("it is not zero") }
+}
+
+fn usual_timeout() -> NonZeroU32 {
+    const { NonZeroU32::new(60).expect("it is not zero") }
+}
+
+fn every_protocol() -> Vec<Protocol> {
+    vec![Protocol::Nip105, Protocol::Nip174, Protocol::D4]
+}
+
+/// Reads a list of relays' URLs.
+pub fn relays<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Url>, D::Error> {
+    Vec::<String>::deserialize(deserializer)?
+        .iter()
+        .map(|url| parse_url(url).map_err(de::Error::custom))
+        .collect()
+}
+
+impl Config {
+    /// Reads and checks the table, if the file has one.
+    pub fn of(file: &ProviderConfig) -> Result<Option<Self>, ConfigError> {
+        #[derive(Deserialize)]
+        struct File {
+            nostr: Option<Config>,
+        }
+        let Some(config) = file.read::<File>()?.nostr else { return Ok(None) };
+        file.require(!config.relays.is_empty(), "nostr.relays", "must name a relay")?;
+        let (mut services, mut tools) = (HashSet::new(), HashSet::new());
+        for (index, offer) in config.offers.iter().enumerate() {
+            let at = format!("nostr.offer.{index}.service");
+            let sold = file.services.iter().any(|service| {
+                service.name == offer.service && service.service_type == ServiceType::Chatbot
+            });
+            file.require(sold, &at, "must name a chatbot [[service]] of this file")?;
+            file.require(services.insert(&offer.service), &at, "is also that of an earlier offer")?;
+            let priced = offer.token_msat > Msat::ZERO
+                || offer.request_msat == Msat::ZERO
+                || !offer.protocols.contains(&Protocol::D4);
+            let rule = "must be above 0, or else D4 gives the service away. Leave \"d4\" out of `protocols` to sell by the request alone";
+            file.require(priced, &format!("nostr.offer.{index}.token_msat"), rule)?;
+        }
+        for (index, server) in config.mcp.iter().enumerate() {
+            file.require(
+                !server.command.is_empty(),
+                &format!("nostr.mcp.{index}.command"),
+                "must name a program",
+            )?;
+            let distinct = server.tools.keys().all(|name| tools.insert(name));
+            file.require(
+                distinct,
+                &format!("nostr.mcp.{index}.tools"),
+                "has a tool of an earlier server",
+            )?;
+        }
+        Ok(Some(config))
+    }
+
+    pub(crate) fn offers_in(&self, protocol: Protocol) -> impl Iterator<Item = &Offer> {
+        self.offers.iter().filter(move |offer| offer.protocols.contains(&protocol))
+    }
+
+    pub(crate) fn charges(&self) -> bool {
+        self.offers.iter().any(|offer| !offer.is_free())
+            || self.mcp.iter().any(|server| server.tools.values().any(|price| *price > 0))
+    }
+}
+
+impl Offer {
+    pub(crate) fn is_free(&self) -> bool {
+        self.request_msat + self.token_msat == Msat::ZERO
+    }
+
+    /// It is paid ahead, so the prompt counts as four bytes a token and the answer at its limit.
+    pub(crate) fn price(&self, request: &Request) -> Msat {
+        self.request_msat
+            + self.token_msat * request.bounds.likely_input.saturating_add(request.bounds.output)
+    }
+}

@@ -1,0 +1,215 @@
+//! The worker: it keeps to both caps, and is paid from the client's deposit.
+
+use infertab_protocol::Route;
+use nostr::{
+    event::{Event, EventId},
+    filter::Filter,
+};
+use serde_json::{Value, json};
+
+use super::{Call, NEGOTIATE, NOTE, Response, VERSION, ZAPS, message::is_known};
+use crate::{
+    Error,
+    config::Offer,
+    event::{Draft, Read, kinds},
+    lightning::Msat,
+    seller::{Job, Order, Pay, Placed, Request, Stand, Work, account_of_key, fresh},
+};
+
+/// What a chat template is taken to add to a prompt.
+const TEMPLATE_TOKENS: u64 = 32;
+
+pub(crate) fn filters(stand: &Stand) -> Vec<Filter> {
+    let functions = stand.functions.offers.keys().copied();
+    if functions.len() == 0 {
+        Vec::new()
+    } else {
+        vec![kinds([NOTE]).events(functions).since(fresh())]
+    }
+}
+
+/// The function that an event names, of those that this worker answers.
+fn function<'a>(stand: &'a Stand, event: &Event) -> Option<(EventId, &'a Offer)> {
+    let mut named = event.values("e").filter_map(|id| EventId::from_hex(id).ok());
+    named.find_map(|id| Some((id, stand.functions.offers.get(&id)?)))
+}
+
+/// A call as this worker would run it.
+struct Plan {
+    route: Route,
+    body: String,
+    /// The most that it will charge.
+    price: Msat,
+    /// What it would cost with no cap.
+    uncapped: Msat,
+    /// Whether the caps leave room for any answer.
+    acceptable: bool,
+}
+
+fn plan(stand: &Stand, offer: &Offer, event: &Event) -> Result<Plan, Error> {
+    let version = event.json()["version"].as_str().is_some_and(is_known);
+    if !version {
+        return Err(Error::Request("this worker speaks version 0.1.x".into()));
+    }
+    let call: Call = serde_json::from_str(&event.content)
+        .map_err(|error| Error::Request(format!("the call is malformed: {error}")))?;
+    let mut args = call.args;
+    args.retain(|name, value| !value.is_null() && !name.starts_with("stream"));
+    let route = match (args.contains_key("messages"), args.contains_key("prompt")) {
+        (true, false) => Route::Chat,
+        (false, true) => Route::Completion,
+        _ => {
+            return Err(Error::Request("the arguments need either `messages` or a `prompt`".into()));
+        }
+    };
+    let request = stand.counter.check(&offer.service, route, json!(args).to_string().as_bytes())?;
+    let (each, prompt) = (offer.token_msat, request.bounds.likely_input + TEMPLATE_TOKENS);
+    let affordable = call.max_total_cost.0.checked_div(each.0).unwrap_or(u64::MAX);
+    let limit = request.limit.min(affordable.saturating_sub(prompt) / request.choices.max(1));
+    args.retain(|name, _| !["max_completion_tokens", "n_predict"].contains(&name.as_str()));
+    args.insert("max_tokens".into(), limit.into());
+    Ok(Plan {
+        route,
+        body: json!(args).to_string(),
+        price: each * prompt.saturating_add(limit.saturating_mul(request.choices)),
+        uncapped: each * prompt.saturating_add(request.bounds.output),
+        acceptable: limit > 0 && each <= call.max_iteration_cost,
+    })
+}
+
+async fn say(
+    stand: &Stand,
+    call: &Event,
+    second: impl ToString,
+    offer: &Offer,
+    response: Response,
+) -> Result<(), Error> {
+    let payment = (offer.token_msat > Msat::ZERO).then(|| ZAPS.into());
+    let response =
+        Response { iteration_cost: offer.token_msat, version: VERSION.into(), payment, ..response };
+    stand
+        .say(
+            Draft::new(NOTE, json!(response))
+                .tag("e", call.id)
+                .tag("e", second)
+                .tag("p", call.pubkey),
+        )
+        .await
+}
+
+fn failure(words: &str) -> Response {
+    Response { err: json!({"message": words}).to_string().into(), ..Response::default() }
+}
+
+pub(crate) async fn respond(stand: &Stand, event: Event) -> Result<(), Error> {
+    let (content, Some((id, offer))) = (event.json(), function(stand, &event)) else {
+        return Ok(());
+    };
+    if event.value("p").is_some() && !event.has("p", stand.keys.public_key()) {
+        return Ok(());
+    }
+    if let Some(score @ 0..=9) = content["score"].as_u64() {
+        tracing::info!(service = offer.service, score, client = %event.pubkey, "D4 feedback");
+    }
+    // Results and other notes name the function too.
+    if content["args"].is_null() && content["max_total_cost"].is_null()
+        || stand.cashier.book.order(&event.id.to_hex()).await?.is_some()
+    {
+        return Ok(());
+    }
+    let Plan { price, uncapped, acceptable, .. } = match plan(stand, offer, &event) {
+        Ok(plan) => plan,
+        Err(error) => return say(stand, &event, id, offer, failure(&error.for_customer())).await,
+    };
+    if !acceptable {
+        return say(
+            stand,
+            &event,
+            NEGOTIATE,
+            offer,
+            Response { total_cost: uncapped, ..Response::default() },
+        )
+        .await;
+    }
+    let (account, job) =
+        (Some(account_of_key(event.pubkey)), Job::D4 { call: event.clone().into() });
+    match stand
+        .cashier
+        .place(Request {
+            id: Some(event.id.to_hex()),
+            account,
+            job,
+            price,
+            pay: Pay::Prepaid,
+            zap: None,
+        })
+        .await?
+    {
+        Placed::New(_) => see_to(stand, &event).await,
+        Placed::Known => Ok(()),
+        Placed::Short(needed) => {
+            // A restart reads the call again, and must not serve it from a deposit made for the next.
+            stand
+                .cashier
+                .decline(
+                    &event.id.to_hex(),
+                    &account_of_key(event.pubkey),
+                    Job::D4 { call: event.clone().into() },
+                )
+                .await?;
+            say(
+                stand,
+                &event,
+                NEGOTIATE,
+                offer,
+                Response { total_cost: price, needed: Some(needed), ..Response::default() },
+            )
+            .await
+        }
+    }
+}
+
+pub(crate) async fn see_to(stand: &Stand, call: &Event) -> Result<(), Error> {
+    let function = function(stand, call);
+    let work = async |order: Order| {
+        let (id, offer) = function.ok_or(Error::Peer("the function is no longer served".into()))?;
+        let Plan { route, body, .. } = plan(stand, offer, call)?;
+        let (body, receipt) = stand.serve_whole(&order.id, &offer.service, route, body).await?;
+        let mut result: Value = serde_json::from_str(&body).unwrap_or_default();
+        let mut more_results = false;
+        for choice in result["choices"]
+            .as_array_mut()
+            .into_iter()
+            .flatten()
+            .filter(|choice| choice.is_object())
+        {
+            more_results |= choice["finish_reason"] == "length";
+            // The specification's samples answer a `prompt` with a message.
+            if choice["message"].is_null() {
+                choice["message"] = json!({"role": "assistant", "content": choice["text"]});
+            }
+        }
+        let usage = receipt.message.usage;
+        let total_cost =
+            (offer.token_msat * (usage.input_tokens + usage.output_tokens)).min(order.price);
+        say(
+            stand,
+            call,
+            id,
+            offer,
+            Response {
+                result: result.to_string().into(),
+                total_cost,
+                more_results,
+                ..Response::default()
+            },
+        )
+        .await?;
+        Ok(Work { unused: order.price - total_cost, ..Work::default() })
+    };
+    let closed = stand.cashier.see_to(&call.id.to_hex(), work).await?;
+    match (closed.and_then(|order| order.failure()), function) {
+        (Some(words), Some((id, offer))) => say(stand, call, id, offer, failure(&words)).await,
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,172 @@
+//! Experts that are paid on the ledger, as a market. It needs no Lightning and no open port.
+
+use std::{
+    collections::HashMap,
+    sync::{Mutex, PoisonError},
+};
+
+use futures::Stream;
+use infertab_broker::{
+    Broker,
+    routing::{Carried, Delivery, Listing, Market, Purchase, currency_of_chain},
+};
+use infertab_protocol::{Address, Answer, Offer, Signature, SignedReceipt};
+use nostr::event::Event;
+use serde_json::{Value, json};
+
+use super::{
+    LEDGER, LEDGER_MARKET, Nip174, OPENAI,
+    buy::deliver,
+    offer::vouching,
+    prompt::{Prompt, Question, terms},
+};
+use crate::{buyer::chat, event::Read};
+
+/// The experts whose key a provider on the ledger has vouched for, at its prices on chain.
+pub struct Nip174OnLedger {
+    experts: Nip174,
+    broker: Broker,
+    /// By provider and service.
+    found: Mutex<HashMap<(String, String), Found>>,
+}
+
+#[derive(Clone)]
+struct Found {
+    provider: Address,
+    offer: Offer,
+    profile: Event,
+}
+
+impl Nip174OnLedger {
+    /// Finds experts as `experts` does, and pays them with `broker`.
+    pub fn new(experts: Nip174, broker: Broker) -> Self {
+        Self { experts, broker, found: Mutex::default() }
+    }
+
+    fn find(&self, listing: &Listing) -> Result<Found, infertab_broker::Error> {
+        let found = self.found.lock().unwrap_or_else(PoisonError::into_inner);
+        found
+            .get(&(listing.seller.clone(), listing.offer.name.clone()))
+            .cloned()
+            .ok_or(infertab_broker::Error::Relisted)
+    }
+}
+
+/// The pieces of the answer, which is verified and paid before the stream ends.
+fn answer(
+    mut prompt: Prompt,
+    carried: Carried,
+) -> impl Stream<Item = Result<Value, infertab_broker::Error>> {
+    let mut open = Unpaid(Some(carried));
+    async_stream::try_stream! {
+        let (mut answer, mut receipt) = (Answer::default(), None);
+        while let Some(piece) = prompt.next().await? {
+            match piece["receipt"].as_str() {
+                Some(text) => receipt = SignedReceipt::decode(text).ok(),
+                None => {
+                    answer.absorb(&piece["choices"]);
+                    yield piece;
+                }
+            }
+        }
+        if let Some(carried) = open.0.take() {
+            let payment = carried.accept(&answer, receipt).await?;
+            // If this is lost, the next request's voucher pays.
+            prompt.tell(&json!({"method": LEDGER, "payment": payment})).await.ok();
+        }
+    }
+}
+
+/// Frees the advance of a request that ends without a receipt.
+struct Unpaid(Option<Carried>);
+
+impl Drop for Unpaid {
+    fn drop(&mut self) {
+        if let (Some(carried), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn(carried.fail());
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Market for Nip174OnLedger {
+    async fn listings(&self) -> Result<Vec<Listing>, infertab_broker::Error> {
+        let mut experts = self.experts.experts().await?;
+        experts.retain(|expert| expert.event.has("m", LEDGER));
+        let services = if experts.is_empty() {
+            Vec::new()
+        } else {
+            self.broker.inference().services().await?
+        };
+        let (domain, mut found, mut listings) =
+            (self.broker.chain().domain(), HashMap::new(), Vec::new());
+        for expert in experts {
+            let Some([provider, signature, ..]) = expert.event.rows(LEDGER).next() else {
+                continue;
+            };
+            let signer = signature
+                .parse()
+                .ok()
+                .and_then(|bytes| Signature(bytes).signer(domain, vouching(expert.key)));
+            let theirs = services.iter().filter(|service| {
+                Some(service.signer) == signer && provider.parse() == Ok(service.provider)
+            });
+            for service in theirs.filter(|service| {
+                expert.event.rows("model").any(|row| row.get(1) == Some(&service.offer.name))
+            }) {
+                let (provider, offer) = (service.provider, service.offer.clone());
+                let shown = Offer {
+                    url: expert.event.value("relay").unwrap_or_default().into(),
+                    ..offer.clone()
+                };
+                let listing = listings.push_mut(Listing::new(
+                    LEDGER_MARKET,
+                    provider.to_string(),
+                    currency_of_chain(domain.chain_id()),
+                    shown,
+                ));
+                listing.chat_only = true;
+                found.insert(
+                    (provider.to_string(), offer.name.clone()),
+                    Found { provider, offer, profile: expert.event.clone() },
+                );
+            }
+        }
+        *self.found.lock().unwrap_or_else(PoisonError::into_inner) = found;
+        Ok(listings)
+    }
+
+    async fn probe(&self, listing: &Listing) -> Result<(), infertab_broker::Error> {
+        Ok(self.experts.ping(&self.find(listing)?.profile).await?)
+    }
+
+    async fn buy(&self, purchase: Purchase) -> Result<Delivery, infertab_broker::Error> {
+        let Found { provider, offer, profile } = self.find(purchase.listing())?;
+        if offer.prices != purchase.listing().offer.prices
+            || offer.default_max_tokens != purchase.listing().offer.default_max_tokens
+        {
+            return Err(infertab_broker::Error::Relisted);
+        }
+        let request = chat::parse(purchase.body())?;
+        let body = request.to_string();
+        let question = Question {
+            format: OPENAI,
+            payload: &body,
+            method: LEDGER,
+            service: Some(&offer.name),
+            credit: None,
+        };
+        let (mut prompt, quote) =
+            Prompt::send(&self.experts.buyer, &profile, question, purchase.most_bytes()).await?;
+        terms(&quote, LEDGER)?;
+        let carried =
+            self.broker.inference().carry(&purchase, provider, &offer, body.as_bytes()).await?;
+        prompt.prove(json!({"method": LEDGER, "header": carried.header()})).await;
+        deliver(answer(prompt, carried), &offer.model, request["stream"] == true).await
+    }
+
+    fn requires_attestation(&self) -> bool {
+        self.broker.inference().requires_attestation()
+    }
+}

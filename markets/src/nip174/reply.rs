@@ -1,0 +1,158 @@
+//! The expert's reply: inside an event when it is small and whole, and else as a stream.
+
+use std::{
+    sync::{Mutex, PoisonError},
+    time::Duration,
+};
+
+use infertab_protocol::{RECEIPT_HEADER, sse};
+use infertab_provider::Delivery;
+use nostr::event::Event;
+use serde_json::{Value, json};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, timeout_at},
+};
+
+use super::{
+    REPLY,
+    message::{INLINE, Line, with_stream},
+};
+use crate::{Error, buyer::chat, event::Draft, nip173::Writer, relay::Relays, seller::Order};
+
+/// Some readers stop at 1,000 chunks, so tokens are gathered. The pause grows with the answer.
+const FIRST_FLUSH: Duration = Duration::from_millis(100);
+const LONGEST_FLUSH: Duration = Duration::from_secs(1);
+const KEEP_ALIVE: Duration = Duration::from_secs(20);
+
+/// How the client wants its answer.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Form {
+    pub(super) text: bool,
+    pub(super) streams: bool,
+    /// A last line with the receipt, which a client that pays on the ledger expects.
+    pub(super) receipt: bool,
+}
+
+/// Sends to one client, and keeps what it sent: a relay does not store these events.
+pub(super) struct Outbox<'a> {
+    pub(super) line: Line,
+    relays: &'a Relays,
+    sent: Mutex<Vec<Event>>,
+}
+
+impl<'a> Outbox<'a> {
+    pub(super) fn new(line: Line, relays: &'a Relays) -> Self {
+        Self { line, relays, sent: Mutex::default() }
+    }
+
+    async fn send(&self, events: impl IntoIterator<Item = Event>) -> Result<(), Error> {
+        for event in events {
+            self.sent.lock().unwrap_or_else(PoisonError::into_inner).push(event.clone());
+            self.relays.publish(&event).await?;
+        }
+        Ok(())
+    }
+
+    /// False when there is nothing to repeat.
+    pub(super) async fn repeat(&self) -> bool {
+        let sent = self.sent.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        !futures::future::join_all(sent.iter().map(|event| self.relays.publish(event)))
+            .await
+            .is_empty()
+    }
+
+    /// An error that is not the last word.
+    pub(super) async fn object(&self, words: &str) -> Result<(), Error> {
+        self.relays.publish(&self.line.message(REPLY, &json!({"error": words}))?).await
+    }
+
+    pub(super) async fn report(&self, closed: Option<Order>) -> Result<(), Error> {
+        let Some(words) = closed.and_then(|order| order.failure()) else { return Ok(()) };
+        self.refuse(&words).await
+    }
+
+    pub(super) async fn refuse(&self, words: &str) -> Result<(), Error> {
+        self.send([self.line.message(REPLY, &json!({"error": words}))?]).await
+    }
+
+    async fn open_stream(&self) -> Result<Writer, Error> {
+        let (Line { keys, other, .. }, writer) = (&self.line, Writer::to(self.line.other));
+        self.send([self.line.addressed(with_stream(
+            Draft::new(REPLY, ""),
+            keys,
+            other,
+            &writer,
+            self.relays,
+        )?)])
+        .await?;
+        Ok(writer)
+    }
+
+    pub(super) async fn deliver(&self, delivery: Delivery, form: Form) -> Result<(), Error> {
+        let (body, receipt) = match delivery {
+            Delivery::Whole(body, receipt) => (body, receipt.encode()),
+            Delivery::Stream(events) => {
+                let mut writer = self.open_stream().await?;
+                let relayed = self.relay(events, &mut writer, form).await;
+                if relayed.is_err() {
+                    self.send([writer.fail()]).await.ok();
+                }
+                return relayed;
+            }
+        };
+        let response: Value = serde_json::from_str(&body).unwrap_or_default();
+        let payload = if form.text { json!(chat::text_of(&response)) } else { response };
+        // The specification names it `content`, and its implementation `payload`.
+        let inline = json!({"payload": payload, "content": payload, "receipt": receipt});
+        if inline.to_string().len() <= INLINE {
+            return self.send([self.line.message(REPLY, &inline)?]).await;
+        }
+        if !form.streams {
+            return Err(Error::Request(
+                "the answer needs a stream, and the prompt has no `s` tag".into(),
+            ));
+        }
+        let mut text = payload.as_str().map_or_else(|| format!("{payload}\n"), String::from);
+        if form.receipt {
+            text += &format!("{}\n", json!({"receipt": receipt}));
+        }
+        self.send(self.open_stream().await?.write(&text, true)?).await
+    }
+
+    async fn relay(
+        &self,
+        mut events: mpsc::Receiver<sse::Event>,
+        writer: &mut Writer,
+        form: Form,
+    ) -> Result<(), Error> {
+        let (mut text, mut flushed, mut pause) = (String::new(), Instant::now(), FIRST_FLUSH);
+        loop {
+            let due = flushed + if text.is_empty() { KEEP_ALIVE } else { pause };
+            let next =
+                if Instant::now() < due { timeout_at(due, events.recv()).await.ok() } else { None };
+            match next {
+                None => {
+                    self.send(writer.write(&std::mem::take(&mut text), false)?).await?;
+                    (flushed, pause) = (Instant::now(), (pause * 5 / 4).min(LONGEST_FLUSH));
+                }
+                Some(None) => return Err(Error::Peer("the answer broke off".into())),
+                Some(Some(sse::Event::Data(data))) if data == sse::DONE => {
+                    return self.send(writer.write(&text, true)?).await;
+                }
+                Some(Some(sse::Event::Data(data))) => {
+                    let chunk: Value = serde_json::from_str(&data).unwrap_or_default();
+                    chat::unless_error(&chunk)?;
+                    text += &if form.text { chat::text_of(&chunk) } else { format!("{chunk}\n") };
+                }
+                Some(Some(sse::Event::Comment(comment))) => {
+                    if let (true, Some(receipt)) =
+                        (form.receipt, comment.strip_prefix(RECEIPT_HEADER))
+                    {
+                        text += &format!("{}\n", json!({"receipt": receipt.trim()}));
+                    }
+                }
+            }
+        }
+    }
+}
