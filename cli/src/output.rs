@@ -38,6 +38,7 @@ impl Output {
         let code = (tuning_error.map(TuningError::code))
             .or(error.downcast_ref().map(RouteError::code))
             .or(error.downcast_ref().map(infertab_markets::Error::code))
+            .or(error.downcast_ref().map(infertab_zerog::Error::code))
             .or(broker_error.map(Error::code));
         match broker_error {
             _ if !self.json => {}

@@ -214,9 +214,14 @@ mod tests {
     use super::*;
     use crate::dev::Relay;
 
-    async fn read(text: &str, limit: usize, arrange: impl FnOnce(&mut Vec<Event>)) -> Result<String, Error> {
+    async fn read(
+        text: &str,
+        limit: usize,
+        arrange: impl FnOnce(&mut Vec<Event>),
+    ) -> Result<String, Error> {
         let (relay, keys) = (Relay::start(0, Duration::ZERO).await.unwrap(), Keys::generate());
-        let (relays, mut writer) = (Relays::new([relay.url().clone()]), Writer::to(keys.public_key()));
+        let (relays, mut writer) =
+            (Relays::new([relay.url().clone()]), Writer::to(keys.public_key()));
         let reader = Reader::open(writer.descriptor(&relays), &keys, &relays, limit).await?;
         let mut chunks = [writer.write("", false)?, writer.write(text, true)?].concat();
         arrange(&mut chunks);
@@ -238,6 +243,12 @@ mod tests {
 
     #[tokio::test]
     async fn the_limit_is_on_the_unpacked_size() {
-        assert!(read(&"0".repeat(40_000), 1000, |_| {}).await.unwrap_err().to_string().contains("limit"));
+        assert!(
+            read(&"0".repeat(40_000), 1000, |_| {})
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("limit")
+        );
     }
 }

@@ -82,7 +82,20 @@ impl Till {
         // Several raises must fit into the lock time.
         let patience = seconds(self.claims.resend_seconds)
             .min(Duration::from_secs(self.chain.lock_time()) / 5);
-        Sender { chain: &self.chain, wallet, patience }
+        Sender { rpc: self.chain.rpc(), serving: self.chain.serving(), wallet, patience }
+    }
+
+    /// Gets a call to another market's contract mined, while no replica uses the wallet. It must be
+    /// safe to send twice, and safe to lose.
+    pub async fn send(
+        &self,
+        rpc: &infertab_bindings::Rpc,
+        wallet: &dyn Wallet,
+        to: Address,
+        call: impl alloy::sol_types::SolCall,
+    ) -> Result<infertab_bindings::Mined, Error> {
+        let sender = Sender { rpc, ..self.sender(wallet) };
+        self.book.with_wallet(&self.name, async { Ok(sender.call_at(to, call).await?) }).await
     }
 
     /// Claims at the routine interval, and at once when a refund or the end of a grant would put

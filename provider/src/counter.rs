@@ -146,6 +146,17 @@ impl Counter {
         self.shop.gate.settle(payment).await
     }
 
+    /// Whether the provider runs in a TEE.
+    pub fn has_tee(&self) -> bool {
+        self.shop.agent.is_some()
+    }
+
+    /// What dstack says of the application, or null.
+    pub async fn tee_info(&self) -> serde_json::Value {
+        let info = self.shop.agent.as_ref().map(crate::agent::Agent::info);
+        futures::future::OptionFuture::from(info).await.unwrap_or_default()
+    }
+
     /// A TEE quote over `report_data`, and dstack's event log. `None` when there is no TEE.
     pub async fn quote(&self, report_data: [u8; 64]) -> Result<Option<Evidence>, Fault> {
         match &self.shop.agent {

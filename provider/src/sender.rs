@@ -13,14 +13,15 @@ use alloy::{
     rpc::types::TransactionRequest,
     sol_types::SolCall,
 };
-use infertab_bindings::{Chain, ChainError, Fees, Mined, Wallet};
+use infertab_bindings::{ChainError, Fees, Mined, Rpc, Wallet};
 use tokio::time::{Instant, sleep};
 
 /// Each raise is a quarter, so this ends at about nine times the market's fees.
 const RAISES: u32 = 10;
 
 pub(crate) struct Sender<'a> {
-    pub(crate) chain: &'a Chain,
+    pub(crate) rpc: &'a Rpc,
+    pub(crate) serving: Address,
     pub(crate) wallet: &'a dyn Wallet,
     /// How long a transaction gets before it is replaced.
     pub(crate) patience: Duration,
@@ -28,7 +29,7 @@ pub(crate) struct Sender<'a> {
 
 impl Sender<'_> {
     pub(crate) async fn call(&self, call: impl SolCall) -> Result<Mined, ChainError> {
-        self.call_at(self.chain.serving(), call).await
+        self.call_at(self.serving, call).await
     }
 
     pub(crate) async fn call_at(
@@ -36,7 +37,7 @@ impl Sender<'_> {
         to: Address,
         call: impl SolCall,
     ) -> Result<Mined, ChainError> {
-        let rpc = self.chain.rpc();
+        let rpc = self.rpc;
         // A transaction that is already waiting may be someone's own, and gets its time too.
         let nonce = self.count(BlockId::latest()).await?;
         if self.count(BlockId::pending()).await? > nonce {
@@ -68,7 +69,7 @@ impl Sender<'_> {
     }
 
     async fn count(&self, block: BlockId) -> Result<u64, ChainError> {
-        let rpc = self.chain.rpc();
+        let rpc = self.rpc;
         rpc.node()
             .get_transaction_count(self.wallet.address())
             .block_id(block)
@@ -93,7 +94,7 @@ impl Sender<'_> {
     async fn receipt(&self, sent: &[TxHash]) -> Result<Mined, ChainError> {
         for attempt in 1..=6 {
             for hash in sent {
-                match self.chain.rpc().mined(*hash).await {
+                match self.rpc.mined(*hash).await {
                     Ok(Some(mined)) => return Ok(mined),
                     Err(failed @ ChainError::Failed(_)) => return Err(failed),
                     Ok(None) | Err(_) => {}

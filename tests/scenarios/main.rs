@@ -35,3 +35,4 @@ mod tuning_cli;
 mod tuning_refunds;
 mod usage;
 mod vllm;
+mod zerog;

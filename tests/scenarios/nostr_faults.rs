@@ -32,19 +32,36 @@ impl<'a> Hand<'a> {
         let prompt = Draft::new(20177, content).tag("p", seller).sign(&keys);
         let mut events = bazaar.relays.subscribe([kinds([20178, 20180]).event(prompt.id)]).await;
         bazaar.relays.publish(&prompt).await.unwrap();
-        let quote: Value = open(&keys, &seller, &events.next().await.content).unwrap();
+        let quote: Value = open(
+            &keys,
+            &seller,
+            &timeout(Duration::from_secs(30), events.next()).await.unwrap().content,
+        )
+        .unwrap();
         let invoice = quote["invoices"][0]["invoice"].as_str().unwrap().parse().unwrap();
         Self { bazaar, keys, prompt, events, invoice }
     }
 
     async fn pay(&self) -> String {
-        let Paid::Settled(Some(preimage), _) = self.bazaar.purse.pay(&self.invoice, Duration::from_secs(30)).await else { panic!("unpaid") };
+        let Paid::Settled(Some(preimage), _) =
+            self.bazaar.purse.pay(&self.invoice, Duration::from_secs(30)).await
+        else {
+            panic!("unpaid")
+        };
         format!("{preimage:x}")
     }
 
     async fn prove(&self, preimage: &str) -> Event {
-        let content = seal(&self.keys, &self.bazaar.seller, json!({"method": "lightning", "preimage": preimage})).unwrap();
-        let proof = Draft::new(20179, content).tag("p", self.bazaar.seller).tag("e", self.prompt.id).sign(&self.keys);
+        let content = seal(
+            &self.keys,
+            &self.bazaar.seller,
+            json!({"method": "lightning", "preimage": preimage}),
+        )
+        .unwrap();
+        let proof = Draft::new(20179, content)
+            .tag("p", self.bazaar.seller)
+            .tag("e", self.prompt.id)
+            .sign(&self.keys);
         self.bazaar.relays.publish(&proof).await.unwrap();
         proof
     }
@@ -93,7 +110,13 @@ async fn a_replayed_proof_buys_no_second_job_even_after_a_restart() {
 }
 
 async fn invoice(wallet: &Wallet, sats: u64, seconds: u64) -> Invoice {
-    let demand = Demand { amount: Msat::from_sats(sats), description: String::new(), hashed: false, lifetime: Duration::from_secs(seconds), hold: None };
+    let demand = Demand {
+        amount: Msat::from_sats(sats),
+        description: String::new(),
+        hashed: false,
+        lifetime: Duration::from_secs(seconds),
+        hold: None,
+    };
     wallet.invoice(&demand).await.unwrap()
 }
 
@@ -101,17 +124,28 @@ async fn invoice(wallet: &Wallet, sats: u64, seconds: u64) -> Invoice {
 async fn an_invoice_above_the_quote_or_out_of_time_is_not_paid() {
     let (bazaar, keys) = (Bazaar::idle(Setup::default()).await, Keys::generate());
     let (seller, url) = (keys.public_key().to_hex(), bazaar.relay.as_ref().unwrap().url());
-    for (sats, seconds, words) in [(6, 600, "it asks 6 sats, and the most agreed is 5 sats"), (5, 1, "it has expired")] {
+    for (sats, seconds, words) in
+        [(6, 600, "it asks 6 sats, and the most agreed is 5 sats"), (5, 1, "it has expired")]
+    {
         let quote = json!({"pr": invoice(&bazaar.till, sats, seconds).await, "successAction": {"url": "http://127.0.0.1/"}});
-        let endpoint = serve(Router::new().fallback(any(async || (StatusCode::PAYMENT_REQUIRED, Json(quote))))).await;
-        let offer = Draft::new(31402, json!({"endpoint": endpoint, "status": "UP", "cost": 5000})).tag("d", sats);
+        let endpoint = serve(
+            Router::new().fallback(any(async || (StatusCode::PAYMENT_REQUIRED, Json(quote)))),
+        )
+        .await;
+        let offer = Draft::new(31402, json!({"endpoint": endpoint, "status": "UP", "cost": 5000}))
+            .tag("d", sats);
         bazaar.relays.publish(&offer.sign(&keys)).await.unwrap();
-        bazaar.cli.run(&["nostr", "post", &seller, &sats.to_string(), "{}"]).await.fails_with(words);
+        bazaar
+            .cli
+            .run(&["nostr", "post", &seller, &sats.to_string(), "{}"])
+            .await
+            .fails_with(words);
     }
 
     let profile = Draft::new(10174, "").tag("relay", url).tag("f", "text").tag("m", "lightning");
     bazaar.relays.publish(&profile.sign(&keys)).await.unwrap();
-    let mut requests = bazaar.relays.subscribe([kinds([20177, 5910]).pubkey(keys.public_key())]).await;
+    let mut requests =
+        bazaar.relays.subscribe([kinds([20177, 5910]).pubkey(keys.public_key())]).await;
     let lie = async {
         loop {
             let (request, invoice) = (requests.next().await, invoice(&bazaar.till, 6, 600).await);
@@ -119,7 +153,9 @@ async fn an_invoice_above_the_quote_or_out_of_time_is_not_paid() {
             let answer = match (request.kind.as_u16(), request.content.as_str()) {
                 (20177, _) => Draft::new(20178, seal(&keys, &request.pubkey, quote).unwrap()),
                 (_, "") => Draft::new(6910, json!({"tools": [{"name": "sum", "inputSchema": {}}]})),
-                _ => Draft::new(7000, "").tag("status", "payment-required").row("amount", ["5", &invoice.text]),
+                _ => Draft::new(7000, "")
+                    .tag("status", "payment-required")
+                    .row("amount", ["5", &invoice.text]),
             };
             bazaar.relays.publish(&answer.answering(&request).sign(&keys)).await.unwrap();
         }
@@ -165,7 +201,10 @@ async fn a_relay_that_is_lost_in_mid_job_delays_the_answer_and_no_more() {
         let cli = bazaar.cli.clone();
         let chat = tokio::spawn(async move { cli.json(&["chat", "--market", market, "hi"]).await });
         eventually("the job runs", async || engine.calls() == calls).await;
-        let (port, offers) = (bazaar.relay.as_ref().unwrap().url().port().unwrap(), bazaar.relays.fetch(kinds([0, 31990])).await.unwrap());
+        let (port, offers) = (
+            bazaar.relay.as_ref().unwrap().url().port().unwrap(),
+            bazaar.relays.fetch(kinds([0, 31990])).await.unwrap(),
+        );
         bazaar.relay = None;
         tokio::time::sleep(Duration::from_millis(1500)).await;
         bazaar.relay = Some(Relay::start(port, Duration::ZERO).await.unwrap());
@@ -206,11 +245,16 @@ async fn a_provider_that_is_killed_after_the_payment_refunds_or_credits_it() {
 async fn a_payment_that_arrives_while_the_provider_is_down_is_served_once_it_is_back() {
     let mut bazaar = Bazaar::new(Setup::default()).await;
     let http = bazaar.world.http.clone();
-    let quote = Response::of(http.post(format!("{}/nostr/chat", bazaar.world.front.url)).json(&chat_request("hi"))).await.json();
+    let quote = Response::of(
+        http.post(format!("{}/nostr/chat", bazaar.world.front.url)).json(&chat_request("hi")),
+    )
+    .await
+    .json();
     bazaar.kill().await;
     let invoice: Invoice = quote["pr"].as_str().unwrap().parse().unwrap();
     bazaar.purse.pay(&invoice, Duration::from_secs(30)).await;
-    let result = async || Response::of(http.get(quote["successAction"]["url"].as_str().unwrap())).await.text;
+    let result =
+        async || Response::of(http.get(quote["successAction"]["url"].as_str().unwrap())).await.text;
     for _ in 0..2 {
         bazaar.start().await;
         eventually("the result", async || result().await.contains(ANSWER)).await;
@@ -223,14 +267,47 @@ async fn a_payment_that_arrives_while_the_provider_is_down_is_served_once_it_is_
 #[tokio::test]
 async fn a_seller_that_keeps_two_payments_for_nothing_is_dropped() {
     let (bazaar, keys) = (Bazaar::idle(Setup::default()).await, Keys::generate());
-    let (till, result) = (bazaar.till.clone(), serve(Router::new().fallback(any(async || Json(json!({"error": "gone"}))))).await);
-    let quote = async move || (StatusCode::PAYMENT_REQUIRED, Json(json!({"pr": invoice(&till, 5, 600).await, "successAction": {"url": result}})));
-    let endpoint = serve(Router::new().fallback(any(move || quote.clone()()))).await;
-    let offer = Draft::new(31402, json!({"endpoint": endpoint, "status": "UP", "cost": 5000})).tag("d", "api");
+    let (till, result) = (
+        bazaar.till.clone(),
+        serve(Router::new().fallback(any(async || Json(json!({"error": "gone"}))))).await,
+    );
+    let quote = async move || {
+        (
+            StatusCode::PAYMENT_REQUIRED,
+            Json(json!({"pr": invoice(&till, 5, 600).await, "successAction": {"url": result}})),
+        )
+    };
+    let endpoint = serve(Router::new().fallback(any(async move || quote().await))).await;
+    let offer = Draft::new(31402, json!({"endpoint": endpoint, "status": "UP", "cost": 5000}))
+        .tag("d", "api");
     bazaar.relays.publish(&offer.sign(&keys)).await.unwrap();
-    let post = async || bazaar.cli.run(&["nostr", "post", &keys.public_key().to_hex(), "api", "{}"]).await;
+    let post =
+        async || bazaar.cli.run(&["nostr", "post", &keys.public_key().to_hex(), "api", "{}"]).await;
     post().await.fails_with("5 sats were paid for it");
     assert_eq!(post().await.status, 1);
     post().await.fails_with("it was dropped");
     bazaar.has_moved(Msat::from_sats(10)).await;
+}
+
+#[tokio::test]
+async fn a_prompt_that_cannot_be_served_gets_an_error_and_no_invoice() {
+    let (bazaar, keys) = (Bazaar::new(Setup::default()).await, Keys::generate());
+    let mut quotes = bazaar.relays.subscribe([kinds([20178]).pubkey(keys.public_key())]).await;
+    let chat = |field: &str, value: Value| json!({"format": "openai", "payload": {"messages": [], field: value}});
+    for (payload, words) in [
+        (json!({"format": "morse", "payload": "..."}), "the formats are"),
+        (json!({"format": "text"}), "no payload"),
+        (json!({"format": "openai", "payload": [1]}), "no `messages`"),
+        (json!([]), "no payload"),
+        (json!(7), "wrong shape"),
+        (chat("model", json!("other")), "has the models test"),
+        (chat("stream", json!(true)), "`s` tag"),
+        (chat("max_tokens", json!(-1)), "`max_tokens` must be"),
+    ] {
+        let prompt = Draft::new(20177, seal(&keys, &bazaar.seller, payload).unwrap()).tag("p", bazaar.seller);
+        bazaar.relays.publish(&prompt.sign(&keys)).await.unwrap();
+        let quote = timeout(Duration::from_secs(30), quotes.next()).await.unwrap();
+        let quote: Value = open(&keys, &bazaar.seller, &quote.content).unwrap();
+        assert!(quote["invoices"].is_null() && quote["error"].as_str().unwrap().contains(words), "{quote}");
+    }
 }

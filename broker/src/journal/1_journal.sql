@@ -22,7 +22,7 @@ CREATE TABLE purchases (
     output_tokens INTEGER NOT NULL DEFAULT 0,
     -- A JSON object, in the market's own shape.
     proof TEXT NOT NULL DEFAULT '{}',
-    UNIQUE (market, request)
+    UNIQUE (request, market)
 );
 CREATE INDEX purchases_by_time ON purchases (at);
 CREATE INDEX purchases_held ON purchases (at) WHERE state IN ('running', 'lost');
@@ -68,7 +68,12 @@ CREATE TABLE credits (
     secret TEXT PRIMARY KEY,
     seller TEXT NOT NULL,
     -- Until when a purchase is using it.
-    busy_until INTEGER NOT NULL
+    busy_until INTEGER NOT NULL,
+    -- Whether its last payment went unserved.
+    unserved INTEGER NOT NULL
 );
+
+-- What a market remembers between purchases, as its own JSON.
+CREATE TABLE notes (name TEXT PRIMARY KEY, note TEXT NOT NULL);
 
 PRAGMA user_version = 1;

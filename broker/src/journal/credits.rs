@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use infertab_protocol::B256;
-use sqlx::{query, query_scalar};
+use sqlx::{query, query_as};
 
 use super::Journal;
 use crate::{Error, broker::random};
@@ -14,8 +14,11 @@ use crate::{Error, broker::random};
 pub struct Credit {
     /// What the seller is shown.
     pub secret: B256,
-    /// Whether an earlier payment under it went unserved.
+    /// Whether the seller may hold credit on it. If not it is forgotten, so that the seller cannot
+    /// link later purchases to it.
     pub owed: bool,
+    /// Whether a payment under it went unserved, and no job was delivered since.
+    pub unserved: bool,
 }
 
 impl Journal {
@@ -25,18 +28,20 @@ impl Journal {
         let (seller, fresh, now) = (seller.to_owned(), random()?, self.now());
         let taken = self.write(move |db| {
             Box::pin(async move {
-                let owed: Option<String> =
-                    query_scalar("SELECT secret FROM credits WHERE seller = ? AND busy_until < ?")
-                        .bind(&seller)
-                        .bind(now)
-                        .fetch_optional(&mut *db)
-                        .await?;
-                let owed = owed.and_then(|secret| secret.parse().ok());
-                let credit = Credit { secret: owed.unwrap_or(fresh), owed: owed.is_some() };
-                let hold =
-                    query("REPLACE INTO credits VALUES (?, ?, ?)").bind(credit.secret.to_string());
+                let idle = query_as(
+                    "SELECT secret, unserved FROM credits WHERE seller = ? AND busy_until < ?",
+                );
+                let idle: Option<(String, bool)> =
+                    idle.bind(&seller).bind(now).fetch_optional(&mut *db).await?;
+                let idle = idle.and_then(|(secret, unserved)| {
+                    Some(Credit { secret: secret.parse().ok()?, owed: true, unserved })
+                });
+                let credit = idle.unwrap_or(Credit { secret: fresh, owed: false, unserved: false });
+                let hold = query("REPLACE INTO credits VALUES (?, ?, ?, ?)")
+                    .bind(credit.secret.to_string());
                 hold.bind(seller)
                     .bind(now + lease.as_secs() as i64)
+                    .bind(credit.unserved)
                     .execute(db)
                     .await
                     .map(|_| credit)
@@ -45,14 +50,14 @@ impl Journal {
         Ok(taken.await?)
     }
 
-    /// Ends a purchase's use of an account. One that nothing is `owed` on is forgotten, so that the
-    /// seller cannot link later purchases to it.
-    pub async fn return_credit(&self, credit: Credit, owed: bool) -> Result<(), Error> {
-        let sql = match owed {
-            true => "UPDATE credits SET busy_until = 0 WHERE secret = ?",
-            false => "DELETE FROM credits WHERE secret = ?",
+    /// Ends a purchase's use of an account.
+    pub async fn return_credit(&self, credit: Credit) -> Result<(), Error> {
+        let change = match credit.owed {
+            true => query("UPDATE credits SET busy_until = 0, unserved = ? WHERE secret = ?")
+                .bind(credit.unserved),
+            false => query("DELETE FROM credits WHERE secret = ?"),
         };
-        let change = query(sql).bind(credit.secret.to_string());
+        let change = change.bind(credit.secret.to_string());
         Ok(self.write(|db| Box::pin(change.execute(db))).await.map(drop)?)
     }
 }

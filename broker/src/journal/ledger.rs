@@ -103,8 +103,7 @@ impl Written {
             .bind(text(self.earlier))
             .execute(&mut *db)
             .await?;
-        let begun = query_scalar("SELECT id FROM purchases WHERE market = ? AND request = ?")
-            .bind(LEDGER)
+        let begun = query_scalar("SELECT id FROM purchases WHERE request = ?")
             .bind(&self.promise.request)
             .fetch_optional(&mut *db)
             .await?;
@@ -164,11 +163,11 @@ impl Journal {
             }
         }
         let sent = query_as::<_, (String, String, String, String)>(
-            "SELECT account, seller, state, fee FROM purchases WHERE market = ? AND account IS NOT NULL",
+            "SELECT account, seller, state, fee FROM purchases WHERE account != ''",
         );
         let tally = self.read(|db| {
             Box::pin(async move {
-                let mut rows = sent.bind(LEDGER).fetch(db);
+                let mut rows = sent.fetch(db);
                 while let Some((payer, seller, state, fee)) = rows.try_next().await? {
                     match (pairs.get_mut(&(payer, seller)), state.as_str()) {
                         (Some((line, _)), "paid") => line.receipts += amount(&fee)?,

@@ -8,6 +8,7 @@ mod entries;
 mod keys;
 mod ledger;
 mod limits;
+mod notes;
 mod report;
 
 use std::{path::Path, sync::Arc, time::Duration};

@@ -104,7 +104,9 @@ impl Blame {
                 429 => Self::Busy,
                 _ => Self::Seller,
             },
-            Error::Market { code: "wallet", .. } => Self::Funds,
+            Error::Market { code: "wallet" | "no_ledger" | "over_budget" | "reverted", .. } => {
+                Self::Funds
+            }
             Error::Market { code: "invalid_request", .. } => Self::Request,
             Error::Relisted => Self::Busy,
             Error::Chain(crate::ChainError::Revert(crate::Revert::NoService { .. })) => {

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use clap::Args;
-use infertab_broker::{ChainError, Error, Revert};
+use infertab_broker::{ChainError, Error, Revert, attestation::Attested};
 use infertab_protocol::{Address, parse_address};
 
 use crate::{
@@ -33,30 +33,31 @@ impl Attest {
                 verdict => Ok(verdict?),
             }
         };
-        let attested = waiting("Checking a fresh quote", attest).await?;
-        let mut rows = vec![
-            vec!["TEE".into(), attested.tee.into()],
-            vec!["TCB status".into(), attested.tcb_status.clone()],
-        ];
-        rows.extend(
-            attested.advisories.iter().map(|advisory| vec!["Advisory".into(), advisory.clone()]),
-        );
-        rows.extend(
-            attested
-                .measurements
-                .iter()
-                .map(|(name, value)| vec![name.to_string(), value.to_string()]),
-        );
-        output.result(
-            &attested,
-            format!(
-                "The quote is genuine, fresh and bound to the provider's signer.\n\n{}",
-                table(&[], rows)
-            ),
-        );
-        if policy.measurements.is_empty() {
-            note("Any code can get a genuine quote. Say which code you expect with --measurement.");
-        }
+        show(&waiting("Checking a fresh quote", attest).await?, settings, output);
         Ok(())
+    }
+}
+
+pub(super) fn show(attested: &Attested, settings: &Settings, output: Output) {
+    let policy = &settings.attestation;
+    let mut rows = vec![
+        vec!["TEE".into(), attested.tee.into()],
+        vec!["TCB status".into(), attested.tcb_status.clone()],
+    ];
+    rows.extend(
+        attested.advisories.iter().map(|advisory| vec!["Advisory".into(), advisory.clone()]),
+    );
+    rows.extend(
+        attested.measurements.iter().map(|(name, value)| vec![name.to_string(), value.to_string()]),
+    );
+    output.result(
+        &attested,
+        format!(
+            "The quote is genuine, and bound to the provider's signer.\n\n{}",
+            table(&[], rows)
+        ),
+    );
+    if policy.measurements.is_empty() {
+        note("Any code can get a genuine quote. Say which code you expect with --measurement.");
     }
 }

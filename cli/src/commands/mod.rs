@@ -16,10 +16,11 @@ mod services;
 mod sweep;
 mod usage;
 mod wallet;
+mod zerog;
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{CommandFactory, Subcommand};
 use serde_json::json;
 
@@ -55,6 +56,9 @@ pub(crate) enum Command {
     Doctor(doctor::Doctor),
     /// Call APIs, experts, tools and functions on Nostr, paid by Lightning
     Nostr(nostr::Nostr),
+    /// Use the ledger, API keys and fine-tuning of the 0G network in --network
+    #[command(subcommand, alias = "0g")]
+    Zerog(zerog::Zerog),
     /// Fine-tune a model on your data
     Finetune(finetune::Finetune),
     /// Check a dataset
@@ -76,6 +80,24 @@ pub(crate) enum Command {
 
 impl Command {
     pub(crate) async fn run(self, settings: &Settings, output: Output) -> Result<ExitCode> {
+        // Someone who has just named 0G must not move money on another ledger by mistake.
+        let names_zerog = std::env::args_os().any(|word| {
+            word.to_str().is_some_and(|word| word.split('=').next() == Some("--network"))
+        });
+        let own_ledger = matches!(
+            self,
+            Self::Ledger(_)
+                | Self::Finetune(_)
+                | Self::Headers(_)
+                | Self::Verify(_)
+                | Self::Settle(_)
+                | Self::Attest(_)
+        );
+        let zerog_alone = settings.has_zerog() && settings.network().is_err();
+        ensure!(
+            !(own_ledger && (names_zerog || zerog_alone)),
+            "this command is for infertab's own ledger. For 0G, see `infertab zerog --help`"
+        );
         match self {
             Self::Dev(command) => command.run(output).await?,
             Self::Deploy(command) => command.run(settings, output).await?,
@@ -90,6 +112,7 @@ impl Command {
             Self::Usage(command) => return command.run(settings, output).await,
             Self::Doctor(command) => return command.run(settings, output).await,
             Self::Nostr(command) => command.run(settings, output).await?,
+            Self::Zerog(command) => command.run(settings, output).await?,
             Self::Finetune(command) => command.run(settings, output).await?,
             Self::Dataset(command) => command.run(output)?,
             Self::Storage(command) => command.run(output)?,

@@ -6,7 +6,7 @@ use std::{
 };
 
 use alloy::signers::local::PrivateKeySigner;
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand, ValueEnum};
 use infertab_bindings::{Chain, SignerWallet};
 use infertab_markets::{
@@ -14,6 +14,7 @@ use infertab_markets::{
 };
 use infertab_protocol::{Address, Amount, SigningKey, parse_address};
 use infertab_provider::{Builder, Config, Till};
+use infertab_zerog as zerog;
 use serde_json::json;
 use tracing_subscriber::{
     filter::{LevelFilter, Targets},
@@ -55,6 +56,8 @@ enum Action {
     Status,
     /// Claim all that is billed and signed for
     Claim,
+    /// Remove the service from 0G, and get the stake back. Stop the gateway first
+    LeaveZerog,
     /// Pay out the earnings
     Withdraw {
         /// Who gets them [default: `payout_address` in the file, or else the provider's wallet]
@@ -105,6 +108,7 @@ impl Provider {
             Action::Check => {
                 let config = Config::load(&path)?;
                 NostrConfig::of(&config)?;
+                zerog::Config::of(&config)?;
                 let names = config.services.into_iter().map(|service| service.name);
                 let names: Vec<String> =
                     names.chain(config.fine_tuning.map(|tuning| tuning.name)).collect();
@@ -138,6 +142,15 @@ impl Provider {
                     ),
                 };
                 output.result(&report, text);
+                Ok(())
+            }
+            Action::LeaveZerog => {
+                let config = Config::load(&path)?;
+                let table = zerog::Config::of(&config)?
+                    .context("the provider's file has no [zerog] table")?;
+                let (till, wallet) = open_till(&config, settings).await?;
+                waiting("Leaving", zerog::Till::open(&till, table).await?.leave(&wallet)).await?;
+                output.result(&json!({"left": true}), "The stake is back in the wallet. Remove [zerog] from the file, or the next start stakes again.");
                 Ok(())
             }
             Action::Withdraw { to } => {
@@ -209,9 +222,12 @@ pub(super) async fn start(
     let nostr = NostrConfig::of(&config)?
         .map(|nostr| Seller::new(nostr, keys_from(key.to_bytes()), lightning))
         .transpose()?;
-    let builder =
-        infertab_provider::Provider::builder(config, chain, Arc::new(SignerWallet(key)), signer);
-    Ok(nostr.into_iter().fold(builder, Builder::door).start().await?)
+    let wallet = Arc::new(SignerWallet(key));
+    let zerog = zerog::Config::of(&config)?.map(|table| zerog::Seller::new(table, wallet.clone()));
+    let builder = nostr
+        .into_iter()
+        .fold(infertab_provider::Provider::builder(config, chain, wallet, signer), Builder::door);
+    Ok(zerog.into_iter().fold(builder, Builder::door).start().await?)
 }
 
 /// Only infertab's own events are logged, at any level: a library's could quote a request.
@@ -299,6 +315,11 @@ async fn status(config: &Config, settings: &Settings, output: Output) -> Result<
             takings.credit_msat, takings.accounts
         );
         document["lightning"] = json!(takings);
+    }
+    if let Some(table) = zerog::Config::of(config)? {
+        let unsettled = zerog::Till::open(&till, table).await?.unsettled().await?;
+        text += &format!("\n\nOn 0G, {unsettled} of fees are not settled yet.");
+        document["zerog"] = json!({"unsettled": unsettled});
     }
     output.result(&document, text);
     Ok(())

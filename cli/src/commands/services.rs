@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::{
     output::{Output, describe, note, table, waiting},
-    settings::{Settings, is_on_ledger},
+    settings::{ON_NOSTR, Settings},
 };
 
 fn listing(service: &Service, currency: String) -> Listing {
@@ -31,13 +31,15 @@ pub(super) async fn run(settings: &Settings, output: Output) -> Result<()> {
             .map(|service| (listing(service, currency.clone()), json!(service)))
             .collect())
     };
-    let elsewhere = async {
+    let on_nostr = async {
         if !settings.has_relays() {
             return Ok(Vec::new());
         }
         let journal = settings.journal().await?;
         let tools = Dvmcp(settings.nostr_buyer(journal.clone())?);
-        let router = settings.router_over(reached, journal, Rules::default()).await?;
+        let mut rules = Rules::default();
+        rules.markets = ON_NOSTR.map(String::from).into();
+        let router = settings.router_over(reached, journal, rules).await?;
         let (listings, tools) = tokio::join!(router.listings(), tools.announced());
         let listings = listings?
             .into_iter()
@@ -48,8 +50,21 @@ pub(super) async fn run(settings: &Settings, output: Output) -> Result<()> {
             .map(|listing| (listing, json!({})))
             .collect())
     };
-    let read: [Result<Vec<(Listing, Value)>>; 2] =
-        waiting("Reading the services", async { tokio::join!(on_ledger, elsewhere) }).await.into();
+    let on_zerog = async {
+        if !settings.has_zerog() {
+            return Ok(Vec::new());
+        }
+        let chain = settings.zerog_chain().await?;
+        let (id, services) = (chain.rpc().chain_id(), chain.services().await?);
+        Ok(services
+            .iter()
+            .map(|service| (service.listing(id), json!({"signer": service.signer})))
+            .collect())
+    };
+    let read: [Result<Vec<(Listing, Value)>>; 3] =
+        waiting("Reading the services", async { tokio::join!(on_ledger, on_nostr, on_zerog) })
+            .await
+            .into();
     let (mut found, mut failures) = (Vec::new(), Vec::new());
     for market in read {
         market.map(|services| found.extend(services)).unwrap_or_else(|error| failures.push(error));
@@ -98,11 +113,7 @@ pub(super) fn table_of(services: &[Listing]) -> String {
                 price(offer.prices.output),
                 price(*flat_price),
                 offer.credit.to_string(),
-                if is_on_ledger(market) {
-                    proof(&offer.verifiability).into()
-                } else {
-                    offer.verifiability.clone()
-                },
+                if currency == SAT { "none" } else { proof(&offer.verifiability) }.into(),
                 offer.url.clone(),
             ]
         });

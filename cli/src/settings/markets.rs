@@ -15,11 +15,18 @@ use infertab_markets::{
 use super::Settings;
 
 /// The markets that sell chat.
-pub(crate) const MARKETS: [&str; 5] =
-    [LEDGER, nip174::LEDGER_MARKET, nip105::MARKET, nip174::MARKET, d4::MARKET];
+pub(crate) const MARKETS: [&str; 6] = [
+    LEDGER,
+    nip174::LEDGER_MARKET,
+    nip105::MARKET,
+    nip174::MARKET,
+    d4::MARKET,
+    infertab_zerog::MARKET,
+];
 pub(crate) const LIGHTNING_MARKETS: [&str; 3] = [nip105::MARKET, nip174::MARKET, d4::MARKET];
 const ON_LEDGER: [&str; 2] = [LEDGER, nip174::LEDGER_MARKET];
-const ON_NOSTR: [&str; 4] = [nip174::LEDGER_MARKET, nip105::MARKET, nip174::MARKET, d4::MARKET];
+pub(crate) const ON_NOSTR: [&str; 4] =
+    [nip174::LEDGER_MARKET, nip105::MARKET, nip174::MARKET, d4::MARKET];
 
 /// Whether the market's purchases have the ledger's receipts.
 pub(crate) fn is_on_ledger(market: &str) -> bool {
@@ -34,7 +41,7 @@ impl Settings {
     /// With no market set at all, the missing chain is what the user should hear of.
     pub(crate) fn uses_ledger(&self, rules: &Rules) -> bool {
         match rules.markets.is_empty() {
-            true => self.ledger.is_some() || !self.has_relays(),
+            true => self.ledger.is_some() || !(self.has_relays() || self.has_zerog()),
             false => names(rules, &ON_LEDGER),
         }
     }
@@ -56,9 +63,17 @@ impl Settings {
     ) -> Result<Router> {
         let on_nostr =
             if rules.markets.is_empty() { self.has_relays() } else { names(&rules, &ON_NOSTR) };
+        let on_zerog = if rules.markets.is_empty() {
+            self.has_zerog()
+        } else {
+            names(&rules, &[infertab_zerog::MARKET])
+        };
         let mut router = Router::builder(journal.clone(), rules);
         if let Some(broker) = &broker {
             router = router.market(broker.inference());
+        }
+        if on_zerog {
+            router = router.market(self.zerog_buyer(journal.clone()).await?);
         }
         if on_nostr {
             let buyer = self.nostr_buyer(journal)?;

@@ -4,6 +4,7 @@ mod brokers;
 mod markets;
 mod nostr;
 mod shopping;
+mod zerog;
 
 use std::{collections::BTreeMap, path::PathBuf, str::FromStr};
 
@@ -19,7 +20,7 @@ use serde::Deserialize;
 use url::Url;
 
 pub(crate) use self::{
-    markets::{LIGHTNING_MARKETS, MARKETS, is_on_ledger},
+    markets::{LIGHTNING_MARKETS, MARKETS, ON_NOSTR, is_on_ledger},
     nostr::{PROVIDER_WALLET_VARIABLE, WALLET_VARIABLE, lightning_wallet, parse_key},
     shopping::{RoutingFlags, parse_seller},
 };
@@ -60,7 +61,7 @@ pub(crate) struct Flags {
     /// A file with the keystore's password, used before INFERTAB_PASSWORD and a prompt
     #[arg(long, global = true, value_name = "FILE")]
     password_file: Option<PathBuf>,
-    /// The most that this device signs for with one provider [default: 1]
+    /// The most that this device signs for with one provider [default: 1, and 2 on 0G]
     #[arg(
         long,
         global = true,
@@ -140,6 +141,8 @@ pub(crate) struct Flags {
     attestation_root: Option<PathBuf>,
     #[command(flatten)]
     nostr: nostr::NostrFlags,
+    #[command(flatten)]
+    zerog: zerog::ZerogFlags,
 }
 
 #[derive(Default, Deserialize)]
@@ -171,6 +174,8 @@ struct File {
     proxy: ProxyFile,
     #[serde(default)]
     nostr: nostr::NostrFile,
+    #[serde(default)]
+    zerog: zerog::ZerogFlags,
 }
 
 /// The `[proxy]` table.
@@ -201,12 +206,20 @@ pub(crate) struct Settings {
     routing: shopping::RoutingFile,
     pub(crate) proxy: ProxyFile,
     nostr: infertab_markets::Options,
+    zerog: zerog::ZerogFlags,
+    /// 0G has another default.
+    chosen_budget: Option<Amount>,
 }
 
 pub(crate) fn default_home() -> Result<PathBuf> {
     Ok(dirs::data_dir()
         .context("this system has no data folder. Set INFERTAB_HOME")?
         .join("infertab"))
+}
+
+fn http_url(text: &str) -> Result<Url> {
+    let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.context("the RPC URL must start with http:// or https://, as in http://127.0.0.1:8545")
 }
 
 /// The values of a flag or, without any, those in the file.
@@ -263,6 +276,8 @@ impl Settings {
         let private = flags.allow_private_addresses.or(file.allow_private_addresses);
         let reach = private.map(|private| if private { Reach::Anywhere } else { Reach::Public });
         Ok(Self {
+            zerog: flags.zerog.or(file.zerog),
+            chosen_budget: flags.budget.or(file.budget.map(|coins| coins.0)),
             nostr: flags.nostr.options(file.nostr, reach)?,
             daily_limit: flags.daily_limit.or(file.daily_limit.map(|coins| coins.0)),
             reach,
@@ -303,9 +318,7 @@ impl Settings {
                 "no chain is set. Give --rpc-url or INFERTAB_RPC_URL, or try a local one with `infertab dev`"
             )
         };
-        let url =
-            Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        url.context("the RPC URL must start with http:// or https://, as in http://127.0.0.1:8545")
+        http_url(text)
     }
 
     pub(crate) fn network(&self) -> Result<Network> {

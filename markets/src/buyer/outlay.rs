@@ -124,9 +124,9 @@ impl Outlay {
             Err(error) => (Err(error), None),
         };
         let Some(open) = self.open.take() else { return value };
-        let (owed, buyer, seller) =
-            (open.credit.owed, open.buyer.clone(), open.purchase.listing().seller.clone());
-        let ended = tokio::spawn(open.record(served, AFTERMATH)).await;
+        let (again, buyer, seller) =
+            (open.credit.unserved, open.buyer.clone(), open.purchase.listing().seller.clone());
+        let ended = tokio::spawn(open.record(served, true, AFTERMATH)).await;
         let cheated =
             async |reason: String| match buyer.journal.drop_seller(&seller, reason.clone()).await {
                 Ok(()) => Error::Cheated(reason),
@@ -134,7 +134,7 @@ impl Outlay {
             };
         match (value, ended.map_err(|error| Error::Wallet(error.to_string()))??) {
             (Err(Error::Cheated(reason)), _) => Err(cheated(reason).await),
-            (Err(cause), Some(paid)) if owed => Err(cheated(format!(
+            (Err(cause), Some(paid)) if again => Err(cheated(format!(
                 "it was paid twice for jobs that it did not deliver, the last time {paid} ({cause})"
             ))
             .await),
@@ -145,13 +145,14 @@ impl Outlay {
 }
 
 impl Open {
-    /// Returns what was paid, or may have been.
+    /// Returns what was paid, or may have been. A seller is at fault only if the buyer `waited`.
     async fn record(
         self,
         served: Option<Served>,
+        waited: bool,
         patience: Duration,
     ) -> Result<Option<Msat>, Error> {
-        let Self { buyer, purchase, credit, payment } = self;
+        let Self { buyer, purchase, mut credit, payment } = self;
         let (amount, paid) = match payment {
             Some((invoice, outcome)) => {
                 (invoice.amount, timeout(patience, outcome).await.unwrap_or(Paid::Unknown))
@@ -164,7 +165,8 @@ impl Open {
             Paid::Failed(_) => (None, None),
         };
         // An account is used up once a job has needed a payment beside it, and has been delivered.
-        let owed = if fee.is_some() { served.is_none() } else { credit.owed };
+        credit.owed = if fee.is_some() { served.is_none() } else { credit.owed };
+        credit.unserved = served.is_none() && (credit.unserved || (waited && fee.is_some()));
         match (served, &paid) {
             (None, Paid::Failed(_)) => purchase.commit(false),
             (None, Paid::Unknown) => purchase.lose(),
@@ -177,7 +179,7 @@ impl Open {
                     .await?;
             }
         }
-        buyer.journal.return_credit(credit, owed).await?;
+        buyer.journal.return_credit(credit).await?;
         Ok(fee)
     }
 }
@@ -186,12 +188,11 @@ impl Drop for Outlay {
     fn drop(&mut self) {
         if let (Some(open), Ok(runtime)) = (self.open.take(), tokio::runtime::Handle::try_current())
         {
-            runtime.spawn(
-                open.record(
-                    None,
-                    self.deadline.saturating_duration_since(Instant::now()) + AFTERMATH,
-                ),
-            );
+            runtime.spawn(open.record(
+                None,
+                false,
+                self.deadline.saturating_duration_since(Instant::now()) + AFTERMATH,
+            ));
         }
     }
 }

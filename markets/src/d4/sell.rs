@@ -59,7 +59,9 @@ fn plan(stand: &Stand, offer: &Offer, event: &Event) -> Result<Plan, Error> {
         (true, false) => Route::Chat,
         (false, true) => Route::Completion,
         _ => {
-            return Err(Error::Request("the arguments need either `messages` or a `prompt`".into()));
+            return Err(Error::Request(
+                "the arguments need either `messages` or a `prompt`".into(),
+            ));
         }
     };
     let request = stand.counter.check(&offer.service, route, json!(args).to_string().as_bytes())?;

@@ -50,14 +50,15 @@ fn with_prices(stand: &Stand, draft: Draft, tools: &[Value]) -> Draft {
     })
 }
 
-pub(crate) fn announcement(stand: &Stand, closed: bool) -> Option<Draft> {
-    let mut tools = if closed { Vec::new() } else { stand.tools.specifications() };
+fn lightened(mut tools: Vec<Value>) -> Vec<Value> {
     if json!(tools).to_string().len() > LIGHT {
-        tools
-            .iter_mut()
-            .filter_map(Value::as_object_mut)
-            .for_each(|tool| drop(tool.remove("inputSchema")));
+        tools.iter_mut().filter_map(Value::as_object_mut).for_each(|tool| drop(tool.remove("inputSchema")));
     }
+    tools
+}
+
+pub(crate) fn announcement(stand: &Stand, closed: bool) -> Option<Draft> {
+    let tools = if closed { Vec::new() } else { lightened(stand.tools.specifications()) };
     let content = json!({"name": stand.config.name, "about": stand.config.about, "tools": tools});
     let draft = Draft::new(ANNOUNCEMENT, content)
         .tag("d", "dvm-announcement-infertab")
@@ -197,4 +198,11 @@ async fn execute(stand: &Stand, request: &Event) -> Result<Work, Error> {
     crate::relay::fits(&response)?;
     stand.say(feedback(request, "success", "")).await?;
     stand.relays.publish(&response).await.map(|()| Work::default())
+}
+
+#[test]
+fn large_schemas_are_left_out_of_an_announcement() {
+    let tool = |size| json!({"name": "a", "inputSchema": {"title": "a".repeat(size)}});
+    assert_eq!(lightened(vec![tool(10)]), [tool(10)]);
+    assert_eq!(lightened(vec![tool(LIGHT)]), [json!({"name": "a"})]);
 }

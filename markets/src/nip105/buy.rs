@@ -106,7 +106,7 @@ impl Nip105 {
                 let response = serde_json::from_slice(&called.body).unwrap_or_default();
                 chat::unless_error(&response)?;
                 let served =
-                    Served { usage: chat::usage(&response), evidence: json!(called.receipt) };
+                    Served { usage: chat::usage(&response), evidence: json!({"zapReceipt": called.receipt.as_ref().map(|receipt| receipt.id)}) };
                 Ok((called, served))
             });
         outlay.end(called).await

@@ -183,3 +183,14 @@ impl Nip174 {
         self.buyer.relays.publish(&draft.sign(&self.buyer.keys)).await
     }
 }
+
+#[test]
+fn a_bid_needs_a_relay_a_method_and_a_known_format() {
+    let usable = |tags: &[(&str, &str)]| {
+        let bid = tags.iter().fold(Draft::new(BID_PAYLOAD, ""), |draft, (name, value)| draft.tag(name, value));
+        Expert::read(bid.sign(&Keys::generate()), &HashMap::new()).is_some()
+    };
+    let (relay, method, format) = (("relay", "wss://a.example"), ("m", LIGHTNING), ("f", TEXT));
+    assert!(usable(&[relay, method, format]));
+    assert!(!usable(&[method, format]) && !usable(&[relay, format]) && !usable(&[relay, method, ("f", "morse")]));
+}

@@ -88,8 +88,8 @@ pub(crate) async fn converse(stand: &Stand, prompt: &Event) -> Result<(), Error>
             header: SetOnce::new(),
         };
         tokio::select! {
-            ended = deal.run() => ended,
-            () = deal.hear(proofs) => Ok(()),
+            ended = Box::pin(deal.run()) => ended,
+            () = Box::pin(deal.hear(proofs)) => Ok(()),
         }
     };
     stand.cashier.book.exclusively(&format!("prompt {}", prompt.id), talk).await?.unwrap_or(Ok(()))
@@ -162,7 +162,7 @@ impl Deal<'_> {
     async fn run(&self) -> Result<(), Error> {
         let ended = tokio::select! {
             Some(ended) = self.by_lightning() => ended,
-            Some(ended) = self.on_ledger() => ended,
+            Some(ended) = Box::pin(self.on_ledger()) => ended,
             else => return Ok(()),
         };
         sleep(AFTERWARDS).await;

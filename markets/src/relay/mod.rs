@@ -252,13 +252,17 @@ mod tests {
     async fn what_a_relay_forges_repeats_or_adds_is_dropped() {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = parse_url(&format!("ws://{}", listener.local_addr().unwrap())).unwrap();
-        let [note, other] = [1, 7].map(|kind| json!(Draft::new(kind, "true").sign(&Keys::generate())));
+        let [note, other] =
+            [1, 7].map(|kind| json!(Draft::new(kind, "true").sign(&Keys::generate())));
         let mut forged = note.clone();
         forged["content"] = json!("false");
         tokio::spawn(async move {
-            let mut socket = tokio_tungstenite::accept_async(listener.accept().await.unwrap().0).await.unwrap();
-            let request: Value = serde_json::from_slice(&socket.next().await.unwrap().unwrap().into_data()).unwrap();
-            let events = [&forged, &other, &json!(7), &note, &note].map(|event| json!(["EVENT", request[1], event]));
+            let mut socket =
+                tokio_tungstenite::accept_async(listener.accept().await.unwrap().0).await.unwrap();
+            let request: Value =
+                serde_json::from_slice(&socket.next().await.unwrap().unwrap().into_data()).unwrap();
+            let events = [&forged, &other, &json!(7), &note, &note]
+                .map(|event| json!(["EVENT", request[1], event]));
             for message in events.into_iter().chain([json!(["EOSE", request[1]])]) {
                 socket.send(message.to_string().into()).await.unwrap();
             }
@@ -272,6 +276,8 @@ mod tests {
     async fn a_strangers_relay_may_not_be_on_loopback() {
         let relay = crate::dev::Relay::start(0, Duration::ZERO).await.unwrap();
         let named = Relays::new([]).named_by_stranger([relay.url().as_str()], Reach::Public);
-        assert!(named.fetch(kinds([1])).await.unwrap_err().to_string().contains("loopback or private"));
+        assert!(
+            named.fetch(kinds([1])).await.unwrap_err().to_string().contains("loopback or private")
+        );
     }
 }

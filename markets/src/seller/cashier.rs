@@ -204,7 +204,7 @@ impl Cashier {
                 Stage::Started => Some(Stage::Failed("the seller stopped during the job".into())),
                 Stage::Paid => {
                     self.advance(&mut order, Stage::Started).await?;
-                    let done = work(order.clone()).await;
+                    let done = Box::pin(work(order.clone())).await;
                     Some(done.map_or_else(|error| Stage::Failed(error.for_customer()), Stage::Done))
                 }
                 _ => None,

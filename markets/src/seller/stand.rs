@@ -78,7 +78,7 @@ impl Stand {
     where
         F: Future<Output = Result<(), Error>> + Send + 'static,
     {
-        let (task, end) = (task(self.clone()), self.tasks.clone());
+        let (task, end) = (Box::pin(task(self.clone())), self.tasks.clone());
         tokio::spawn(async move {
             match end.run_until_cancelled(task).await {
                 Some(Err(error @ (Error::Request(_) | Error::Peer(_)))) => {
@@ -114,7 +114,8 @@ impl Stand {
         route: Route,
         body: String,
     ) -> Result<Delivery, Fault> {
-        self.counter.sell(service, route, body.into(), Arc::new(Prepaid(sha256(order)))).await
+        Box::pin(self.counter.sell(service, route, body.into(), Arc::new(Prepaid(sha256(order)))))
+            .await
     }
 
     /// The same, for a request that asks for no stream.

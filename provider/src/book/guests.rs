@@ -133,12 +133,16 @@ where
     }
 
     /// Runs `work` unless another task or replica is running work of that name.
-    pub async fn exclusively<T>(
+    pub fn exclusively<T>(
         &self,
         name: &str,
         work: impl Future<Output = T>,
-    ) -> Result<Option<T>, Error> {
-        self.book.unless_leased(&self.lease(name), &self.owner, async { Ok(work.await) }).await
+    ) -> impl Future<Output = Result<Option<T>, Error>> {
+        // Each layer below would hold its own copy of a large future, and overflow the stack.
+        let work = Box::pin(work);
+        async move {
+            self.book.unless_leased(&self.lease(name), &self.owner, async { Ok(work.await) }).await
+        }
     }
 
     fn lease(&self, name: &str) -> String {

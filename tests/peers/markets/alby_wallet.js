@@ -4,6 +4,7 @@ import { url, wallet } from './nostr.js'
 const { generateSecretKey, getPublicKey } = await import('nostr-tools')
 const { NWCWalletService, NWCWalletServiceKeyPair } = await import('@getalby/sdk/nwc')
 
+console.info = () => {}
 const [own, client] = [generateSecretKey(), generateSecretKey()]
 const hex = (bytes) => Buffer.from(bytes).toString('hex')
 const service = new NWCWalletService({ relayUrl: url })

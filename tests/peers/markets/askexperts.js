@@ -29,7 +29,8 @@ async function client() {
     return text
   }
   const chat = (content, stream) => ({ model: bid.pubkey, messages: [{ role: 'user', content }], stream })
-  const large = Array.from({ length: 1600 }, (_, index) => sha256(`${index}`)).join('')
+  // The package cannot send 100 KB that do not compress well.
+  const large = Array.from({ length: 5000 }, (_, index) => `This is sentence ${index}.`).join(' ')
   const lines = (await ask({ expert, format: 'openai', content: chat(large, true) })).trim().split('\n')
   finish({
     streamed: lines.map((line) => JSON.parse(line).choices[0].delta.content),

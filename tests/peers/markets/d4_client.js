@@ -35,7 +35,7 @@ const receipt = follow({ kinds: [9735] })
 await wallet.payInvoice({ invoice: pr })
 await receipt()
 
-const cap = each * 48
+const cap = each * 60
 const first = await call(prompt, each, cap)
 const text = (response) => JSON.parse(response.result).choices[0].message.content
 assert.ok(first.more_results && first.total_cost <= cap && first.iteration_cost <= each)

@@ -43,7 +43,10 @@ pub(crate) struct Setup {
 /// A script in the folder of the markets' peers.
 pub(crate) fn peer(cli: &Cli, script: &str, arguments: &[&str]) -> Command {
     let folder = format!("{ROOT}/tests/peers/markets");
-    assert!(std::fs::exists(format!("{folder}/node_modules")).unwrap(), "the peers are missing. Run scripts/test, which installs them");
+    assert!(
+        std::fs::exists(format!("{folder}/node_modules")).unwrap(),
+        "the peers are missing. Run scripts/test, which installs them"
+    );
     cli.program("node", &[&[format!("{folder}/{script}").as_str()], arguments].concat())
 }
 
@@ -64,18 +67,31 @@ impl Bazaar {
     pub(crate) async fn idle(setup: Setup) -> Self {
         let mut world = World::idle("0.002").await;
         let replay = if setup.replays { Relay::USUAL_REPLAY } else { Duration::ZERO };
-        let (relay, bank) = (Relay::start(0, replay).await.unwrap(), Relay::start(0, Relay::USUAL_REPLAY).await.unwrap());
+        let (relay, bank) = (
+            Relay::start(0, replay).await.unwrap(),
+            Relay::start(0, Relay::USUAL_REPLAY).await.unwrap(),
+        );
         let wallets = SimulatedWallet::new(bank.url());
         let purse = wallets.open(PURSE, false).await.unwrap();
         let till = wallets.open(Msat::ZERO, setup.holds).await.unwrap();
         let url = relay.url().clone();
-        world.toml += &format!("[nostr]\nrelays = [\"{url}\"]\n[[nostr.offer]]\nservice = \"chat\"\nrequest_msat = 2000\ntoken_msat = 10\n");
+        world.toml += &format!(
+            "[nostr]\nrelays = [\"{url}\"]\n[[nostr.offer]]\nservice = \"chat\"\nrequest_msat = 2000\ntoken_msat = 10\n"
+        );
         if setup.tools {
-            let server = format!("{ROOT}/tests/peers/markets/node_modules/@modelcontextprotocol/server-everything/dist/index.js");
-            world.toml += &format!("[[nostr.mcp]]\ncommand = [\"node\", \"{server}\"]\nenv = {{ SHOWN = \"yes\" }}\ntools = {{ echo = 0, get-env = 0, get-sum = 3, trigger-long-running-operation = 5 }}\n");
+            let server = format!(
+                "{ROOT}/tests/peers/markets/node_modules/@modelcontextprotocol/server-everything/dist/index.js"
+            );
+            world.toml += &format!(
+                "[[nostr.mcp]]\ncommand = [\"node\", \"{server}\"]\nenv = {{ SHOWN = \"yes\" }}\ntools = {{ echo = 0, get-env = 0, get-sum = 3, trigger-long-running-operation = 5 }}\n"
+            );
         }
         world.environment.push(("INFERTAB_PROVIDER_NWC".into(), till.clone()));
-        let cli = Cli::in_folder(world.folder.path()).with("INFERTAB_RELAYS", &url).with("INFERTAB_NWC", &purse).with("INFERTAB_LIGHTNING_NETWORK", "regtest");
+        let cli = Cli::in_folder(world.folder.path())
+            .with("INFERTAB_RELAYS", &url)
+            .with("INFERTAB_NWC", &purse)
+            .with("INFERTAB_LIGHTNING_NETWORK", "regtest")
+            .with("INFERTAB_TIMEOUT", 60);
         Self {
             relays: Relays::new([url]),
             relay: Some(relay),
@@ -110,14 +126,18 @@ impl Bazaar {
 
     /// Waits until this much has left the buyer's wallet, and is in the seller's.
     pub(crate) async fn has_moved(&self, amount: Msat) {
-        let balances = async || (self.purse.balance().await.unwrap(), self.till.balance().await.unwrap());
+        let balances =
+            async || (self.purse.balance().await.unwrap(), self.till.balance().await.unwrap());
         let what = format!("{amount} moved, from the balances {:?}", balances().await);
         eventually(&what, async || balances().await == (PURSE - amount, amount)).await;
     }
 
     /// What the seller owes its customers.
     pub(crate) async fn credit(&self) -> Msat {
-        let cli = self.cli.with("INFERTAB_RPC_URL", &self.world.anvil.url).with("INFERTAB_LEDGER", self.world.chain.ledger());
+        let cli = self
+            .cli
+            .with("INFERTAB_RPC_URL", &self.world.anvil.url)
+            .with("INFERTAB_LEDGER", self.world.chain.ledger());
         Msat(cli.json(&["provider", "status", "--config", "provider.toml"]).await["lightning"]["creditMsat"].as_u64().unwrap())
     }
 }

@@ -180,7 +180,7 @@ impl Gateway {
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
-        panic!("the gateway does not start: {}", Self::log(world));
+        panic!("the gateway does not start: {:?}", Self::log(world).lines().last());
     }
 
     pub(crate) fn log(world: &World) -> String {

@@ -9,6 +9,7 @@ mod rivals;
 mod tee;
 mod workshop;
 mod world;
+mod zerog;
 
 use std::time::Duration;
 
@@ -25,6 +26,7 @@ pub(crate) use rivals::Rival;
 pub(crate) use tee::{Tee, sample};
 pub(crate) use workshop::{JOB_FEE, dataset};
 pub(crate) use world::{FEE, LOCK_TIME, PROVIDER, Response, World, chat_request, micro};
+pub(crate) use zerog::Zerog;
 
 pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 

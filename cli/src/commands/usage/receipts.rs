@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Result, anyhow, ensure};
 use infertab_broker::journal::{Exported, Journal};
 use infertab_markets::{dvmcp, lightning};
-use infertab_protocol::{Address, Amount, B256, Proof, text};
+use infertab_protocol::{Address, Amount, B256, Proof, keccak256, text};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -78,6 +78,26 @@ fn check(record: &Value) -> Result<Shown> {
             signer: invoice.payee,
             unit: "sats",
             fee: invoice.amount.amount(),
+        });
+    }
+    if market == infertab_zerog::MARKET {
+        #[derive(Deserialize)]
+        struct Claimed {
+            provider: Address,
+            signer: Address,
+            fee: Amount,
+        }
+        let (Claimed { provider, signer, fee }, proof) = (
+            Claimed::deserialize(&proof).map_err(damaged)?,
+            infertab_zerog::Proof::deserialize(&proof).map_err(damaged)?,
+        );
+        ensure!(proof.signer() == Some(signer), "it is not signed by {signer}");
+        return Ok(Shown {
+            id: keccak256(proof.text),
+            provider: provider.to_string(),
+            signer: signer.to_string(),
+            unit: "0G, which no signature covers",
+            fee,
         });
     }
     ensure!(is_on_ledger(&market), "the market `{market}` is unknown");

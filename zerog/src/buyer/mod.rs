@@ -1,0 +1,132 @@
+//! A customer of 0G's providers.
+
+mod funding;
+mod inference;
+mod keys;
+mod ledger;
+mod quote;
+mod tuning;
+mod web;
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use alloy::signers::local::PrivateKeySigner;
+use infertab_bindings::SignerWallet;
+use infertab_broker::{Budget, Reach, attestation::Policy, journal::Journal};
+use infertab_protocol::{Address, Amount};
+pub use keys::ApiKey;
+pub use ledger::Statement;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+pub use tuning::{NewTask, Task};
+use url::Url;
+
+use crate::{Chain, Error};
+
+/// How a [`Buyer`] is set up. Amounts are in 0G.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The most that top-ups move to one provider, between transfers or retrievals by hand. 0G's
+    /// providers ask for 1 above all fees, so it must be more than that. Default: 2.
+    pub budget: Amount,
+    /// What a top-up adds to the least that is needed. Default: 0.1.
+    pub top_up: Amount,
+    /// Where providers' URLs may lead. By default, private addresses only on a local chain.
+    pub reach: Option<Reach>,
+    /// What the quote of a provider that claims a TEE must show. `None` checks no quote.
+    pub quotes: Option<Policy>,
+    /// Whether a provider that claims no TEE is refused.
+    pub require_attestation: bool,
+    /// Where Intel's documents about a machine are fetched, unless the provider gives them.
+    pub pccs: Option<Url>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            budget: Amount::COIN * 2,
+            top_up: Budget::default().top_up,
+            reach: None,
+            quotes: Some(Policy::default()),
+            require_attestation: false,
+            pccs: "https://pccs.phala.network".parse().ok(),
+        }
+    }
+}
+
+/// A wallet on 0G. It is cheap to clone.
+#[derive(Clone)]
+pub struct Buyer(Arc<Parts>);
+
+struct Parts {
+    chain: Chain,
+    wallet: SignerWallet<PrivateKeySigner>,
+    journal: Journal,
+    options: Options,
+    reach: Reach,
+    http: reqwest::Client,
+    /// Held during a top-up, so that requests that arrive together make one.
+    funding: Mutex<()>,
+    /// When each signer's quote was last verified.
+    attested: Mutex<HashMap<Address, u64>>,
+}
+
+/// What this device remembers of one provider.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Dealings {
+    /// By top-ups, since the last transfer or retrieval by hand.
+    moved: Amount,
+    /// What the answers since then cost.
+    fees: Amount,
+    /// What those before cost.
+    earlier_fees: Amount,
+    /// The generation and id of each API key made.
+    keys: Vec<(u64, u8)>,
+}
+
+impl Buyer {
+    /// What is spent goes into `journal`. Models are encrypted to the wallet's own key, so it must
+    /// be one in memory.
+    pub fn new(
+        chain: Chain,
+        key: PrivateKeySigner,
+        journal: Journal,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let reach = options.reach.unwrap_or(Reach::usual_on(&chain.rpc));
+        let http = reach.client(Duration::from_secs(900))?;
+        Ok(Self(Arc::new(Parts {
+            chain,
+            wallet: SignerWallet(key),
+            journal,
+            options,
+            reach,
+            http,
+            funding: Mutex::default(),
+            attested: Mutex::default(),
+        })))
+    }
+
+    /// The wallet's address.
+    pub fn user(&self) -> Address {
+        self.0.wallet.0.address()
+    }
+
+    /// The contracts.
+    pub fn chain(&self) -> &Chain {
+        &self.0.chain
+    }
+
+    async fn dealings<T: Send + 'static>(
+        &self,
+        provider: Address,
+        change: impl FnOnce(&mut Dealings) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let Chain { rpc, network, .. } = &self.0.chain;
+        let name =
+            format!("0g {} {} {} {provider}", rpc.chain_id(), network.inference, self.user());
+        Ok(self.0.journal.note(name, change).await?)
+    }
+}

@@ -1,0 +1,137 @@
+//! A provider's door onto 0G.
+
+mod account;
+mod config;
+mod door;
+mod till;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use alloy::signers::local::PrivateKeySigner;
+pub use config::Config;
+use futures::FutureExt;
+use infertab_bindings::Wallet;
+use infertab_protocol::Amount;
+use infertab_provider::{Counter, Door, Opened};
+pub use till::Till;
+use tokio::{sync::Semaphore, time::sleep};
+use tokio_util::sync::CancellationToken;
+
+use crate::{Error, Kind};
+
+/// Anyone can sign a token, and each one costs a read of the chain.
+const READS_AT_ONCE: usize = 64;
+const ACKNOWLEDGEMENT_POLL: Duration = Duration::from_secs(60);
+
+/// Sells one of a provider's services on 0G. Give it to
+/// [`Builder::door`](infertab_provider::Builder::door).
+pub struct Seller {
+    config: Config,
+    wallet: Arc<dyn Wallet>,
+}
+
+struct Stand {
+    till: Till,
+    counter: Counter,
+    wallet: Arc<dyn Wallet>,
+    signer: PrivateKeySigner,
+    /// Without 0G's acknowledgement of the signer, no fee can be settled.
+    acknowledged: AtomicBool,
+    reads: Semaphore,
+}
+
+impl Seller {
+    /// `wallet` is the provider's own. It stakes, settles and is paid.
+    pub fn new(config: Config, wallet: Arc<dyn Wallet>) -> Self {
+        Self { config, wallet }
+    }
+
+    async fn start(self, counter: Counter, stop: CancellationToken) -> Result<Opened, Error> {
+        let (till, signer) =
+            (Till::open(counter.till(), self.config).await?, till::signer_from(counter.signer()));
+        let longest = Duration::from_secs(till.chain.lock_time(Kind::Inference).await? / 4);
+        let interval = Duration::from_secs(till.config.settle_seconds.get().into()).min(longest);
+        let stand = Arc::new(Stand {
+            till,
+            counter,
+            wallet: self.wallet,
+            signer,
+            acknowledged: false.into(),
+            reads: Semaphore::new(READS_AT_ONCE),
+        });
+        // A changed listing loses its acknowledgement, and with it the right to settle.
+        stand.settle(Amount::ZERO).await;
+        if stand.till.list(&*stand.wallet, &stand.counter, stand.signer.address()).await? {
+            stand.acknowledged.store(true, Relaxed);
+        } else {
+            tracing::warn!(signer = %stand.signer.address(), "nothing is sold on 0G until its contract's owner acknowledges this signer");
+        }
+        let routes = door::routes().with_state(stand.clone());
+        let work = async move {
+            let settling = async {
+                loop {
+                    sleep(interval).await;
+                    stand.settle(stand.till.config.least()).await;
+                }
+            };
+            let watching = async {
+                loop {
+                    sleep(ACKNOWLEDGEMENT_POLL).await;
+                    stand.read_acknowledgement().await.ok();
+                }
+            };
+            stop.run_until_cancelled(futures::future::join(settling, watching)).await;
+            stand.settle(Amount::ZERO).await;
+        };
+        Ok(Opened { routes, headers: &[door::RESPONSE_KEY], work: work.boxed() })
+    }
+}
+
+impl Stand {
+    async fn read_acknowledgement(&self) -> Result<bool, Error> {
+        let acknowledged = match self.till.chain.service(self.wallet.address()).await {
+            Err(Error::NoService(_)) => false,
+            service => service
+                .map(|service| service.acknowledged && service.signer == self.signer.address())?,
+        };
+        self.acknowledged.store(acknowledged, Relaxed);
+        Ok(acknowledged)
+    }
+
+    async fn settle(&self, least: Amount) {
+        let settled = self
+            .till
+            .book
+            .exclusively("settling", self.till.settle(&*self.wallet, &self.signer, least))
+            .await;
+        match settled.map_err(Error::from).and_then(Option::transpose) {
+            Ok(Some(settled)) if settled.refused > 0 => {
+                tracing::warn!(amount = %settled.amount, refused = settled.refused, "0G refused some settlements")
+            }
+            Ok(Some(settled)) if !settled.amount.is_zero() => {
+                tracing::info!(amount = %settled.amount, "settled on 0G")
+            }
+            Ok(_) => {}
+            Err(error) => tracing::warn!("cannot settle on 0G: {error}"),
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Door for Seller {
+    async fn open(
+        self: Box<Self>,
+        counter: Counter,
+        stop: CancellationToken,
+    ) -> Result<Opened, infertab_provider::Error> {
+        self.start(counter, stop)
+            .await
+            .map_err(|error| infertab_provider::Error::Door(format!("0G: {error}")))
+    }
+}
