@@ -1,4 +1,7 @@
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
 
 use alloy::{
     dyn_abi::TypedData,
@@ -8,7 +11,7 @@ use alloy::{
     sol_types::SolCall,
 };
 use infertab_bindings::{Chain, Network, SignerWallet, Wallet, platform};
-use infertab_protocol::{Address, Amount, B256, Clock, SystemClock, keccak256};
+use infertab_protocol::{Address, Amount, B256, Clock, SigningKey, SystemClock, keccak256};
 use tokio::sync::OnceCell;
 
 #[cfg(not(target_arch = "wasm32"))]
@@ -152,6 +155,7 @@ impl<On> Builder<On> {
             wallet: self.wallet,
             store: self.store.unwrap_or_else(|| Box::new(MemoryStore::default())),
             secret: OnceCell::new_with(secret),
+            device: Mutex::default(),
             budget: self.budget,
             grant_lifetime: self.grant_lifetime.as_secs(),
             clock: self.clock,
@@ -247,6 +251,8 @@ pub(crate) struct Shared {
     wallet: Option<Box<dyn Wallet>>,
     store: Box<dyn Store>,
     secret: OnceCell<B256>,
+    /// The device key that was used last, by its salt.
+    device: Mutex<Option<(B256, SigningKey)>>,
 }
 
 impl Shared {
@@ -286,6 +292,13 @@ impl Shared {
                 .map_or_else(random, |signature| Ok(keccak256(signature.as_bytes())))
         };
         self.secret.get_or_try_init(unlock).await.copied()
+    }
+
+    /// Deriving a key takes as long as signing with it.
+    pub(crate) fn device_key(&self, secret: B256, salt: B256) -> SigningKey {
+        let mut last = self.device.lock().unwrap_or_else(PoisonError::into_inner);
+        last.take_if(|(known, _)| *known != salt);
+        last.get_or_insert_with(|| (salt, SigningKey::derive(secret, &salt[..]))).1.clone()
     }
 
     pub(crate) async fn vet(

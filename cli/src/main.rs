@@ -18,6 +18,10 @@ use crate::{
     settings::{Flags, Settings},
 };
 
+/// A gateway makes many small allocations on several threads, where the system's allocator is slow.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Buy and sell AI inference and fine-tuning on a prepaid on-chain tab. Amounts are in coins.
 #[derive(Parser)]
 #[command(

@@ -19,7 +19,7 @@ use crate::{
     book::{GATEWAY, ServingLock},
     config::seconds,
     door::{self, listener},
-    engine::Engine,
+    engine::{Engine, Servers},
     listing::{self, Wanted},
     sale::{Shop, Stall},
     tuning::Workshop,
@@ -113,22 +113,22 @@ impl Builder {
             )),
             None => None,
         };
-        let (mut stalls, mut offers) = (BTreeMap::new(), Vec::new());
+        let (mut stalls, mut offers, mut servers) = (BTreeMap::new(), Vec::new(), Servers::new()?);
         for service in &config.services {
             let mut models = config.fine_tuning.iter().flat_map(|tuning| &tuning.models);
             let adapters = models.any(|model| model.serve_on.as_ref() == Some(&service.name));
-            let (engine, supervisors) = Engine::start(service, adapters).await?;
+            let (engine, supervisors) = Engine::start(service, adapters, &mut servers).await?;
             for supervisor in supervisors {
                 engines.spawn(supervisor.supervise(stop.clone()));
-            }
-            for upstream in engine.upstreams.clone() {
-                background.spawn(async move { upstream.keep_checking().await });
             }
             let offer = offers.push_mut(service.offer(&public_url, verifiability)).clone();
             stalls.insert(
                 offer.name.clone(),
                 Arc::new(Stall { offer, service_type: service.service_type, engine }),
             );
+        }
+        for upstream in servers.known.into_values() {
+            background.spawn(async move { upstream.keep_checking().await });
         }
         let tuning = workshop.as_ref().map(|workshop| &workshop.offer);
         listing::publish(

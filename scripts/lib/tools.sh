@@ -45,6 +45,12 @@ python_tools() {
   export PATH="$PWD/.tools/python/bin:$PATH"
 }
 
+# The gateway that bills nothing, which the benchmarks compare with.
+vllm_router() {
+  need python3 "Python 3.10 or later"
+  [ -d .tools/bench/vllm_router-0.1.17.dist-info ] || python3 -m pip install --quiet --upgrade --target .tools/bench vllm-router==0.1.17
+}
+
 # The folder of PostgreSQL's server programs, for the tests that start their own.
 postgres() {
   local found

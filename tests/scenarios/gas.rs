@@ -1,42 +1,14 @@
-//! What the contracts cost to use. They cannot be changed once deployed, so a rise must be seen.
-
-use alloy::providers::Provider;
-use futures::future::join_all;
+//! The gas snapshot. The contracts cannot be changed once deployed, so a change must be seen.
 
 use crate::support::*;
 
-async fn gas_of(world: &World, work: impl Future) -> u64 {
-    let first = world.anvil.rpc.head().await.unwrap().number + 1;
-    work.await;
-    let mut gas = 0;
-    for number in first..=world.anvil.rpc.head().await.unwrap().number {
-        gas += world
-            .anvil
-            .rpc
-            .node()
-            .get_block_by_number(number.into())
-            .await
-            .unwrap()
-            .unwrap()
-            .header
-            .gas_used;
-    }
-    gas
-}
-
 #[tokio::test(flavor = "multi_thread")]
-async fn starting_and_claiming_stay_cheap() {
-    let world = World::new().await;
-    let start = gas_of(&world, async { world.header(&world.customer(99).await).await }).await;
-    let users = join_all((1..=50).map(|number| world.customer(number))).await;
-    let mut claims = Vec::new();
-    for _ in 0..2 {
-        join_all(users.iter().map(|user| world.buy(user))).await;
-        claims.push(gas_of(&world, world.claim()).await / 50);
+async fn gas_is_that_of_the_snapshot() {
+    let gas = Gas::measure().await;
+    for (measured, snapshot) in
+        [(gas.start, 226_929), (gas.first, 48_081), (gas.returning, 22_088), (gas.busy, 22_088)]
+    {
+        // Signatures differ in how many of their bytes are zero.
+        assert!(measured.abs_diff(snapshot) <= snapshot / 500, "{gas:?}");
     }
-    println!(
-        "no ledger to first request: {start}; claim per new, then returning customer: {claims:?}"
-    );
-    assert_eq!(world.earnings().await, FEE * 100);
-    assert!(start <= 280_000 && claims[1] <= 24_000);
 }

@@ -304,10 +304,14 @@ async fn a_prompt_that_cannot_be_served_gets_an_error_and_no_invoice() {
         (chat("stream", json!(true)), "`s` tag"),
         (chat("max_tokens", json!(-1)), "`max_tokens` must be"),
     ] {
-        let prompt = Draft::new(20177, seal(&keys, &bazaar.seller, payload).unwrap()).tag("p", bazaar.seller);
+        let prompt = Draft::new(20177, seal(&keys, &bazaar.seller, payload).unwrap())
+            .tag("p", bazaar.seller);
         bazaar.relays.publish(&prompt.sign(&keys)).await.unwrap();
         let quote = timeout(Duration::from_secs(30), quotes.next()).await.unwrap();
         let quote: Value = open(&keys, &bazaar.seller, &quote.content).unwrap();
-        assert!(quote["invoices"].is_null() && quote["error"].as_str().unwrap().contains(words), "{quote}");
+        assert!(
+            quote["invoices"].is_null() && quote["error"].as_str().unwrap().contains(words),
+            "{quote}"
+        );
     }
 }

@@ -311,17 +311,30 @@ async fn mistakes_in_the_settings_and_limits_are_named() {
 #[tokio::test]
 async fn an_offer_follows_its_engine_and_its_tools() {
     let mut bazaar = Bazaar::idle(Setup { tools: true, ..Setup::default() }).await;
-    let (engine, folder) = (crate::support::Relay::start().await, bazaar.world.folder.path().to_owned());
+    let (engine, folder) =
+        (crate::support::Relay::start().await, bazaar.world.folder.path().to_owned());
     engine.point_at(bazaar.world.engine.url.trim_end_matches("/v1"));
     let (pid, broken) = (folder.join("pid"), folder.join("broken"));
-    let wrapper = format!(r#"command = ["sh", "-c", "test ! -e {} && echo $$ >{} && exec node $0", "#, broken.display(), pid.display());
-    bazaar.world.toml = bazaar.world.toml.replace(&bazaar.world.engine.url, &format!("{}/v1", engine.url)).replace(r#"command = ["node", "#, &wrapper);
+    let wrapper = format!(
+        r#"command = ["sh", "-c", "test ! -e {} && echo $$ >{} && exec node $0", "#,
+        broken.display(),
+        pid.display()
+    );
+    bazaar.world.toml = bazaar
+        .world
+        .toml
+        .replace(&bazaar.world.engine.url, &format!("{}/v1", engine.url))
+        .replace(r#"command = ["node", "#, &wrapper);
     bazaar.start().await;
     let listed = async |count| {
-        eventually("the listings follow", async || bazaar.cli.json(&["services"]).await.as_array().unwrap().len() == count).await;
+        eventually("the listings follow", async || {
+            bazaar.cli.json(&["services"]).await.as_array().unwrap().len() == count
+        })
+        .await;
     };
     let seller = bazaar.seller.to_hex();
-    let echo = async || bazaar.cli.run(&["nostr", "tool", &seller, "echo", r#"{"message": "hi"}"#]).await;
+    let echo =
+        async || bazaar.cli.run(&["nostr", "tool", &seller, "echo", r#"{"message": "hi"}"#]).await;
     std::fs::write(&broken, "").unwrap();
     let server = std::fs::read_to_string(&pid).unwrap().trim().parse().unwrap();
     nix::sys::signal::kill(nix::unistd::Pid::from_raw(server), nix::sys::signal::SIGKILL).unwrap();
@@ -332,7 +345,8 @@ async fn an_offer_follows_its_engine_and_its_tools() {
     listed(7).await;
 
     engine.point_at(&format!("http://127.0.0.1:{}", free_port()));
-    let status = async || bazaar.relays.fetch(kinds([31402])).await.unwrap()[0].json()["status"].clone();
+    let status =
+        async || bazaar.relays.fetch(kinds([31402])).await.unwrap()[0].json()["status"].clone();
     eventually("it is down", async || status().await == "DOWN").await;
     bazaar.chat("nip174", "hi").await.fails_with("engine is down");
     bazaar.has_moved(Msat::ZERO).await;

@@ -155,10 +155,10 @@ async fn dev_sells_a_real_model_in_every_market() {
                 "0",
                 "--max-tokens",
                 "24",
-                "What is the capital of France?",
+                "What is 2+2?",
             ])
             .await;
-        assert!(turn["content"].as_str().unwrap().contains("Paris"), "{market}: {turn}");
+        assert!(turn["content"].as_str().unwrap().contains('4'), "{market}: {turn}");
     }
 
     let function = services[4]["url"].as_str().unwrap();

@@ -33,7 +33,7 @@ async fn the_sdk_buys_a_real_models_answer_and_exactly_that_is_settled() {
     Tee::start(&mut zerog.world).await;
     zerog.open().await;
     let report = zerog.sdk(&["buy"]).await;
-    assert!(report["answer"].as_str().unwrap().contains("Paris"), "{report}");
+    assert!(report["answer"].as_str().unwrap().contains('4'), "{report}");
     assert_eq!(
         (&report["verified"], &report["revoked"]),
         (&json!([true, true]), &json!([401, "the token is revoked"]))

@@ -1,6 +1,6 @@
 //! The broker's store, over one that lives in JavaScript.
 
-use std::rc::Rc;
+use std::{cell::Cell, rc::Rc};
 
 use futures::channel::oneshot;
 use infertab_broker::store::{Entry, Store, StoreError, Tab};
@@ -31,6 +31,11 @@ extern "C" {
 
     #[wasm_bindgen(js_name = String)]
     fn describe(value: &JsValue) -> String;
+}
+
+thread_local! {
+    /// The tab that was saved last, beside its text. Parsing a tab takes longer than signing.
+    static LAST: Cell<Option<(String, Tab)>> = const { Cell::new(None) };
 }
 
 /// Holds a key's lock until it is dropped.
@@ -77,10 +82,13 @@ impl Store for HostStore {
         })
         .await?;
         let name = format!("the stored tab {}", held.key);
-        let tab = text
-            .map(|text| Tab::from_json(text.as_bytes(), &name))
-            .transpose()?
-            .unwrap_or_default();
+        let last = LAST.take();
+        let tab = match (text, &last) {
+            (Some(text), Some((saved, tab))) if text == *saved => tab.clone(),
+            (Some(text), _) => Tab::from_json(text.as_bytes(), &name)?,
+            (None, _) => Tab::default(),
+        };
+        LAST.set(last);
         Ok(Box::new(HostEntry { held: held.into(), tab }))
     }
 }
@@ -93,6 +101,7 @@ impl Entry for HostEntry {
 
     async fn save(&mut self) -> Result<(), StoreError> {
         let (held, text) = (self.held.clone(), self.tab.to_json()?);
+        LAST.set(Some((text.clone(), self.tab.clone())));
         to_its_end(async move { held.store.set(&held.key, &text).await.map(drop) }).await
     }
 }

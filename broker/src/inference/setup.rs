@@ -160,7 +160,7 @@ impl Inference {
     ) -> Result<Device, Error> {
         let (secret, now) = (self.0.secret().await?, self.0.clock.now());
         if let Some(DeviceGrant { signed, salt }) = tab.grant {
-            let (grant, key) = (signed.message, SigningKey::derive(secret, &salt[..]));
+            let (grant, key) = (signed.message, self.0.device_key(secret, salt));
             if key.address() == grant.device
                 && now + HEADER_LIFETIME < grant.expiry
                 && tab.accepted + room <= grant.cap

@@ -52,7 +52,10 @@ fn with_prices(stand: &Stand, draft: Draft, tools: &[Value]) -> Draft {
 
 fn lightened(mut tools: Vec<Value>) -> Vec<Value> {
     if json!(tools).to_string().len() > LIGHT {
-        tools.iter_mut().filter_map(Value::as_object_mut).for_each(|tool| drop(tool.remove("inputSchema")));
+        tools
+            .iter_mut()
+            .filter_map(Value::as_object_mut)
+            .for_each(|tool| drop(tool.remove("inputSchema")));
     }
     tools
 }

@@ -187,10 +187,16 @@ impl Nip174 {
 #[test]
 fn a_bid_needs_a_relay_a_method_and_a_known_format() {
     let usable = |tags: &[(&str, &str)]| {
-        let bid = tags.iter().fold(Draft::new(BID_PAYLOAD, ""), |draft, (name, value)| draft.tag(name, value));
+        let bid = tags
+            .iter()
+            .fold(Draft::new(BID_PAYLOAD, ""), |draft, (name, value)| draft.tag(name, value));
         Expert::read(bid.sign(&Keys::generate()), &HashMap::new()).is_some()
     };
     let (relay, method, format) = (("relay", "wss://a.example"), ("m", LIGHTNING), ("f", TEXT));
     assert!(usable(&[relay, method, format]));
-    assert!(!usable(&[method, format]) && !usable(&[relay, format]) && !usable(&[relay, method, ("f", "morse")]));
+    assert!(
+        !usable(&[method, format])
+            && !usable(&[relay, format])
+            && !usable(&[relay, method, ("f", "morse")])
+    );
 }

@@ -237,7 +237,7 @@ async fn store(
     .await
 }
 
-/// Runs `start IN (keys)`. Values are only ever bound: the SQL is made of constants and `$n`.
+/// Runs `start IN (keys)`. Values are only ever bound: the SQL is made of constants and slots.
 async fn select<T>(
     database: &mut AnyConnection,
     start: &'static str,
@@ -248,7 +248,8 @@ where
 {
     let (keys, mut rows): (Vec<&String>, _) = (keys.iter().collect(), Vec::new());
     for keys in keys.chunks(MAX_ROWS) {
-        let mut sql = query_as(AssertSqlSafe(format!("{start} IN ({})", slots(0..keys.len()))));
+        let mut sql =
+            query_as(AssertSqlSafe(format!("{start} IN ({})", slots(database, 0..keys.len()))));
         for key in keys {
             sql = sql.bind(key.as_str());
         }
@@ -272,7 +273,7 @@ async fn upsert(
         .join(", ");
     for rows in rows.chunks(MAX_ROWS) {
         let values = (0..rows.len())
-            .map(|row| format!("({})", slots(row * width..(row + 1) * width)))
+            .map(|row| format!("({})", slots(database, row * width..(row + 1) * width)))
             .collect::<Vec<_>>()
             .join(", ");
         let mut sql = query(AssertSqlSafe(format!(

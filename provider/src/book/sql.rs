@@ -30,9 +30,14 @@ impl Dialect {
     }
 }
 
-/// `$1, $2, $3` for the range `0..3`.
-pub(super) fn slots(range: std::ops::Range<usize>) -> String {
-    range.map(|index| format!("${}", index + 1)).collect::<Vec<_>>().join(", ")
+/// `$1, $2, $3` for the range `0..3`. SQLite searches a list for each such name, which makes a
+/// long statement quadratic, so it gets bare marks.
+pub(super) fn slots(database: &sqlx::AnyConnection, range: std::ops::Range<usize>) -> String {
+    let bare = database.backend_name() == "SQLite";
+    range
+        .map(|index| if bare { "?".into() } else { format!("${}", index + 1) })
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 pub(super) fn integer(number: u64) -> i64 {

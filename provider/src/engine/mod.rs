@@ -5,7 +5,7 @@ mod fields;
 mod launch;
 mod upstream;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 pub(crate) use adapter::Adapter;
 use bytes::Bytes;
@@ -24,6 +24,19 @@ const MAX_RESPONSE: usize = 256 << 20;
 /// All the servers of one service.
 pub(crate) struct Engine {
     pub(crate) upstreams: Vec<Arc<Upstream>>,
+}
+
+/// Every server of the provider. Services that share one also share its checks and its load.
+pub(crate) struct Servers {
+    http: reqwest::Client,
+    /// By URL and key.
+    pub(crate) known: HashMap<(String, Option<String>), Arc<Upstream>>,
+}
+
+impl Servers {
+    pub(crate) fn new() -> Result<Self, Error> {
+        Ok(Self { http: platform::http_client(SILENCE)?, known: HashMap::new() })
+    }
 }
 
 pub(crate) enum Output {
@@ -58,17 +71,22 @@ impl Engine {
     pub(crate) async fn start(
         service: &Service,
         adapters: bool,
+        servers: &mut Servers,
     ) -> Result<(Self, Vec<Supervisor>), Error> {
         let key = service
             .engine_key_env
             .as_ref()
             .map(|name| std::env::var(name).map_err(|_| Error::EngineKey(name.clone())));
-        let (key, http) = (key.transpose()?, platform::http_client(SILENCE)?);
+        let key = key.transpose()?;
         let launched =
             service.launches.iter().map(|launch| format!("http://127.0.0.1:{}/v1", launch.port));
         let urls = launched.chain(service.engine_urls.iter().map(ToString::to_string));
-        let upstreams: Vec<_> =
-            urls.map(|url| Arc::new(Upstream::new(http.clone(), &url, key.clone()))).collect();
+        let Servers { http, known } = servers;
+        let upstream = |url: String| {
+            let new = || Arc::new(Upstream::new(http.clone(), &url, key.clone()));
+            known.entry((url.clone(), key.clone())).or_insert_with(new).clone()
+        };
+        let upstreams: Vec<_> = urls.map(upstream).collect();
         futures::future::join_all(upstreams.iter().map(|upstream| upstream.check())).await;
         let supervisors = service.launches.iter().zip(&upstreams).map(|(launch, upstream)| {
             Supervisor::start(service, launch, adapters, upstream.clone())

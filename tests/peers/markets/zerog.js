@@ -16,7 +16,7 @@ export const mined = async (sent) => (await sent).wait()
 
 const user = () => new ethers.Wallet(process.env.INFERTAB_PRIVATE_KEY, node)
 // With a gas price, the SDK does not sleep between transactions.
-const broker = () => sdk.createZGComputeNetworkBroker(user(), ...addresses, 5e9)
+export const broker = () => sdk.createZGComputeNetworkBroker(user(), ...addresses, 5e9)
 
 async function deploy() {
   await node.send('anvil_setBalance', [owner.address, ethers.toQuantity(10n ** 21n)])
@@ -53,7 +53,7 @@ async function buy() {
   await ledger.addLedger(3)
   await inference.acknowledgeProviderSigner(provider)
   const { endpoint, model } = await inference.getServiceMetadata(provider)
-  const messages = [{ role: 'user', content: 'What is the capital of France?' }]
+  const messages = [{ role: 'user', content: 'What is 2+2?' }]
   const post = (headers, more) =>
     fetch(`${endpoint}/chat/completions`, { method: 'POST', headers, body: JSON.stringify({ model, messages, temperature: 0, max_tokens: 24, ...more }) })
   const verify = (response) => inference.processResponse(provider, response.headers.get('ZG-Res-Key'))
@@ -81,10 +81,13 @@ const presets = () => {
   return { mainnet: { ...CONTRACT_ADDRESSES.mainnet, id: MAINNET_CHAIN_ID }, testnet: { ...CONTRACT_ADDRESSES.testnet, id: TESTNET_CHAIN_ID } }
 }
 
-const command = { acknowledge, balances, buy, decrypt, deploy, presets }[process.argv[2]]
-if (command) {
+/** Runs the command that the arguments name, and prints its result. */
+export async function print(commands) {
   console.log = console.error
-  const text = JSON.stringify(await command(...process.argv.slice(3)), (_, value) => (typeof value === 'bigint' ? `${value}` : value))
+  const result = await commands[process.argv[2]](...process.argv.slice(3))
+  const text = JSON.stringify(result, (_, value) => (typeof value === 'bigint' ? `${value}` : value))
   // The SDK leaves timers running.
   process.stdout.write(text, () => process.exit(0))
 }
+
+if (process.argv[1].endsWith('zerog.js')) await print({ acknowledge, balances, buy, decrypt, deploy, presets })

@@ -1,8 +1,13 @@
 //! The Merkle root by which 0G Storage names a file.
 
+#[cfg(not(target_arch = "wasm32"))]
+mod lanes;
+
 use std::io::{self, Read, Write};
 
-use alloy_primitives::{B256, keccak256};
+use alloy_primitives::B256;
+#[cfg(not(target_arch = "wasm32"))]
+use lanes::hash_each;
 #[cfg(not(target_arch = "wasm32"))]
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -99,18 +104,22 @@ impl Write for Hasher {
     }
 }
 
+#[cfg(target_arch = "wasm32")]
+fn hash_each<const SIZE: usize>(bytes: &[u8]) -> Vec<B256> {
+    bytes.chunks_exact(SIZE).map(alloy_primitives::keccak256).collect()
+}
+
 fn segment_root(segment: &[u8]) -> B256 {
-    tree_root(segment.chunks(CHUNK).map(keccak256).collect())
+    tree_root(hash_each::<CHUNK>(segment))
 }
 
 /// A last node with no partner moves up unchanged.
 fn tree_root(mut level: Vec<B256>) -> B256 {
     while level.len() > 1 {
-        let parent = |pair: &[B256]| match pair {
-            [left, right] => keccak256(left.concat_const::<32, 64>(*right)),
-            _ => pair[0],
-        };
-        level = level.chunks(2).map(parent).collect();
+        let mut parents =
+            hash_each::<64>(level.iter().map(|node| node.0).collect::<Vec<_>>().as_flattened());
+        parents.extend(level.get(parents.len() * 2));
+        level = parents;
     }
     level.first().copied().unwrap_or_default()
 }
@@ -126,7 +135,7 @@ mod tests {
             vectors: Vec<Content>,
         }
         let file: File =
-            serde_json::from_str(include_str!("../vectors/storage-roots.json")).unwrap();
+            serde_json::from_str(include_str!("../../vectors/storage-roots.json")).unwrap();
         assert_eq!(file.vectors.len(), 11);
         for expected in file.vectors {
             let bytes: Vec<u8> = (0..expected.size).map(|i| ((i * 31 + 7) % 251) as u8).collect();
