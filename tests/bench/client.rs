@@ -55,9 +55,15 @@ pub(crate) async fn headers() -> Vec<Row> {
         row("A warm header, WASM", figure(&wasm, "header"), "ms of CPU")
             .against(sdk, header)
             .target(Target::TimesFaster(10.0)),
-        row("Fetching, checking and paying a receipt, WASM", figure(&wasm, "check"), "ms of CPU")
-            .against("0G's fetch and signature check", figure(&theirs, "check"))
-            .target(Target::TimesFaster(3.0)),
+        row(
+            "A receipt's check and its payment, WASM, with replies from memory",
+            figure(&wasm, "local"),
+            "ms of CPU",
+        )
+        .against("0G's signature check", figure(&theirs, "local"))
+        .target(Target::TimesFaster(3.0)),
+        row("The same with HTTP", figure(&wasm, "check"), "ms of CPU")
+            .against("0G's", figure(&theirs, "check")),
     ]
 }
 

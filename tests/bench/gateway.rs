@@ -32,7 +32,7 @@ async fn router(engine: &str) -> (Child, Vec<String>) {
         "--prometheus-host",
         "127.0.0.1",
         "--log-level",
-        "warn",
+        "error",
     ]);
     command.args(["--policy", "round_robin", "--worker-urls", &format!("http://{engine}")]);
     command.args(["--port", &port.to_string(), "--prometheus-port", &free_port().to_string()]);

@@ -30,7 +30,10 @@ const MIGRATIONS: [(i64, &str, &str); 3] = [
     (3, "guests", include_str!("migrations/3_guests.sql")),
 ];
 const MISSING: &str = "it has not been set up yet. `infertab provider serve` does that";
-const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON";
+/// Requests have random ids, so each dirties an index page of its own. A larger cache and rarer
+/// checkpoints read and copy those pages less often. Every commit is still synced.
+const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+    PRAGMA cache_size = -32000; PRAGMA wal_autocheckpoint = 8000; PRAGMA temp_store = MEMORY";
 /// A replica that freezes inside a transaction must not hold its users' accounts for long, and a
 /// server that skips syncs by default must not skip ours.
 const POSTGRES_SETUP: &str = "SELECT set_config('idle_in_transaction_session_timeout', '15s', false),

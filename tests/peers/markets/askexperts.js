@@ -24,7 +24,12 @@ async function client() {
   const ask = async (parameters) => {
     let text = ''
     for await (const { content } of await client.askExpert(parameters)) {
-      text += typeof content === 'string' ? content : content instanceof Uint8Array ? Buffer.from(content) : JSON.stringify(content)
+      text +=
+        typeof content === 'string'
+          ? content
+          : content instanceof Uint8Array
+            ? Buffer.from(content)
+            : JSON.stringify(content)
     }
     return text
   }

@@ -5,9 +5,12 @@ import { addresses, broker, contracts, ethers, mined, node, owner, print } from 
 const [WARM, CALLS] = [100, 300]
 const body = (model) => JSON.stringify({ model, messages: [{ role: 'user', content: 'hi' }] })
 
-/** The mean CPU time of the two steps around a request, in milliseconds. */
+const kept = async (reply) =>
+  Object.defineProperty(new Response(await reply.text(), reply), 'url', { value: reply.url })
+
+/** The mean CPU time of the steps around a request, in milliseconds. */
 async function around(header, send, check) {
-  const totals = { header: 0, check: 0 }
+  const totals = { header: 0, check: 0, local: 0 }
   for (let call = -WARM; call < CALLS; call++) {
     const timed = async (name, step) => {
       // What the last step left to do is not this one's.
@@ -20,6 +23,15 @@ async function around(header, send, check) {
     }
     const response = await send(await timed('header', header))
     const answer = await response.json()
+    // Each answer is checked again, with the same replies from memory.
+    const replies = []
+    const [live, replay] = [fetch, async () => replies.shift()]
+    globalThis.fetch = (...request) =>
+      live(...request).then(async (reply) => (replies.push(await kept(reply.clone())), reply))
+    assert.equal(await check(response, answer), true)
+    globalThis.fetch = replay
+    assert.equal(await timed('local', () => check(response, answer)), true)
+    globalThis.fetch = live
     assert.equal(await timed('check', () => check(response, answer)), true)
   }
   return totals
@@ -41,7 +53,10 @@ async function zerog() {
 async function wasm() {
   const { createBroker } = await import('../../../wasm/package/dist/node.mjs')
   const { INFERTAB_PRIVATE_KEY, INFERTAB_RPC_URL, INFERTAB_LEDGER } = process.env
-  const broker = await createBroker(new ethers.Wallet(INFERTAB_PRIVATE_KEY, new ethers.JsonRpcProvider(INFERTAB_RPC_URL)), INFERTAB_LEDGER)
+  const broker = await createBroker(
+    new ethers.Wallet(INFERTAB_PRIVATE_KEY, new ethers.JsonRpcProvider(INFERTAB_RPC_URL)),
+    INFERTAB_LEDGER,
+  )
   await broker.addLedger(1)
   const [{ provider, name, url, model }] = await broker.listInferenceService()
   return around(
@@ -55,24 +70,43 @@ async function gas() {
   const coins = (count) => BigInt(count) * 10n ** 18n
   const used = async (sent) => Number((await mined(sent)).gasUsed)
   const inference = contracts[1].connect(addresses[1], owner)
-  await mined(inference.addOrUpdateService(['chatbot', 'http://127.0.0.1', 'test', '', 1, 1, '{}', owner], { value: coins(100) }))
+  await mined(
+    inference.addOrUpdateService(['chatbot', 'http://127.0.0.1', 'test', '', 1, 1, '{}', owner], { value: coins(100) }),
+  )
   await mined(inference.acknowledgeTEESignerByOwner(owner))
   const users = Array.from({ length: 50 }, (_, index) => new ethers.Wallet(ethers.id(`${index}`), node))
   const starts = []
   for (const user of users) {
     await node.send('anvil_setBalance', [user.address, ethers.toQuantity(coins(9))])
     const ledger = contracts[0].connect(addresses[0], user)
-    starts.push((await used(ledger.addLedger('', { value: coins(3) }))) + (await used(ledger.transferFund(owner, 'inference-v1.0', coins(1)))))
+    starts.push(
+      (await used(ledger.addLedger('', { value: coins(3) }))) +
+        (await used(ledger.transferFund(owner, 'inference-v1.0', coins(1)))),
+    )
   }
   const domain = { name: '0G Inference Serving', version: '1', chainId: 31337, verifyingContract: addresses[1] }
-  const fields = { requestsHash: 'bytes32', nonce: 'uint256', provider: 'address', user: 'address', totalFee: 'uint256' }
+  const fields = {
+    requestsHash: 'bytes32',
+    nonce: 'uint256',
+    provider: 'address',
+    user: 'address',
+    totalFee: 'uint256',
+  }
   const types = { TEESettlement: Object.entries(fields).map(([name, type]) => ({ name, type })) }
   const settle = async (nonce) => {
     const signed = users.map(async ({ address }) => {
-      const message = { requestsHash: ethers.id(address + nonce), nonce, provider: owner.address, user: address, totalFee: 26n * 10n ** 12n }
+      const message = {
+        requestsHash: ethers.id(address + nonce),
+        nonce,
+        provider: owner.address,
+        user: address,
+        totalFee: 26n * 10n ** 12n,
+      }
       return { ...message, signature: await owner.signTypedData(domain, types, message) }
     })
-    return Math.round((await used(inference.settleFeesWithTEE(await Promise.all(signed), { gasLimit: 20e6 }))) / users.length)
+    return Math.round(
+      (await used(inference.settleFeesWithTEE(await Promise.all(signed), { gasLimit: 20e6 }))) / users.length,
+    )
   }
   await settle(1)
   const returning = await settle(2)

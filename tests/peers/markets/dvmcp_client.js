@@ -4,16 +4,31 @@ import { finish, me, send, sign, stored, tag, wallet } from './nostr.js'
 
 const [announcement] = await stored({ kinds: [31990], '#t': ['mcp'] })
 assert.deepEqual([tag(announcement, 'k'), tag(announcement, 'capabilities')], [['5910'], ['mcp-1.0']])
-const listed = await (await send(sign(5910, '', [['c', 'list-tools'], ['output', 'application/json']])))()
+const listed = await (
+  await send(
+    sign(5910, '', [
+      ['c', 'list-tools'],
+      ['output', 'application/json'],
+    ]),
+  )
+)()
 assert.deepEqual([listed.kind, tag(listed, 'c')], [6910, ['list-tools-response']])
 const { tools } = JSON.parse(listed.content)
 assert.ok(tools.every((tool) => tool.description && tool.inputSchema.type === 'object'))
 const names = tools.map((tool) => tool.name)
-assert.deepEqual(JSON.parse(announcement.content).tools.map((tool) => tool.name), names)
+assert.deepEqual(
+  JSON.parse(announcement.content).tools.map((tool) => tool.name),
+  names,
+)
 assert.ok(names.every((name) => announcement.tags.some(([t, value]) => t === 't' && value === name)))
 
 async function execute(content) {
-  const next = await send(sign(5910, content, [['c', 'execute-tool'], ['p', announcement.pubkey]]))
+  const next = await send(
+    sign(5910, content, [
+      ['c', 'execute-tool'],
+      ['p', announcement.pubkey],
+    ]),
+  )
   const statuses = []
   let payment
   for (;;) {
@@ -27,7 +42,10 @@ async function execute(content) {
     statuses.push(tag(event, 'status')[0])
     if (statuses.at(-1) === 'payment-required') {
       const [sats, invoice] = tag(event, 'amount')
-      payment = wallet.payInvoice({ invoice }).then(() => Number(sats), () => 0)
+      payment = wallet.payInvoice({ invoice }).then(
+        () => Number(sats),
+        () => 0,
+      )
     }
   }
 }

@@ -9,13 +9,20 @@ const { endpoint, status, fixedCost, variableCost, costUnits, schema, outputSche
 assert.deepEqual([status, costUnits], ['UP', 'TOKENS'])
 assert.deepEqual(tag(offer, 's'), ['https://api.openai.com/v1/chat/completions'])
 assert.deepEqual(tag(offer, 'receipt'), ['true'])
-for (const [name, hashed] of [['i', schema], ['o', outputSchema]]) {
+for (const [name, hashed] of [
+  ['i', schema],
+  ['o', outputSchema],
+]) {
   const [found] = await stored({ kinds: [31402], [`#${name}`]: [sha256(JSON.stringify(hashed))] })
   assert.equal(found.id, offer.id)
 }
 
 const post = (body, headers) => fetch(endpoint, { method: 'POST', body: JSON.stringify(body), headers })
-const ask = (content) => ({ model: schema.properties.model.enum[0], messages: [{ role: 'user', content }], max_tokens: 20 })
+const ask = (content) => ({
+  model: schema.properties.model.enum[0],
+  messages: [{ role: 'user', content }],
+  max_tokens: 20,
+})
 for (const bad of [{}, { messages: [] }, { ...ask('hi'), stream: true }, { ...ask('hi'), max_tokens: -1 }]) {
   assert.equal((await post(bad)).status, 400)
 }
@@ -45,7 +52,11 @@ const plain = await buy(ask('a second'))
 assert.deepEqual(plain.statuses, [402, 202, 200])
 assert.equal((await fetch(`${endpoint}/${'0'.repeat(64)}/get_result`)).status, 404)
 
-const tags = [['p', offer.pubkey], ['a', `31402:${offer.pubkey}:chat`], ['relays', url]]
+const tags = [
+  ['p', offer.pubkey],
+  ['a', `31402:${offer.pubkey}:chat`],
+  ['relays', url],
+]
 const zap = JSON.stringify(sign(9734, ask('hi'), tags))
 assert.equal((await post(ask('other'), { 'zap-request': zap })).status, 400)
 assert.equal((await post(ask('hi'), { 'zap-request': zap.replace(url, 'ws://forged') })).status, 400)

@@ -8,9 +8,17 @@ export const { ethers } = require('ethers')
 const sdk = require('@0gfoundation/0g-compute-ts-sdk')
 export const inside = (path) => require(`./node_modules/@0gfoundation/0g-compute-ts-sdk/lib.commonjs/${path}.js`)
 const factory = (folder, name) => inside(`${folder}/contract/typechain/factories/index`)[`${name}__factory`]
-export const contracts = [factory('ledger', 'LedgerManager'), factory('inference', 'InferenceServing'), factory('fine-tuning', 'FineTuningServing')]
+export const contracts = [
+  factory('ledger', 'LedgerManager'),
+  factory('inference', 'InferenceServing'),
+  factory('fine-tuning', 'FineTuningServing'),
+]
 export const addresses = process.env.INFERTAB_NETWORK?.split(',')
-export const node = new ethers.JsonRpcProvider(process.env.INFERTAB_NETWORK_RPC_URL, undefined, { cacheTimeout: -1, pollingInterval: 20, batchMaxCount: 1 })
+export const node = new ethers.JsonRpcProvider(process.env.INFERTAB_NETWORK_RPC_URL, undefined, {
+  cacheTimeout: -1,
+  pollingInterval: 20,
+  batchMaxCount: 1,
+})
 export const owner = new ethers.Wallet(ethers.id('owner'), node)
 export const mined = async (sent) => (await sent).wait()
 
@@ -22,7 +30,12 @@ async function deploy() {
   await node.send('anvil_setBalance', [owner.address, ethers.toQuantity(10n ** 21n)])
   const create = async ({ abi, bytecode }, ...parameters) =>
     (await (await new ethers.ContractFactory(abi, bytecode, owner).deploy(...parameters)).waitForDeployment()).target
-  const built = (name) => JSON.parse(readFileSync(new URL(`../../../node_modules/@openzeppelin/contracts/build/contracts/${name}.json`, import.meta.url)))
+  const built = (name) =>
+    JSON.parse(
+      readFileSync(
+        new URL(`../../../node_modules/@openzeppelin/contracts/build/contracts/${name}.json`, import.meta.url),
+      ),
+    )
   const deployed = []
   for (const contract of contracts) {
     const beacon = await create(built('UpgradeableBeacon'), await create(contract), owner.address)
@@ -32,19 +45,28 @@ async function deploy() {
   await mined(ledger.initialize(owner))
   await mined(inference.initialize(3600, ledger, owner))
   await mined(tuning.initialize(3600, ledger, owner, 30))
-  for (const [type, service] of [['inference', inference], ['fine-tuning', tuning]]) {
+  for (const [type, service] of [
+    ['inference', inference],
+    ['fine-tuning', tuning],
+  ]) {
     await mined(ledger.registerService(type, 'v1.0', service, ''))
     await mined(ledger.setRecommendedService(type, 'v1.0'))
   }
   return deployed.map(({ target }) => target).join()
 }
 
-const acknowledge = (provider) => mined(contracts[1].connect(addresses[1], owner).acknowledgeTEESignerByOwner(provider)).then(() => true)
+const acknowledge = (provider) =>
+  mined(contracts[1].connect(addresses[1], owner).acknowledgeTEESignerByOwner(provider)).then(() => true)
 
 async function balances(provider) {
   const { ledger, inference } = await broker()
   const [{ totalBalance, availableBalance }, account] = [await ledger.getLedger(), await inference.getAccount(provider)]
-  return { total: totalBalance, available: availableBalance, balance: account.balance, pendingRefund: account.pendingRefund }
+  return {
+    total: totalBalance,
+    available: availableBalance,
+    balance: account.balance,
+    pendingRefund: account.pendingRefund,
+  }
 }
 
 async function buy() {
@@ -55,7 +77,11 @@ async function buy() {
   const { endpoint, model } = await inference.getServiceMetadata(provider)
   const messages = [{ role: 'user', content: 'What is 2+2?' }]
   const post = (headers, more) =>
-    fetch(`${endpoint}/chat/completions`, { method: 'POST', headers, body: JSON.stringify({ model, messages, temperature: 0, max_tokens: 24, ...more }) })
+    fetch(`${endpoint}/chat/completions`, {
+      method: 'POST',
+      headers,
+      body: JSON.stringify({ model, messages, temperature: 0, max_tokens: 24, ...more }),
+    })
   const verify = (response) => inference.processResponse(provider, response.headers.get('ZG-Res-Key'))
 
   const whole = await post(await inference.getRequestHeaders(provider))
@@ -78,7 +104,10 @@ const decrypt = async (...parameters) => (await broker()).fineTuning.decryptMode
 
 const presets = () => {
   const { CONTRACT_ADDRESSES, MAINNET_CHAIN_ID, TESTNET_CHAIN_ID } = inside('constants')
-  return { mainnet: { ...CONTRACT_ADDRESSES.mainnet, id: MAINNET_CHAIN_ID }, testnet: { ...CONTRACT_ADDRESSES.testnet, id: TESTNET_CHAIN_ID } }
+  return {
+    mainnet: { ...CONTRACT_ADDRESSES.mainnet, id: MAINNET_CHAIN_ID },
+    testnet: { ...CONTRACT_ADDRESSES.testnet, id: TESTNET_CHAIN_ID },
+  }
 }
 
 /** Runs the command that the arguments name, and prints its result. */

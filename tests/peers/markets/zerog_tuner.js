@@ -36,13 +36,23 @@ const tasks = []
 let downloads = 0
 
 async function settle(task) {
-  while (!(await contract.getDeliverable(user, wallet, task.id)).acknowledged) await new Promise((resolve) => setTimeout(resolve, 100))
+  while (!(await contract.getDeliverable(user, wallet, task.id)).acknowledged)
+    await new Promise((resolve) => setTimeout(resolve, 100))
   const encryptedSecret = encrypt(user.signingKey.publicKey, key)
   const message = { id: task.id, encryptedSecret, modelRootHash: root, nonce: 1, taskFee: FEE, user: user.address }
   const domain = { name: '0G Fine-Tuning Serving', version: '1', chainId: 31337, verifyingContract: contract.target }
-  const types = { id: 'string', encryptedSecret: 'bytes', modelRootHash: 'bytes', nonce: 'uint256', taskFee: 'uint256', user: 'address' }
+  const types = {
+    id: 'string',
+    encryptedSecret: 'bytes',
+    modelRootHash: 'bytes',
+    nonce: 'uint256',
+    taskFee: 'uint256',
+    user: 'address',
+  }
   const VerifierMessage = Object.entries(types).map(([name, type]) => ({ name, type }))
-  await mined(contract.settleFees({ ...message, signature: await signer.signTypedData(domain, { VerifierMessage }, message) }))
+  await mined(
+    contract.settleFees({ ...message, signature: await signer.signTypedData(domain, { VerifierMessage }, message) }),
+  )
   task.progress = 'Finished'
 }
 
@@ -59,7 +69,9 @@ async function answer(path, method, body, headers) {
   const task = tasks.find((task) => task.id === id)
   if (route === 'dataset') {
     const form = await new Response(body, { headers }).formData()
-    await signedAsBySdk(form.get('signature'), (wallet) => signDatasetUpload(wallet, user.address, form.get('timestamp')))
+    await signedAsBySdk(form.get('signature'), (wallet) =>
+      signDatasetUpload(wallet, user.address, form.get('timestamp')),
+    )
     const text = await form.get('file').text()
     writeFileSync('dataset.received', text)
     return { datasetHash: ethers.id(text) }
@@ -71,11 +83,19 @@ async function answer(path, method, body, headers) {
     return (task.progress = 'Failed')
   }
   if (action === 'lora') {
-    assert.equal(request.signature, await user.signMessage(ethers.getBytes(ethers.id(id.replaceAll('-', '') + request.timestamp))))
+    assert.equal(
+      request.signature,
+      await user.signMessage(ethers.getBytes(ethers.id(id.replaceAll('-', '') + request.timestamp))),
+    )
     return downloads++ ? sealed : sealed.subarray(0, 1000)
   }
-  await signedAsBySdk(request.signature, (wallet) => signRequest(wallet, user.address, BigInt(request.nonce), request.datasetHash))
-  assert.deepEqual([request.preTrainedModelHash, JSON.parse(request.trainingParams)], ['0x1234', { num_train_epochs: 1 }])
+  await signedAsBySdk(request.signature, (wallet) =>
+    signRequest(wallet, user.address, BigInt(request.nonce), request.datasetHash),
+  )
+  assert.deepEqual(
+    [request.preTrainedModelHash, JSON.parse(request.trainingParams)],
+    ['0x1234', { num_train_epochs: 1 }],
+  )
   tasks.push({ id: randomUUID(), progress: 'Init', fee: `${FEE}` })
   if (tasks.length === 1) {
     await mined(contract.addDeliverable(user, tasks[0].id, root))
