@@ -129,7 +129,7 @@ impl D4 {
                 worker,
                 Terms {
                     name: &name,
-                    model: "",
+                    model: &name,
                     url: "",
                     fixed: call.max_total_cost,
                     per_token: Msat::ZERO,

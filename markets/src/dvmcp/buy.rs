@@ -54,7 +54,7 @@ impl RemoteTool {
     pub fn listing(&self) -> Listing {
         let terms = Terms {
             name: &self.name,
-            model: "",
+            model: &self.name,
             url: "",
             fixed: self.price,
             per_token: Msat::ZERO,

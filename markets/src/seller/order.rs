@@ -120,3 +120,12 @@ impl Order {
         Some(words)
     }
 }
+
+#[test]
+fn the_orders_of_a_book_of_format_3_open_whole() {
+    for line in include_str!("../../formats/orders-3.jsonl").lines() {
+        let (order, stored): (Order, Value) =
+            (serde_json::from_str(line).unwrap(), serde_json::from_str(line).unwrap());
+        assert_eq!(serde_json::json!(order), stored);
+    }
+}

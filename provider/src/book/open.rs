@@ -183,6 +183,28 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_book_of_format_3_opens_whole() {
+        #[derive(serde::Serialize, serde::Deserialize)]
+        struct Order(serde_json::Value);
+        impl crate::GuestOrder for Order {
+            fn keep_until(&self) -> Option<u64> {
+                None
+            }
+        }
+        let (book, _, _folder) = open_sample(
+            include_str!("../../formats/book-3.sql"),
+            "0x530cc0364881c45E12F0e86E41dffAF32ddE4992",
+        )
+        .await;
+        let guests =
+            crate::GuestBook::<serde_json::Value, Order>::new(book, "lightning", String::new());
+        assert_eq!(guests.accounts().await.unwrap()[0].1["credit"], 280);
+        let order =
+            guests.order("bbbd643866fa507ae0aff84eba7b6215764482f43d783221eb30ee39c1983b28").await;
+        assert_eq!(order.unwrap().unwrap().0["price"], 1330);
+    }
+
+    #[tokio::test]
     async fn a_book_of_format_2_opens_whole() {
         let (book, _, _folder) = open_sample(
             include_str!("../../formats/book-2.sql"),

@@ -124,6 +124,15 @@ mod tests {
     }
 
     #[test]
+    fn an_account_of_a_book_of_format_3_opens_whole() {
+        let stored = include_str!("../../formats/account-3.json").trim();
+        assert_eq!(
+            serde_json::to_string(&serde_json::from_str::<Account>(stored).unwrap()).unwrap(),
+            stored
+        );
+    }
+
+    #[test]
     fn a_balance_from_before_a_settlement_is_not_spent_again() {
         let mut account = Account::default();
         account.bill(B256::ZERO, units(60));
