@@ -70,8 +70,7 @@ impl Buyer {
             .as_ref()
             .is_err_and(|error| !matches!(error, Error::Chain(ChainError::Unconfirmed(_))))
         {
-            self.dealings(provider, move |dealings| dealings.moved = dealings.moved - amount)
-                .await?;
+            self.dealings(provider, move |dealings| dealings.moved -= amount).await?;
         }
         sent
     }
