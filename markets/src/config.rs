@@ -86,6 +86,9 @@ pub struct McpServer {
     /// The longest that a call may take.
     #[serde(default = "usual_timeout")]
     pub timeout_seconds: NonZeroU32,
+    /// Where it runs: beside the provider's file.
+    #[serde(skip)]
+    pub(crate) folder: std::path::PathBuf,
 }
 
 fn usual_name() -> String {
@@ -123,7 +126,7 @@ impl Config {
         struct File {
             nostr: Option<Config>,
         }
-        let Some(config) = file.read::<File>()?.nostr else { return Ok(None) };
+        let Some(mut config) = file.read::<File>()?.nostr else { return Ok(None) };
         file.require(!config.relays.is_empty(), "nostr.relays", "must name a relay")?;
         let (mut services, mut tools) = (HashSet::new(), HashSet::new());
         for (index, offer) in config.offers.iter().enumerate() {
@@ -152,6 +155,7 @@ impl Config {
                 "has a tool of an earlier server",
             )?;
         }
+        config.mcp.iter_mut().for_each(|server| server.folder = file.folder().into());
         Ok(Some(config))
     }
 

@@ -64,6 +64,7 @@ impl Server {
         let inherited = INHERITED.iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
         command
             .args(&self.config.command[1..])
+            .current_dir(&self.config.folder)
             .env_clear()
             .envs(inherited)
             .envs(&self.config.env)

@@ -38,11 +38,6 @@ impl Msat {
         self.0 / 1000
     }
 
-    /// Rounded up to a whole satoshi.
-    pub const fn rounded_up(self) -> Self {
-        Self::from_sats(self.0.div_ceil(1000))
-    }
-
     /// As an amount of the currency [`SAT`].
     pub const fn amount(self) -> Amount {
         Amount::from_units(self.0 as u128 * UNITS_PER_MSAT)

@@ -1,16 +1,18 @@
 //! What the Nostr markets offer beside chat.
 
+mod call;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use infertab_broker::{
     Route,
-    routing::{Delivery, Router, Rules},
+    routing::{Delivery, Router},
 };
 use infertab_markets::{
-    Buyer, EventId, PublicKey,
-    d4::{Answered, Call, D4},
+    EventId, PublicKey,
+    d4::D4,
     dvmcp::{Bridge, Dvmcp},
     lightning::{Msat, SAT},
     nip105::Nip105,
@@ -90,37 +92,13 @@ enum Action {
         routing: RoutingFlags,
     },
     /// Call a D4 function. Anyone can read the arguments and the results
-    Call(Function),
+    Call(call::Function),
     /// Score a D4 result in public, from 0 to 9
     Feedback {
         #[arg(value_parser = parse_id)]
         result: EventId,
         score: u8,
     },
-}
-
-#[derive(Args)]
-struct Function {
-    /// The function's event id. `infertab services` shows it as the endpoint
-    #[arg(value_parser = parse_id)]
-    function: EventId,
-    /// The arguments as JSON, or `-` to read them from standard input
-    args: String,
-    /// The highest price for an iteration, which for a model is a token
-    #[arg(long, value_name = "MSAT", value_parser = clap::value_parser!(u64).range(1..))]
-    max_iteration_cost: u64,
-    /// The most that each worker may charge for each call
-    #[arg(long, value_name = "MSAT", value_parser = clap::value_parser!(u64).range(1..))]
-    max_total_cost: u64,
-    /// How many workers' results to compare
-    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=20))]
-    results: u8,
-    /// A worker to use. It can be repeated [default: the cheapest]
-    #[arg(long = "worker", value_name = "KEY", value_parser = parse_key)]
-    workers: Vec<PublicKey>,
-    /// While the worker has more, call it again up to this many times
-    #[arg(long = "continue", value_name = "TIMES", default_value_t = 0)]
-    continuations: u8,
 }
 
 fn parse_id(text: &str) -> Result<EventId, &'static str> {
@@ -130,10 +108,6 @@ fn parse_id(text: &str) -> Result<EventId, &'static str> {
 fn object(argument: String) -> Result<Map<String, Value>> {
     serde_json::from_str(&argument_or_stdin(argument)?)
         .map_err(|error| anyhow!("that is not a JSON object: {error}"))
-}
-
-fn pretty(value: &Value) -> String {
-    format!("{value:#}")
 }
 
 fn expert_table(experts: &[Expert]) -> String {
@@ -255,7 +229,9 @@ impl Nostr {
                 .await?;
                 let blocks = result["content"].as_array().into_iter().flatten();
                 let texts: Vec<_> = blocks
-                    .map(|block| block["text"].as_str().map_or_else(|| pretty(block), String::from))
+                    .map(|block| {
+                        block["text"].as_str().map_or_else(|| format!("{block:#}"), String::from)
+                    })
                     .collect();
                 output.result(&result, texts.join("\n"));
             }
@@ -310,75 +286,4 @@ async fn prompt_best(router: &Router, bids: &[Expert], prompt: &str, output: Out
     );
     note(format!("Paid {} to {}.", Msat::within(fee), listing.seller));
     Ok(())
-}
-
-impl Function {
-    async fn run(self, buyer: Buyer, rules: &Rules, output: Output) -> Result<()> {
-        let (market, mut call) = (
-            D4(buyer),
-            Call::new(object(self.args)?, Msat(self.max_iteration_cost), Msat(self.max_total_cost)),
-        );
-        call.results = usize::from(self.results).max(self.workers.len());
-        let mut compared = waiting(
-            "Waiting for the workers",
-            market.call(self.function, &call, &self.workers, None, rules),
-        )
-        .await?;
-        let Some(first) = compared.answers.first() else {
-            return Err(compared.failures.remove(0).1.into());
-        };
-        let (mut parts, mut failures): (Vec<Answered>, _) =
-            (vec![first.clone()], compared.failures);
-        call.results = 1;
-        while let Some(last) = parts
-            .last()
-            .filter(|last| last.more_results && parts.len() <= self.continuations.into())
-            .cloned()
-        {
-            call = call.continued(&last.text());
-            // What is already paid for is printed, whatever becomes of the rest.
-            match waiting(
-                "Continuing",
-                market.call(self.function, &call, &[last.worker], Some(last.event), rules),
-            )
-            .await
-            {
-                Ok(next) if next.failures.is_empty() => parts.extend(next.answers),
-                ended => {
-                    failures.extend(
-                        ended.map_or_else(|error| vec![(last.worker, error)], |next| next.failures),
-                    );
-                    break;
-                }
-            }
-        }
-        let (text, more) = (
-            parts.iter().map(Answered::text).collect::<String>(),
-            parts.last().is_some_and(|last| last.more_results),
-        );
-        let failures: Vec<_> = failures
-            .iter()
-            .map(|(worker, error)| json!({"worker": worker, "message": error.to_string()}))
-            .collect();
-        let (answers, agreeing) = (compared.answers, compared.agreeing);
-        let document = json!({"text": text, "moreResults": more, "agreeing": agreeing, "answers": answers, "continuations": parts[1..], "failures": failures});
-        output.result(&document, &text);
-        if !output.json {
-            let cost: Msat = answers.iter().chain(&parts[1..]).map(|answer| answer.cost).sum();
-            let rest = if more { " There is more: use --continue." } else { "" };
-            note(format!(
-                "{agreeing} of {} results agree. They cost {cost}. The first is {}.{rest}",
-                answers.len(),
-                answers[0].event
-            ));
-            failures.iter().for_each(|failure| {
-                note(format!(
-                    "warning: {}: {}",
-                    failure["worker"].as_str().unwrap_or_default(),
-                    failure["message"].as_str().unwrap_or_default()
-                ))
-            });
-        }
-        Ok(())
-    }
 }
