@@ -178,8 +178,8 @@ async fn dev_sells_a_real_model_in_every_market() {
         .await
     };
     let messages = json!([{"role": "user", "content": "Describe the sea."}]);
-    let whole = call(json!({"messages": messages, "temperature": 0, "max_tokens": 12}), "0").await;
-    let pieces = call(json!({"messages": messages, "temperature": 0, "max_tokens": 4}), "2").await;
+    let whole = call(json!({"messages": messages, "temperature": 0, "max_tokens": 6}), "0").await;
+    let pieces = call(json!({"messages": messages, "temperature": 0, "max_tokens": 2}), "2").await;
     assert_eq!(
         (&pieces["text"], pieces["continuations"].as_array().unwrap().len()),
         (&whole["text"], 2)

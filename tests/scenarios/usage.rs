@@ -78,7 +78,7 @@ async fn exported_receipts_are_verified_offline_and_any_change_shows() {
         let sums = verify(file, &signer).await.json()["signers"].take();
         assert_eq!(
             sums,
-            json!([{"provider": world.provider.to_string(), "signer": world.signer.address(), "receipts": 2, "fee": FEE * 2}])
+            json!([{"provider": world.provider.to_string(), "signer": signer, "unit": "coins", "receipts": 2, "fee": FEE * 2}])
         );
     }
 

@@ -178,7 +178,11 @@ pub(crate) async fn see_to(stand: &Stand, call: &Event) -> Result<(), Error> {
         let Plan { route, body, .. } = plan(stand, offer, call)?;
         let (body, receipt) = stand.serve_whole(&order.id, &offer.service, route, body).await?;
         let mut result: Value = serde_json::from_str(&body).unwrap_or_default();
-        let mut more_results = false;
+        let (mut more_results, args) = (false, call.json()["args"].take());
+        let last = args["messages"].as_array().and_then(|messages| messages.last());
+        let begun = last
+            .filter(|last| last["role"] == "assistant" && args["continue_final_message"] == true);
+        let begun = begun.and_then(|last| last["content"].as_str()).unwrap_or_default();
         for choice in result["choices"]
             .as_array_mut()
             .into_iter()
@@ -186,6 +190,10 @@ pub(crate) async fn see_to(stand: &Stand, call: &Event) -> Result<(), Error> {
             .filter(|choice| choice.is_object())
         {
             more_results |= choice["finish_reason"] == "length";
+            // llama.cpp repeats the message that it continues, and vLLM does not.
+            if let Some(Value::String(content)) = choice.pointer_mut("/message/content") {
+                *content = content.strip_prefix(begun).unwrap_or(content).into();
+            }
             // The specification's samples answer a `prompt` with a message.
             if choice["message"].is_null() {
                 choice["message"] = json!({"role": "assistant", "content": choice["text"]});
