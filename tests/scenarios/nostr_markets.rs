@@ -27,7 +27,7 @@ async fn the_proxy_buys_in_each_market_and_usage_adds_up_to_the_wallet() {
         );
     }
     let usage = bazaar.cli.json(&["usage"]).await;
-    assert_eq!(usage["rows"][0]["requests"], 6);
+    assert_eq!([&usage["rows"][0]["requests"], &usage["rows"][0]["inputTokens"]], [6, 60]);
     bazaar.has_moved(msat(&usage["totals"]["sat"])).await;
 
     let (export, file) = (
@@ -39,6 +39,11 @@ async fn the_proxy_buys_in_each_market_and_usage_adds_up_to_the_wallet() {
         bazaar.cli.json(&["usage", "verify", "receipts"]).await["signers"][0]["fee"],
         usage["totals"]["sat"]
     );
+    let signers = bazaar.cli.json(&["usage", "verify", "receipts"]).await["signers"].take();
+    bazaar
+        .cli
+        .json(&["usage", "verify", "receipts", "--signer", signers[0]["signer"].as_str().unwrap()])
+        .await;
     let (before, after) = export.split_once(r#""preimage":"0x"#).unwrap();
     std::fs::write(&file, format!(r#"{before}"preimage":"0x{}{}"#, "0".repeat(64), &after[64..]))
         .unwrap();

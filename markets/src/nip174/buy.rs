@@ -115,7 +115,11 @@ impl Nip174 {
 }
 
 /// The pieces of the answer. The purchase is in the journal before the last one.
-fn answer(mut prompt: Prompt, outlay: Outlay) -> impl Stream<Item = Result<Value, Error>> {
+fn answer(
+    mut prompt: Prompt,
+    outlay: Outlay,
+    hide_usage: bool,
+) -> impl Stream<Item = Result<Value, Error>> {
     async_stream::stream! {
         let (mut served, mut refused) = (Served::default(), std::pin::pin!(outlay.refused()));
         let mut answered = false;
@@ -131,7 +135,9 @@ fn answer(mut prompt: Prompt, outlay: Outlay) -> impl Stream<Item = Result<Value
                         served.usage = chat::usage(&piece);
                     }
                     answered = true;
-                    yield Ok(piece);
+                    if !(hide_usage && piece["choices"][0].is_null()) {
+                        yield Ok(piece);
+                    }
                 }
                 Ok(Some(_)) => {}
                 Ok(None) if answered => break Ok(((), served)),
@@ -200,10 +206,16 @@ impl Market for Nip174 {
         if !self.expert(purchase.listing())?.has("s", true) {
             request = chat::unstreamed(purchase.body())?.0;
         }
+        // The journal wants the counts of a stream even when its caller does not.
+        let hide_usage = request["stream"] == true && request["stream_options"].is_null();
+        if hide_usage {
+            request["stream_options"] = json!({"include_usage": true});
+        }
         let mut outlay = Outlay::begin(&self.buyer, purchase.clone()).await?;
         match self.order(&purchase, &mut outlay, request).await {
             Ok(prompt) => {
-                deliver(answer(prompt, outlay), &purchase.listing().offer.model, stream).await
+                deliver(answer(prompt, outlay, hide_usage), &purchase.listing().offer.model, stream)
+                    .await
             }
             Err(error) => Ok(outlay.end(Err(error)).await?),
         }

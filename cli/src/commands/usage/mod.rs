@@ -6,7 +6,7 @@ use std::{ops::Range, path::PathBuf, process::ExitCode};
 
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
-use infertab_protocol::{Address, parse_address};
+use infertab_protocol::parse_address;
 
 use crate::{output::Output, settings::Settings};
 
@@ -30,9 +30,9 @@ enum More {
     Verify {
         /// The exported file
         file: PathBuf,
-        /// Accept only receipts of this signer. It can be repeated
-        #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
-        signer: Vec<Address>,
+        /// Accept only receipts of this signer: an address, or a Lightning node. It can be repeated
+        #[arg(long, value_parser = parse_signer)]
+        signer: Vec<String>,
     },
     /// Compare the chain's claims with the receipts. Exits with 1 when a provider took more
     Reconcile,
@@ -46,6 +46,17 @@ struct Days {
     /// The last UTC day
     #[arg(long, global = true, value_name = "DAY", value_parser = parse_day)]
     until: Option<u64>,
+}
+
+fn parse_signer(text: &str) -> Result<String, String> {
+    match text.trim() {
+        node if node.len() == 66 && node.chars().all(|c| c.is_ascii_hexdigit()) => {
+            Ok(node.to_lowercase())
+        }
+        other => parse_address(other)
+            .map(|address| address.to_string())
+            .map_err(|error| error.to_string()),
+    }
 }
 
 /// The Unix second at which the day begins.

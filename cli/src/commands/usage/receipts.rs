@@ -114,7 +114,7 @@ fn check(record: &Value) -> Result<Shown> {
     })
 }
 
-pub(super) fn verify(path: &Path, signers: &[Address], output: Output) -> Result<bool> {
+pub(super) fn verify(path: &Path, signers: &[String], output: Output) -> Result<bool> {
     let text = text::decode(&files::read_bytes(path, MAX_FILE)?)
         .map_err(|error| files::unreadable(path, &error))?;
     let (mut sums, mut seen, mut faults) = (BTreeMap::<_, Sum>::new(), HashSet::new(), Vec::new());
@@ -127,8 +127,7 @@ pub(super) fn verify(path: &Path, signers: &[Address], output: Output) -> Result
             number += 1;
             let checked = check(record).and_then(|shown| {
                 ensure!(
-                    signers.is_empty()
-                        || signers.iter().any(|signer| signer.to_string() == shown.signer),
+                    signers.is_empty() || signers.contains(&shown.signer),
                     "its signer is {}",
                     shown.signer
                 );
