@@ -111,8 +111,9 @@ pub enum Error {
     #[cfg(feature = "routing")]
     #[error("{message}")]
     Market {
-        /// A stable name. `wallet` blames the buyer's funds, `invalid_request` the request, and any
-        /// other the seller, whom `verification_failed` drops.
+        /// A stable name. `wallet`, `no_ledger`, `over_budget` and `reverted` blame the buyer's
+        /// funds, `invalid_request` the request, and any other the seller, whom
+        /// `verification_failed` drops.
         code: &'static str,
         /// What happened, and what to do.
         message: String,

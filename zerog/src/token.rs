@@ -5,7 +5,7 @@ use alloy::{
     signers::{SignerSync, local::PrivateKeySigner},
 };
 use base64::{Engine, engine::general_purpose::STANDARD};
-use infertab_protocol::{Address, keccak256};
+use infertab_protocol::{Address, B256, keccak256};
 use serde::{Deserialize, Serialize};
 
 const PREFIX: &str = "app-sk-";
@@ -32,6 +32,10 @@ pub(crate) struct Token {
 
 fn checksummed<S: serde::Serializer>(address: &Address, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_str(address)
+}
+
+pub(crate) fn random() -> B256 {
+    keccak256(PrivateKeySigner::random().to_bytes())
 }
 
 /// An EIP-191 signature, in hex.

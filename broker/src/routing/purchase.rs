@@ -122,11 +122,6 @@ impl Purchase {
         self.0.paying.store(paid, SeqCst);
     }
 
-    /// Whether the router has given up on this seller. Nothing may be paid after that.
-    pub fn is_given_up(&self) -> bool {
-        self.0.replaced.load(SeqCst)
-    }
-
     /// Records what the seller is about to be given. The time for its answer starts here.
     pub async fn promise(&self, promise: Promise) -> Result<(), Error> {
         if let Some(row) = self.0.row {
@@ -236,6 +231,6 @@ impl Witness for Purchase {
     }
 
     fn is_replaced(&self) -> bool {
-        self.is_given_up()
+        self.0.replaced.load(SeqCst)
     }
 }

@@ -21,7 +21,7 @@ use crate::{
     event::{Read, random},
     lightning::Msat,
     schema,
-    seller::{Job, Order, Pay, Placed, Request, Stage, Stand, Work, account_of, zap},
+    seller::{Job, Order, Pay, Request, Stage, Stand, Work, account_of, zap},
 };
 
 /// A body is stored before it is paid for.
@@ -85,10 +85,11 @@ async fn order(
     // A zap's invoice must ask the whole amount that its receipt will show.
     let pay = if zap.is_some() { Pay::Fresh } else { Pay::Held };
     let job = Job::Nip105 { service: service.clone(), body, zap: zap.clone() };
-    let placed = stand.cashier.place(Request { id: None, account, job, price, pay, zap }).await;
-    let Placed::New(order) = placed.map_err(fault)? else {
-        return Err(fault(Error::Wallet("it made the same invoice twice".into())).into());
-    };
+    let order = stand
+        .cashier
+        .place_by_hash(Request { id: None, account, job, price, pay, zap })
+        .await
+        .map_err(fault)?;
     let id = order.id.clone();
     stand.spawn(move |stand| async move { see_to(&stand, &id).await.inspect(|()| drop(place)) });
     Ok(pending(&stand, &service, &order))

@@ -150,6 +150,14 @@ impl Cashier {
         }
     }
 
+    /// Places an order that its payment hash names, so that it can only be new.
+    pub(crate) async fn place_by_hash(&self, request: Request) -> Result<Order, Error> {
+        match self.place(request).await? {
+            Placed::New(order) => Ok(*order),
+            _ => Err(Error::Wallet("it made the same invoice twice".into())),
+        }
+    }
+
     /// Records that a request was seen and not taken.
     pub(crate) async fn decline(&self, id: &str, account: &str, job: Job) -> Result<(), Error> {
         let order = Order {

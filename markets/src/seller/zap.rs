@@ -10,7 +10,7 @@ use axum::{
 use nostr::event::Event;
 use serde_json::{Value, json};
 
-use super::{Job, Order, Pay, Placed, Request, Stage, Stand, Work, account_of_key};
+use super::{Job, Order, Pay, Request, Stage, Stand, Work, account_of_key};
 use crate::{
     Error,
     config::Protocol,
@@ -96,9 +96,7 @@ async fn deposit(stand: &Arc<Stand>, amount: &str, zap: Option<&String>) -> Resu
         pay: Pay::Fresh,
         zap: Some(zap.clone()),
     };
-    let Placed::New(order) = stand.cashier.place(request).await? else {
-        return Err(Error::Wallet("it made the same invoice twice".into()));
-    };
+    let order = stand.cashier.place_by_hash(request).await?;
     let id = order.id.clone();
     stand.spawn(move |stand| async move { see_to(&stand, &id).await.inspect(|()| drop(place)) });
     Ok(json!({"pr": order.invoice, "routes": []}))

@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use alloy::signers::local::PrivateKeySigner;
-use infertab_protocol::{Address, Amount, B256, keccak256};
+use infertab_protocol::{Address, Amount};
 use serde::Serialize;
 
 use super::{Buyer, web::now};
 use crate::{
     Error,
     abi::Inference,
-    token::{SESSION, Token},
+    token::{SESSION, Token, random},
 };
 
 /// A token is made for each request, so it only has to outlast clocks that differ.
@@ -27,10 +26,6 @@ pub struct ApiKey {
     pub secret: String,
     /// When it ends, in Unix seconds.
     pub expires_at: Option<u64>,
-}
-
-fn random() -> B256 {
-    keccak256(PrivateKeySigner::random().to_bytes())
 }
 
 impl Buyer {

@@ -1,7 +1,7 @@
 //! Checking a provider's hardware quote, which 0G's SDK leaves to its user.
 
 use alloy::primitives::Bytes;
-use infertab_broker::attestation::{Attested, Policy, Unattested};
+use infertab_broker::attestation::{Attested, Unattested};
 use infertab_protocol::{
     Address,
     attestation::{Collateral, Evidence},
@@ -19,13 +19,7 @@ impl Buyer {
     /// quotes take no nonce, so it may be an old one.
     pub async fn attest(&self, provider: Address) -> Result<Attested, Error> {
         let service = self.0.chain.service(provider).await?;
-        self.verify_quote(
-            &self.0.options.quotes.clone().unwrap_or_default(),
-            provider,
-            &service.url,
-            service.signer,
-        )
-        .await
+        self.verify_quote(provider, &service.url, service.signer).await
     }
 
     pub(super) async fn vet(
@@ -40,13 +34,7 @@ impl Buyer {
         if wanted
             && self.0.attested.lock().await.get(&signer).is_none_or(|at| now() > at + FRESH_FOR)
         {
-            self.verify_quote(
-                &self.0.options.quotes.clone().unwrap_or_default(),
-                provider,
-                url,
-                signer,
-            )
-            .await?;
+            self.verify_quote(provider, url, signer).await?;
             self.0.attested.lock().await.insert(signer, now());
         }
         Ok(())
@@ -54,7 +42,6 @@ impl Buyer {
 
     async fn verify_quote(
         &self,
-        policy: &Policy,
         provider: Address,
         url: &str,
         signer: Address,
@@ -82,6 +69,7 @@ impl Buyer {
                 }
             };
         let evidence = Evidence { quote, collateral, event_log: String::new() };
+        let policy = self.0.options.quotes.clone().unwrap_or_default();
         let attested = policy.verify_machine(&evidence, now()).map_err(|reason| refuse(&reason))?;
         // The signer is read from the quote itself, and not from the JSON beside it.
         let named = str::from_utf8(&attested.report_data)

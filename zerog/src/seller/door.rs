@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
-use alloy::{hex, signers::local::PrivateKeySigner};
+use alloy::hex;
 use axum::{
     Extension, Json, Router,
     body::Body,
@@ -19,8 +19,7 @@ use axum::{
 };
 use base64::{Engine, engine::general_purpose::STANDARD};
 use infertab_protocol::{
-    Address, Amount, B256, ChatId, Fault, FaultCode, Prices, Request, Route, SignedReceipt,
-    keccak256, sse,
+    Address, Amount, B256, ChatId, Fault, FaultCode, Prices, Request, Route, SignedReceipt, sse,
 };
 use infertab_provider::{Delivery, Tender};
 use serde_json::{Value, json};
@@ -28,7 +27,7 @@ use serde_json::{Value, json};
 use super::{Stand, account::Answered};
 use crate::{
     proof::Exchange,
-    token::{SESSION, Token, personal},
+    token::{SESSION, Token, personal, random},
 };
 
 pub(super) const BASE: &str = "/zerog";
@@ -113,7 +112,7 @@ impl Customer {
             ));
         }
         drop(turn);
-        let id = keccak256(PrivateKeySigner::random().to_bytes());
+        let id = random();
         Ok(Self {
             user: token.address.to_string(),
             id,
