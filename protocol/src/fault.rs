@@ -97,6 +97,14 @@ impl Fault {
         Self { code, message: message.into(), owed: None, needed: None, status }
     }
 
+    /// Whether an engine refused because the request does not fit the model's context. Engines say
+    /// that only in words, and agents act on it by shortening their history.
+    pub fn is_context_overflow(&self) -> bool {
+        let message = self.message.to_ascii_lowercase();
+        let words = ["context length", "context size", "context window", "maximum model length"];
+        words.iter().any(|words| message.contains(words))
+    }
+
     /// The response body.
     pub fn body(&self) -> Value {
         let mut error = json!(self);

@@ -119,11 +119,16 @@ pub struct Request {
     pub choices: u64,
     /// The output limit of each: the request's own, or the default.
     pub limit: u64,
+    /// Whether the request sets that limit itself.
+    pub has_limit: bool,
     /// The most tokens to bill.
     pub bounds: Bounds,
 }
 
 impl Request {
+    /// The highest output limit. A request that has it runs to the model's end.
+    pub const NO_LIMIT: u64 = i32::MAX as u64;
+
     /// Reads a request body. `default_limit` applies when it sets no output limit.
     pub fn parse(route: Route, body: &[u8], default_limit: u32) -> Result<Self, RequestError> {
         check_shape(body)?;
@@ -133,7 +138,8 @@ impl Request {
         }
         let model = field(&json, "model", "a string", Value::as_str)?.map(String::from);
         let stream = field(&json, "stream", "true or false", Value::as_bool)?.unwrap_or(false);
-        let limit = largest(&json, &LIMIT_FIELDS)?.unwrap_or(default_limit.into());
+        let own_limit = largest(&json, &LIMIT_FIELDS)?;
+        let limit = own_limit.unwrap_or(default_limit.into());
         let prompts = match route {
             Route::Chat => 1,
             Route::Completion => count_prompts(&json["prompt"]),
@@ -158,6 +164,7 @@ impl Request {
             prompts,
             choices,
             limit,
+            has_limit: own_limit.is_some(),
             bounds,
         })
     }

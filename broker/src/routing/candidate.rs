@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::BoxStream};
-use infertab_protocol::{Amount, text::one_line};
+use infertab_protocol::{Amount, ModelCard, text::one_line};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::{
@@ -31,15 +31,22 @@ impl Candidate {
         Error::Transport { url: one_line(&self.listing.offer.url), cause }
     }
 
+    async fn promptly<T>(&self, ask: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        let silent = |_| Err(self.broken(format!("no reply in {} seconds", PROBE_TIME.as_secs())));
+        timeout(PROBE_TIME, ask).await.unwrap_or_else(silent)
+    }
+
+    pub(super) async fn card(&self) -> Result<ModelCard, Error> {
+        self.promptly(self.market.card(&self.listing)).await
+    }
+
     /// Takes the result of a probe that has ended since `since`, or else makes one.
     pub(super) async fn probe(&self, since: Instant) -> Result<(), Unwell> {
         let mut last = self.health.probe.lock().await;
         if let Some((_, found)) = last.as_ref().filter(|(at, _)| *at > since) {
             return found.clone();
         }
-        let silent = |_| Err(self.broken(format!("no reply in {} seconds", PROBE_TIME.as_secs())));
-        let found =
-            timeout(PROBE_TIME, self.market.probe(&self.listing)).await.unwrap_or_else(silent);
+        let found = self.promptly(self.market.probe(&self.listing)).await;
         let found = found.map_err(|error| Unwell {
             gone: matches!(error, Error::Transport { .. }),
             reason: error.to_string(),

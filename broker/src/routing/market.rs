@@ -1,7 +1,7 @@
 //! The seam between the router and the places where inference is sold.
 
 use futures::stream::BoxStream;
-use infertab_protocol::{Amount, Bounds, Offer, Route};
+use infertab_protocol::{Amount, Bounds, ModelCard, Offer, Route};
 use serde::Serialize;
 
 use super::Purchase;
@@ -77,6 +77,12 @@ pub trait Market: Send + Sync {
     /// Asks, for free, whether the service could take a request. [`Error::Transport`] means that
     /// the seller is gone, along with any request that it has.
     async fn probe(&self, listing: &Listing) -> Result<(), Error>;
+
+    /// What the seller says about its model beyond the listing. It is asked before each purchase,
+    /// so a market that must fetch it keeps it for a while.
+    async fn card(&self, _listing: &Listing) -> Result<ModelCard, Error> {
+        Ok(ModelCard::default())
+    }
 
     /// Sends one request, verifies the answer and pays at most [`Purchase::cost`] for it.
     ///

@@ -1,6 +1,6 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use infertab_protocol::{Amount, Bounds, Route, attestation::ATTESTED};
+use infertab_protocol::{Amount, Bounds, ModelCard, Route, attestation::ATTESTED};
 use tokio::time::Instant;
 
 use super::{
@@ -81,6 +81,13 @@ impl Router {
         let candidate = self.find(listing).await.map_err(|error| error.to_string())?;
         let began = Instant::now();
         candidate.probe(began).await.map(|()| began.elapsed()).map_err(|unwell| unwell.reason)
+    }
+
+    /// What a service says about its model. It is free, and takes at most five seconds. A service
+    /// that does not reply gets an empty card.
+    pub async fn card(&self, listing: &Listing) -> ModelCard {
+        let Ok(candidate) = self.find(listing).await else { return ModelCard::default() };
+        candidate.card().await.unwrap_or_default()
     }
 
     /// Sends the JSON `body` to a provider of its `model`, and to the next if that one fails before

@@ -18,7 +18,7 @@ use tokio::{
     process::{Child, Command},
 };
 
-use super::{PROVIDER, World, key};
+use super::{PROVIDER, ROOT, World, key};
 
 #[derive(Clone)]
 pub(crate) struct Cli {
@@ -93,7 +93,14 @@ impl Cli {
 
     /// A program that `cargo test --workspace` builds beside this test.
     pub(crate) fn built(name: &str) -> PathBuf {
-        let path = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join(name);
+        let test = std::env::current_exe().unwrap();
+        let profile = test.ancestors().nth(2).unwrap();
+        // With a `build-dir`, tests lie there and programs in the target folder.
+        let target =
+            std::env::var_os("CARGO_TARGET_DIR").map(|target| Path::new(ROOT).join(target));
+        let path =
+            target.map_or(profile.into(), |target| target.join(profile.file_name().unwrap()));
+        let path = path.join(name);
         assert!(path.is_file(), "{} is missing. Run scripts/test, which builds it", path.display());
         path
     }
