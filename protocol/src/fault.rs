@@ -3,6 +3,27 @@ use serde_json::{Value, json};
 
 use crate::{Amount, text};
 
+/// How engines say that a request does not fit the context, in lower case.
+const OVERFLOW_WORDS: [&str; 12] = [
+    // vLLM, and OpenAI's chat completions
+    "maximum context length",
+    "maximum model length",
+    "context length is only",
+    "greater than max_model_len=",
+    // llama.cpp
+    "exceeds the available context size",
+    "larger than the max context size",
+    // SGLang
+    "longer than the model's context length",
+    "exceeds the maximum allowed length",
+    "max_completion_tokens is too large",
+    // OpenAI
+    "exceeds the context window",
+    "input tokens exceed the configured limit",
+    // Ollama
+    "input length exceeds the context length",
+];
+
 /// The stable `code` of a provider's error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -101,11 +122,10 @@ impl Fault {
     /// that only in words, and agents act on it by shortening their history.
     pub fn is_context_overflow(&self) -> bool {
         let message = self.message.to_ascii_lowercase();
-        let words = ["context length", "context size", "context window", "maximum model length"];
-        words.iter().any(|words| message.contains(words))
+        OVERFLOW_WORDS.iter().any(|words| message.contains(words))
     }
 
-    /// The response body.
+    /// The response body. It repeats the status, which an error inside a stream has no other way to give.
     pub fn body(&self) -> Value {
         let mut error = json!(self);
         error["type"] = json!(match self.status {
@@ -114,11 +134,12 @@ impl Fault {
             _ => "invalid_request_error",
         });
         error["param"] = Value::Null;
+        error["status"] = json!(self.status);
         json!({ "error": error })
     }
 
     /// Reads any error response, also an engine's or a proxy's. The message is cut short and made
-    /// safe to print.
+    /// safe to print. A status that the body gives stands in for `status`.
     pub fn from_response(status: u16, body: &[u8]) -> Self {
         let json: Value = serde_json::from_slice(body).unwrap_or_default();
         let error = json.get("error").unwrap_or(&json);
@@ -130,7 +151,8 @@ impl Fault {
             )
         });
         fault.message = text::one_line(&fault.message.chars().take(1000).collect::<String>());
-        Self { status, ..fault }
+        let own = error["status"].as_u64().and_then(|status| u16::try_from(status).ok());
+        Self { status: own.filter(|own| (400..600).contains(own)).unwrap_or(status), ..fault }
     }
 }
 
@@ -144,6 +166,42 @@ mod tests {
         fault.owed = Some(Amount::from_units(7));
         assert_eq!(fault.body()["error"]["owed"], "7");
         assert_eq!(Fault::from_response(402, fault.body().to_string().as_bytes()), fault);
+    }
+
+    #[test]
+    fn an_error_inside_a_stream_keeps_its_status() {
+        let body = Fault::new(FaultCode::TooManyRequests, "wait").body().to_string();
+        assert_eq!(Fault::from_response(502, body.as_bytes()).status, 429);
+        for status in ["200", "65936", "\"INTERNAL\""] {
+            let body = format!(r#"{{"error":{{"message":"no","status":{status}}}}}"#);
+            assert_eq!(Fault::from_response(502, body.as_bytes()).status, 502);
+        }
+    }
+
+    #[test]
+    fn an_overflow_is_told_from_other_talk_of_contexts() {
+        let overflows = |message| Fault::new(FaultCode::EngineError, message).is_context_overflow();
+        for message in [
+            "This model's maximum context length is 2048 tokens. However, your prompt contains at least 2049 input tokens",
+            "The decoder prompt (length 9000) is longer than the maximum model length of 8192.",
+            "max_tokens=5000 cannot be greater than max_model_len=2048.",
+            "request (631 tokens) exceeds the available context size (512 tokens), try increasing it",
+            "The input (9000 tokens) is longer than the model's context length (8192 tokens).",
+            "Input length (8190 tokens) exceeds the maximum allowed length (8186 tokens).",
+            "Your input exceeds the context window of this model.",
+        ] {
+            assert!(overflows(message), "{message}");
+        }
+        for message in [
+            // llama.cpp, when other requests have filled the cache that its slots share.
+            "Context size has been exceeded.",
+            "N-gram embedding requires context length >= 1.",
+            "truncate_prompt_tokens=9000 cannot be greater than max_model_len = 2048.",
+            "context deadline exceeded",
+            "past the limit of 33554432 bytes for a request body",
+        ] {
+            assert!(!overflows(message), "{message}");
+        }
     }
 
     #[test]

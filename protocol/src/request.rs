@@ -2,7 +2,10 @@
 
 use serde_json::Value;
 
-use crate::{Amount, Prices, Usage};
+use crate::{
+    Amount, Prices, Usage,
+    form::{self, CHOICE_FIELDS, LIMIT_FIELDS},
+};
 
 /// What a chat template may add to a prompt, such as a default system message.
 const TEMPLATE_TOKENS: u64 = 256;
@@ -16,9 +19,23 @@ const MAX_DEPTH: u32 = 100;
 /// A parsed value takes many times the two bytes that it can be written in.
 const MAX_VALUES: u32 = 1 << 20;
 const MEDIA_FIELDS: [&str; 4] = ["image_url", "input_audio", "audio_url", "video_url"];
-/// The last is llama.cpp's name, which would otherwise slip past the reservation.
-const LIMIT_FIELDS: [&str; 3] = ["max_tokens", "max_completion_tokens", "n_predict"];
-const CHOICE_FIELDS: [&str; 3] = ["n", "best_of", "n_cmpl"];
+/// Engines refuse these in a stream, or put what they ask for only in a whole response.
+const WHOLE_ANSWER_FIELDS: [&str; 14] = [
+    "best_of",
+    "echo",
+    "kv_transfer_params",
+    "prompt_logprobs",
+    "response_fields",
+    "return_hidden_states",
+    "return_meta_info",
+    "return_prompt_text",
+    "return_prompt_token_ids",
+    "return_routed_experts",
+    "return_token_ids",
+    "return_tokens",
+    "use_beam_search",
+    "verbose",
+];
 
 /// A paid route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,10 +126,14 @@ impl Bounds {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Request {
+    /// Where it goes.
+    pub route: Route,
     /// The model asked for.
     pub model: Option<String>,
     /// Whether the answer is to be streamed.
     pub stream: bool,
+    /// Whether a stream would hold all that it asks for, so that one can stand in for a whole answer.
+    pub can_stream: bool,
     /// How many prompts it holds: more than one in a batch.
     pub prompts: u64,
     /// How many answers are asked for, over all prompts.
@@ -131,14 +152,15 @@ impl Request {
 
     /// Reads a request body. `default_limit` applies when it sets no output limit.
     pub fn parse(route: Route, body: &[u8], default_limit: u32) -> Result<Self, RequestError> {
+        let body = form::without_mark(body);
         check_shape(body)?;
         let json: Value = serde_json::from_slice(body).map_err(RequestError::Json)?;
         if !json.is_object() {
             return Err(RequestError::NotAnObject);
         }
-        let model = field(&json, "model", "a string", Value::as_str)?.map(String::from);
-        let stream = field(&json, "stream", "true or false", Value::as_bool)?.unwrap_or(false);
-        let own_limit = largest(&json, &LIMIT_FIELDS)?;
+        let model = field(&json, "model", "a string", Value::as_str)?;
+        let stream = field(&json, "stream", "true or false", form::flag)?.unwrap_or(false);
+        let own_limit = largest(&json, &LIMIT_FIELDS, -1, "a whole number, or -1 for no limit")?;
         let limit = own_limit.unwrap_or(default_limit.into());
         let prompts = match route {
             Route::Chat => 1,
@@ -147,7 +169,9 @@ impl Request {
         };
         let choices = match route {
             Route::Embedding => 0,
-            _ => largest(&json, &CHOICE_FIELDS)?.unwrap_or(1).saturating_mul(prompts),
+            _ => largest(&json, &CHOICE_FIELDS, 1, "a whole number, at least 1")?
+                .unwrap_or(1)
+                .saturating_mul(prompts),
         };
         let size = weigh(&json);
         let bounds = Bounds {
@@ -159,8 +183,10 @@ impl Request {
             likely_input: size.bytes.div_ceil(4),
         };
         Ok(Self {
-            model,
+            route,
+            model: model.filter(|model| !model.is_empty()).map(String::from),
             stream: stream && route != Route::Embedding,
+            can_stream: route != Route::Embedding && (stream || !needs_whole_answer(&json)),
             prompts,
             choices,
             limit,
@@ -205,12 +231,27 @@ fn field<'a, T>(
     }
 }
 
-fn largest(json: &Value, names: &[&'static str]) -> Result<Option<u64>, RequestError> {
-    let count =
-        |value: &Value| value.as_u64().filter(|count| (1..=i32::MAX as u64).contains(count));
+/// The largest count under any of `names`, of which none may be below `least`.
+fn largest(
+    json: &Value,
+    names: &[&'static str],
+    least: i64,
+    expected: &'static str,
+) -> Result<Option<u64>, RequestError> {
     names.iter().try_fold(None, |most, name| {
-        Ok(most.max(field(json, name, "a whole number from 1 to 2147483647", count)?))
+        field(json, name, expected, |value| form::number(value).filter(|count| *count >= least))?;
+        Ok(most.max(form::count(&json[name])))
     })
+}
+
+fn needs_whole_answer(json: &Value) -> bool {
+    let asks = |name: &str| match (name, &json[name]) {
+        (_, Value::Null | Value::Bool(false)) => false,
+        ("best_of", count) => form::number(count) != Some(1),
+        _ => true,
+    };
+    // llama.cpp refuses the last two together in a stream.
+    WHOLE_ANSWER_FIELDS.into_iter().any(asks) || (asks("logprobs") && asks("tools"))
 }
 
 /// A list of numbers is one prompt of token ids. Any other list is a batch.
@@ -280,12 +321,55 @@ mod tests {
     }
 
     #[test]
-    fn limits_that_engines_read_as_endless_are_refused() {
-        for body in
-            [r#"{"max_tokens":-1}"#, r#"{"n":0}"#, r#"{"max_tokens":"9"}"#, r#"{"stream":1}"#]
-        {
+    fn a_limit_is_read_in_every_form_that_an_engine_takes() {
+        for (fields, limit) in [
+            (r#""max_tokens":-1"#, None),
+            (r#""n_predict":"-1","max_tokens":null"#, None),
+            (r#""n_predict":-1,"max_tokens":7"#, Some(7)),
+            (r#""max_tokens":0"#, Some(1)),
+            (r#""max_tokens":9.0"#, Some(9)),
+            (r#""max_tokens":9.9"#, Some(9)),
+            (r#""max_tokens":1e3"#, Some(1000)),
+            (r#""max_tokens":" 1_000.0 ""#, Some(1000)),
+            (r#""max_completion_tokens":"9""#, Some(9)),
+            (r#""max_tokens":9007199254740991"#, Some(Request::NO_LIMIT)),
+        ] {
+            let body = format!("\u{feff}{{{fields}}}");
+            let request = Request::parse(Route::Chat, body.as_bytes(), 100).unwrap();
+            let expected = (limit.is_some(), limit.unwrap_or(100));
+            assert_eq!((request.has_limit, request.bounds.output), expected, "{fields}");
+        }
+    }
+
+    #[test]
+    fn a_value_that_no_engine_takes_is_refused() {
+        for body in [
+            r#"{"max_tokens":-2}"#,
+            r#"{"max_tokens":"9.5"}"#,
+            r#"{"max_tokens":[9]}"#,
+            r#"{"n":0}"#,
+            r#"{"n":-1}"#,
+            r#"{"stream":2}"#,
+            r#"{"stream":"maybe"}"#,
+        ] {
             let parsed = Request::parse(Route::Chat, body.as_bytes(), 1);
             assert!(matches!(parsed, Err(RequestError::Field { .. })), "{body}");
+        }
+    }
+
+    #[test]
+    fn a_stream_stands_in_only_where_it_holds_the_same() {
+        for (body, can_stream) in [
+            (json!({"best_of": 1, "echo": false, "prompt_logprobs": null, "tools": []}), true),
+            (json!({"logprobs": true}), true),
+            (json!({"logprobs": true, "tools": [{}]}), false),
+            (json!({"prompt_logprobs": 0}), false),
+            (json!({"best_of": 2}), false),
+            (json!({"use_beam_search": true}), false),
+            (json!({"echo": true, "stream": "yes"}), true),
+        ] {
+            let request = Request::parse(Route::Chat, body.to_string().as_bytes(), 1).unwrap();
+            assert_eq!(request.can_stream, can_stream, "{body}");
         }
     }
 

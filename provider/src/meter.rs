@@ -27,6 +27,8 @@ pub(crate) struct Meter {
     by_choice: BTreeMap<u64, u64>,
     /// Pieces of each choice that held output. Each is at least one token.
     pieces: BTreeMap<u64, u64>,
+    /// Whether each choice that has begun has its `finish_reason`.
+    finished: BTreeMap<u64, bool>,
     /// The choice of the last chunk that had one.
     choice: u64,
     /// A usage chunk to end the stream with.
@@ -47,6 +49,7 @@ impl Meter {
             total: None,
             by_choice: BTreeMap::new(),
             pieces: BTreeMap::new(),
+            finished: BTreeMap::new(),
             choice: 0,
             closing: None,
         }
@@ -70,8 +73,32 @@ impl Meter {
     }
 
     /// Meters bytes of a stream, cut anywhere, and adds what the customer gets of them to `passed`.
+    /// No bytes mean that the connection has ended, which is a failure unless every choice is finished.
     pub(crate) fn stream(&mut self, bytes: &[u8], passed: &mut Vec<Event>) -> Result<(), Fault> {
-        for event in self.parser.push(bytes).map_err(|error| engine::failure(&error.to_string()))? {
+        if !bytes.is_empty() {
+            let events = self.parse(bytes)?;
+            return self.pass(events, passed);
+        }
+        // The last event may lack its blank line, or be cut off, and then it says nothing.
+        let mut last = self.parse(b"\n\n")?;
+        last.retain(|event| {
+            matches!(event, Event::Data(data) if data == DONE || serde_json::from_str::<Fields>(data).is_ok())
+        });
+        self.pass(last, passed)?;
+        let finished = self.finished.len() as u64 >= self.request.choices
+            && self.finished.values().all(|finished| *finished);
+        match self.done || finished {
+            true => self.pass(vec![Event::Data(DONE.into())], passed),
+            false => Err(engine::ended_early()),
+        }
+    }
+
+    fn parse(&mut self, bytes: &[u8]) -> Result<Vec<Event>, Fault> {
+        self.parser.push(bytes).map_err(|error| engine::failure(&error.to_string()))
+    }
+
+    fn pass(&mut self, events: Vec<Event>, passed: &mut Vec<Event>) -> Result<(), Fault> {
+        for event in events {
             let fields = match event {
                 _ if self.done => break,
                 // An engine's comment keeps proxies from timing out. Its words are not passed on.
@@ -99,6 +126,12 @@ impl Meter {
         let has_choices = choices.as_array().is_some_and(|choices| !choices.is_empty());
         self.choice = choices[0]["index"].as_u64().unwrap_or(self.choice);
         *self.pieces.entry(self.choice).or_default() += self.answer.absorb(&choices);
+        for choice in choices.as_array().into_iter().flatten() {
+            // With these two reasons, vLLM and SGLang say that they gave up.
+            let reason = choice["finish_reason"].as_str().unwrap_or_default();
+            *self.finished.entry(choice["index"].as_u64().unwrap_or(0)).or_default() |=
+                !matches!(reason, "" | "abort" | "error");
+        }
         self.count(&fields, !has_choices);
         if fields.get("usage").is_object() {
             let mut closing = fields.clone();
@@ -162,7 +195,7 @@ impl Meter {
         let mut fields: Fields = serde_json::from_slice(json)
             .map_err(|_| engine::failure("its output is not a JSON object"))?;
         if !fields.get("error").is_null() || fields.get("object") == "error" {
-            return Err(engine::refusal(502, json));
+            return Err(engine::error_in_answer(json));
         }
         // An engine's ids can repeat, and vLLM lets a customer choose them.
         fields.set("id", &self.id);
@@ -211,6 +244,35 @@ mod tests {
             [&b"<html>"[..], b"{}", br#"{"error":{"message":"out of memory"},"choices":[]}"#]
         {
             assert!(meter(1, false).whole(body).is_err());
+        }
+    }
+
+    #[test]
+    fn a_stream_without_done_is_whole_only_when_every_choice_is_finished() {
+        let chunk = |index: u64, reason: Option<&str>| {
+            let choice =
+                json!({"index": index, "delta": {"content": "a"}, "finish_reason": reason});
+            format!("data: {}", json!({"choices": [choice]}))
+        };
+        let (open, stop) = (chunk(0, None), chunk(0, Some("stop")));
+        for (choices, stream, whole) in [
+            (1, format!("{open}\n\n{stop}\n\n"), true),
+            (1, format!("{open}\r\n\r\n{stop}\r"), true),
+            (1, stop.clone(), true),
+            (1, format!("{stop}\n\ndata: {{\"usage\":{{\"prom"), true),
+            (1, format!("{stop}\n\ndata: [DO"), true),
+            (1, format!("{open}\n\ndata: [DONE]"), true),
+            (2, format!("{stop}\n\n{}\n", chunk(1, Some("length"))), true),
+            (1, format!("{open}\n\n"), false),
+            (1, format!("{open}\n\n{}", &stop[..stop.len() - 1]), false),
+            (1, format!("{}\n\n", chunk(0, Some("abort"))), false),
+            (2, format!("{stop}\n\n"), false),
+            (2, format!("{stop}\n\n{}\n\n", chunk(1, None)), false),
+        ] {
+            let (mut meter, mut passed) = (meter(choices, false), Vec::new());
+            meter.stream(stream.as_bytes(), &mut passed).unwrap();
+            let ended = meter.stream(&[], &mut passed);
+            assert_eq!((ended.is_ok(), meter.done), (whole, whole), "{stream}");
         }
     }
 

@@ -113,7 +113,8 @@ impl Builder {
             )),
             None => None,
         };
-        let (mut stalls, mut offers, mut servers) = (BTreeMap::new(), Vec::new(), Servers::new()?);
+        let (mut stalls, mut offers, mut servers) =
+            (BTreeMap::new(), Vec::new(), Servers::new(&config.limits)?);
         for service in &config.services {
             let mut models = config.fine_tuning.iter().flat_map(|tuning| &tuning.models);
             let adapters = models.any(|model| model.serve_on.as_ref() == Some(&service.name));

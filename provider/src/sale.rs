@@ -4,8 +4,9 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use infertab_protocol::{
-    Amount, B256, BillingHeader, ChatId, Fault, FaultCode, Offer, Outcome, RECEIPT_HEADER, Receipt,
-    Request, RequestError, Route, SignedReceipt, SigningKey, Usage, keccak256,
+    Amount, B256, BillingHeader, ChatId, Fault, FaultCode, ModelCard, Offer, Outcome,
+    RECEIPT_HEADER, Receipt, Request, RequestError, Route, SignedReceipt, SigningKey, Usage,
+    keccak256,
     sse::{DONE, Event},
 };
 use tokio::{
@@ -75,6 +76,10 @@ impl Order {
 }
 
 impl Stall {
+    pub(crate) fn card(&self) -> ModelCard {
+        self.engine.card()
+    }
+
     fn takes(&self, route: Route) -> Result<(), Fault> {
         if self.service_type == ServiceType::Embedding && route != Route::Embedding {
             return Err(Fault::new(FaultCode::NotFound, "this service sells only embeddings"));

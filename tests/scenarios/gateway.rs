@@ -56,7 +56,7 @@ async fn bad_requests_get_openai_errors_and_leave_the_header_unused() {
     for (body, refusal) in [
         ("{oops".into(), (400, InvalidRequest)),
         ("[".repeat(10_000), (413, TooLarge)),
-        (r#"{"max_tokens":5,"max_tokens":-1}"#.into(), (400, InvalidRequest)),
+        (r#"{"max_tokens":5,"max_tokens":-2}"#.into(), (400, InvalidRequest)),
         (r#"{"model":"dearer"}"#.into(), (404, ModelNotFound)),
     ] {
         assert_eq!(world.post(&header, &body).await.refusal(), refusal, "{body}");

@@ -161,7 +161,7 @@ async fn llama_cpp_is_billed_for_every_choice_or_not_asked() {
         ("chat_stream_continuous_usage", Billed(37, 36, 24)),
         ("chat_stream_usage", Billed(37, 36, 24)),
         ("completions_stream_usage", Billed(4, 3, 8)),
-        ("error_bad_json", Free(502, FaultCode::EngineError)),
+        ("error_bad_json", Free(400, FaultCode::EngineError)),
         ("error_max_tokens_too_large", Billed(37, 36, 2011)),
         ("error_unknown_model", Free(404, FaultCode::ModelNotFound)),
     ];

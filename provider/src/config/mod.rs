@@ -166,6 +166,12 @@ pub struct Limits {
     pub connections: NonZeroU32,
     /// How long a customer may take to send headers or a body, or to read on.
     pub slow_seconds: NonZeroU32,
+    /// How long an engine may send nothing. A whole answer is silent until its end.
+    pub engine_silence_seconds: NonZeroU32,
+    /// How long a stream is held for a late payment.
+    pub payment_seconds: NonZeroU32,
+    /// How often a waiting customer is shown that its answer is alive.
+    pub keep_alive_seconds: NonZeroU32,
     /// Chain reads for all addresses that the book does not know.
     pub stranger_reads_per_second: NonZeroU32,
 }
@@ -215,6 +221,9 @@ impl Default for Limits {
             requests_per_user: number::<2048>(),
             connections: number::<10_000>(),
             slow_seconds: number::<60>(),
+            engine_silence_seconds: number::<1800>(),
+            payment_seconds: number::<60>(),
+            keep_alive_seconds: number::<10>(),
             stranger_reads_per_second: number::<10>(),
         }
     }

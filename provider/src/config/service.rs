@@ -3,7 +3,7 @@ use std::{
     num::{NonZeroU16, NonZeroU32},
 };
 
-use infertab_protocol::{Coins, Offer, Prices};
+use infertab_protocol::{Coins, ModelCard, Offer, Prices};
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
@@ -53,6 +53,14 @@ pub struct Service {
     /// The output limit of a request that sets none.
     #[serde(default = "number::<512>")]
     pub default_max_tokens: NonZeroU32,
+    /// The most tokens in a prompt and its answer, for engines that do not say.
+    pub context_length: Option<NonZeroU32>,
+    /// Whether the model calls tools, for engines that do not say.
+    pub tools: Option<bool>,
+    /// Whether it takes pictures, likewise.
+    pub vision: Option<bool>,
+    /// Whether it reasons, likewise.
+    pub reasoning: Option<bool>,
 }
 
 /// A vLLM server that the gateway starts on loopback, and keeps running.
@@ -108,6 +116,14 @@ impl Service {
             cached_input: self.cached_input_price.unwrap_or(self.input_price).0,
             output: self.output_price.0,
         }
+    }
+
+    /// What the file says of the model.
+    pub(crate) fn card(&self) -> ModelCard {
+        let mut card = ModelCard::default();
+        card.context_length = self.context_length.map(|length| length.get().into());
+        (card.tools, card.vision, card.reasoning) = (self.tools, self.vision, self.reasoning);
+        card
     }
 
     pub(crate) fn offer(&self, public_url: &str, verifiability: &str) -> Offer {

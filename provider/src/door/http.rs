@@ -148,7 +148,17 @@ async fn models(
     State(shop): State<Arc<Shop>>,
     Path(service): Path<String>,
 ) -> Result<Json<Value>, Refusal> {
-    let model = json!({"id": shop.stall(&service)?.offer.model, "object": "model", "created": 0, "owned_by": shop.gate.till.provider});
+    let stall = shop.stall(&service)?;
+    let card = stall.card();
+    let mut model = json!(card);
+    model["id"] = json!(stall.offer.model);
+    model["object"] = json!("model");
+    model["created"] = json!(0);
+    model["owned_by"] = json!(shop.gate.till.provider);
+    if let Some(length) = card.context_length {
+        // vLLM's name, which apps that were made for it read.
+        model["max_model_len"] = json!(length);
+    }
     Ok(Json(json!({"object": "list", "data": [model]})))
 }
 

@@ -1,0 +1,96 @@
+//! The ways in which a request may write the fields that decide its cost. They are the ways that
+//! vLLM or llama.cpp take, so that what works on an engine works through a gateway.
+
+use std::{borrow::Cow, collections::BTreeMap};
+
+use serde_json::{
+    Value, json,
+    value::{RawValue, to_raw_value},
+};
+
+/// The names of the output limit. The last is llama.cpp's.
+pub const LIMIT_FIELDS: [&str; 3] = ["max_tokens", "max_completion_tokens", "n_predict"];
+/// The names of the number of answers to each prompt.
+pub const CHOICE_FIELDS: [&str; 3] = ["n", "best_of", "n_cmpl"];
+
+/// A body without the byte-order mark that Windows tools put first.
+pub fn without_mark(body: &[u8]) -> &[u8] {
+    body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body)
+}
+
+/// A whole number, also as `9.0`, `"9"` or `true`. A fraction is dropped, as llama.cpp does.
+pub fn number(value: &Value) -> Option<i64> {
+    match value {
+        Value::Number(number) => number.as_f64().map(|number| number as i64),
+        Value::Bool(flag) => Some((*flag).into()),
+        Value::String(text) => {
+            let (whole, fraction) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
+            whole.replace('_', "").parse().ok().filter(|_| fraction.bytes().all(|b| b == b'0'))
+        }
+        _ => None,
+    }
+}
+
+/// True or false, also as a number or a word, as vLLM reads it.
+pub fn flag(value: &Value) -> Option<bool> {
+    match value {
+        Value::Bool(flag) => Some(*flag),
+        Value::Number(number) => {
+            number.as_f64().filter(|n| [0.0, 1.0].contains(n)).map(|n| n > 0.0)
+        }
+        Value::String(word) => match word.to_ascii_lowercase().as_str() {
+            "1" | "on" | "t" | "true" | "y" | "yes" => Some(true),
+            "0" | "off" | "f" | "false" | "n" | "no" => Some(false),
+            _ => None,
+        },
+        _ => None,
+    }
+}
+
+/// `body` with those fields in OpenAI's own form, for a seller that may read the others as more
+/// than was priced, or refuse them. A body that already has that form stays as it is.
+pub fn plain(body: &[u8]) -> Cow<'_, [u8]> {
+    let body = without_mark(body);
+    let Ok(mut fields) = serde_json::from_slice::<BTreeMap<String, Box<RawValue>>>(body) else {
+        return body.into();
+    };
+    let mut changed = false;
+    for name in LIMIT_FIELDS.into_iter().chain(CHOICE_FIELDS).chain(["stream"]) {
+        let written = fields.get(name).and_then(|raw| serde_json::from_str(raw.get()).ok());
+        let written: Value = written.unwrap_or_default();
+        let read = match name {
+            "stream" => json!(flag(&written)),
+            _ => json!(count(&written)),
+        };
+        if read != written {
+            changed = true;
+            fields.remove(name);
+            let raw = to_raw_value(&read).ok().filter(|_| !read.is_null());
+            fields.extend(raw.map(|raw| (name.into(), raw)));
+        }
+    }
+    match changed {
+        true => serde_json::to_vec(&fields).map_or(body.into(), Cow::Owned),
+        false => body.into(),
+    }
+}
+
+/// What a limit or a number of answers is priced as. A negative one sets nothing, and 0 counts as
+/// 1, since engines then still make a token.
+pub fn count(value: &Value) -> Option<u64> {
+    u64::try_from(number(value)?).ok().map(|count| count.clamp(1, i32::MAX as u64))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_body_in_another_form_is_rewritten() {
+        let usual = br#"{ "stream": true, "max_tokens": 9, "n": null }"#;
+        assert_eq!(*plain(usual), *usual);
+        let other = "\u{feff}{\"stream\":1,\"max_tokens\":-1,\"n_predict\":9.0,\"tools\":{\"b\":1.50,\"a\":2}}";
+        let expected = br#"{"n_predict":9,"stream":true,"tools":{"b":1.50,"a":2}}"#;
+        assert_eq!(*plain(other.as_bytes()), *expected);
+    }
+}

@@ -1,0 +1,165 @@
+//! One request to one server.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use infertab_bindings::root_cause;
+use infertab_protocol::{Fault, Route};
+use reqwest::{Response, header::CONTENT_TYPE};
+
+use super::{
+    Adapter, Upstream, adapter,
+    errors::{self, ended_early, failure},
+    facts::Kind,
+    room,
+};
+
+const MAX_RESPONSE: usize = 256 << 20;
+/// An engine may first refuse a limit as above its context, and then as not fitting the prompt.
+const MAX_REFITS: usize = 2;
+
+pub(crate) enum Output {
+    Whole(Vec<u8>),
+    Stream(Stream),
+}
+
+/// Dropping it hangs up, which cancels the request.
+pub(crate) struct Stream {
+    first: Option<Bytes>,
+    response: Response,
+    silence: Duration,
+    _load: Arc<()>,
+}
+
+pub(super) enum Failure {
+    /// The server did no work on it, and another might.
+    Unserved(Fault),
+    /// Another server would fail alike, or do the work a second time.
+    Final(Fault),
+}
+
+pub(super) struct Call<'a> {
+    pub(super) upstream: &'a Upstream,
+    pub(super) route: Route,
+    pub(super) adapter: Option<&'a Adapter>,
+    /// How long the server may send nothing.
+    pub(super) silence: Duration,
+}
+
+impl Call<'_> {
+    pub(super) async fn run(&self, mut body: Bytes) -> Result<Output, Failure> {
+        if self.adapter.is_some() && self.upstream.kind() == Kind::LlamaCpp {
+            return Err(Failure::Unserved(adapter::unsupported()));
+        }
+        let mut result = self.attempt(&body).await;
+        for _ in 0..MAX_REFITS {
+            let Err(Failure::Final(refusal)) = &result else { break };
+            let Some(lower) = room::refit(self.upstream, self.route, &body, refusal).await else {
+                break;
+            };
+            body = lower;
+            result = self.attempt(&body).await;
+        }
+        result
+    }
+
+    async fn attempt(&self, body: &Bytes) -> Result<Output, Failure> {
+        let load = self.upstream.load.clone();
+        let mut response = self.send(body).await.map_err(|error| self.no_reply(&error))?;
+        let status = response.status();
+        let is_stream = response
+            .headers()
+            .get(CONTENT_TYPE)
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+        if status.is_success() && is_stream {
+            let mut stream = Stream { first: None, response, silence: self.silence, _load: load };
+            let first = stream.next().await.map_err(Failure::Final)?;
+            if first.is_empty() {
+                return Err(Failure::Final(ended_early()));
+            }
+            return Ok(Output::Stream(Stream { first: Some(first), ..stream }));
+        }
+        let body = self.read(&mut response).await.map_err(Failure::Final)?;
+        if status.is_success() {
+            return Ok(Output::Whole(body));
+        }
+        // The engine's words can quote the prompt, so they go to the customer and not to the log.
+        tracing::warn!(engine = self.upstream.origin, %status, "the engine refused a request");
+        let fault = errors::refusal(status.as_u16(), &body);
+        Err(match (status.as_u16(), fault.status) {
+            (401 | 403, _) => Failure::Unserved(failure("it refused the provider's key")),
+            (404, _) if self.adapter.is_some() => Failure::Unserved(fault),
+            (_, 429 | 503) => Failure::Unserved(fault),
+            _ => Failure::Final(fault),
+        })
+    }
+
+    async fn send(&self, body: &Bytes) -> reqwest::Result<Response> {
+        let send = || {
+            let request = self.upstream.post(self.route.path());
+            request.header(CONTENT_TYPE, "application/json").body(body.clone()).send()
+        };
+        let response = send().await?;
+        // An engine forgets its adapters when it restarts.
+        let Some(adapter) = self.adapter.filter(|_| response.status() == 404) else {
+            return Ok(response);
+        };
+        adapter.load_on(self.upstream).await?;
+        send().await
+    }
+
+    async fn read(&self, response: &mut Response) -> Result<Vec<u8>, Fault> {
+        let broken = |error: reqwest::Error| match error.is_timeout() {
+            true => silent(self.silence),
+            false => failure("its response broke off"),
+        };
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(broken)? {
+            body.extend_from_slice(&chunk);
+            if body.len() > MAX_RESPONSE {
+                let limit = MAX_RESPONSE >> 20;
+                return Err(failure(&format!("its response is larger than {limit} MiB")));
+            }
+        }
+        Ok(body)
+    }
+
+    fn no_reply(&self, error: &reqwest::Error) -> Failure {
+        // A server that took the request and is slow over it is not down.
+        if error.is_timeout() && !error.is_connect() {
+            return Failure::Final(silent(self.silence));
+        }
+        tracing::error!(cause = root_cause(error), "no reply from the engine");
+        self.upstream.set_healthy(false);
+        Failure::Unserved(errors::unreachable())
+    }
+}
+
+impl Stream {
+    /// The next bytes, or none when the connection has ended, in whatever way. Only the meter can
+    /// tell whether the answer was finished by then.
+    pub(crate) async fn next(&mut self) -> Result<Bytes, Fault> {
+        if let Some(first) = self.first.take() {
+            return Ok(first);
+        }
+        loop {
+            match self.response.chunk().await {
+                Ok(Some(bytes)) if bytes.is_empty() => {}
+                Ok(bytes) => return Ok(bytes.unwrap_or_default()),
+                Err(error) if error.is_timeout() => return Err(silent(self.silence)),
+                Err(error) => {
+                    tracing::warn!(cause = root_cause(&error), "an engine's stream broke off");
+                    return Ok(Bytes::new());
+                }
+            }
+        }
+    }
+}
+
+fn silent(limit: Duration) -> Fault {
+    let seconds = limit.as_secs();
+    tracing::error!(seconds, "an engine was silent for `engine_silence_seconds`");
+    failure(&format!(
+        "it sent nothing for {seconds} seconds. The provider can raise `limits.engine_silence_seconds`"
+    ))
+}
