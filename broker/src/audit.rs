@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use infertab_protocol::{Answer, Route, text};
+use infertab_protocol::{Answer, Route, form::without_mark, text};
 use serde_json::Value;
 use tokenizers::Tokenizer;
 
@@ -86,7 +86,7 @@ impl Recount for Audit {
         let tokenizer = self.tokenizers.get(model)?;
         // Of a caller's own request, the broker sees neither the messages nor the tools.
         let Prompt::Body(route, body) = prompt else { return None };
-        let request: Value = serde_json::from_slice(body).ok()?;
+        let request: Value = serde_json::from_slice(without_mark(body)).ok()?;
         let length = |list: &Value| list.as_array().map_or(1, Vec::len) as u64;
         if route != Route::Chat {
             let prompts = &request[if route == Route::Completion { "prompt" } else { "input" }];
@@ -108,7 +108,7 @@ impl Recount for Audit {
             (None, _) => 0,
             (Some(_), Prompt::Text(_)) => PER_EXTRA,
             (Some(tokenizer), Prompt::Body(_, body)) => {
-                let request: Value = serde_json::from_slice(body).unwrap_or_default();
+                let request: Value = serde_json::from_slice(without_mark(body)).unwrap_or_default();
                 count_all(tokenizer, &request["stop"]).unwrap_or_default()
             }
         }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use infertab_protocol::{Amount, Request, Route};
+use infertab_protocol::{Amount, Request, Route, form};
 use tokio::time::{Instant, timeout};
 
 use super::{Listing, Purchase, RouteError, Rules, candidate::Candidate, purchase::Order};
@@ -30,7 +30,7 @@ pub(super) struct Wish<'a> {
 impl<'a> Wish<'a> {
     pub(super) fn new(route: Route, body: &[u8], key: Option<&'a str>) -> Result<Self, RouteError> {
         let request = Request::parse(route, body, USUAL_OUTPUT)?;
-        Ok(Self { route, body: body.into(), key, request, began: Instant::now() })
+        Ok(Self { route, body: form::plain(body).into(), key, request, began: Instant::now() })
     }
 
     pub(super) async fn reserve(
