@@ -5,10 +5,7 @@ use infertab_broker::{routing::Router, store::StoreError};
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{
-    Access,
-    routes::{self, Counter},
-};
+use crate::{Access, Options, routes, state::Shared, store::ResponseStore};
 
 /// How long running requests get to end, and then their payments.
 const DRAIN: Duration = Duration::from_secs(30);
@@ -20,7 +17,10 @@ pub struct Proxy {
     listener: TcpListener,
     address: SocketAddr,
     needs_key: bool,
-    counter: Arc<Counter>,
+    router: Router,
+    access: Access,
+    options: Options,
+    exposed: bool,
 }
 
 /// Why a proxy cannot start.
@@ -57,9 +57,14 @@ impl Proxy {
         }
         let failed = |error| StartError::Listen(address, error);
         let listener = TcpListener::bind(address).await.map_err(failed)?;
-        let (billing, closing) = (TaskTracker::new(), CancellationToken::new());
-        let counter = Arc::new(Counter { router, access, exposed, billing, closing });
-        Ok(Self { address: listener.local_addr().map_err(failed)?, listener, needs_key, counter })
+        let (address, options) = (listener.local_addr().map_err(failed)?, Options::default());
+        Ok(Self { listener, address, needs_key, router, access, options, exposed })
+    }
+
+    /// Replaces the default options.
+    #[must_use]
+    pub fn with_options(self, options: Options) -> Self {
+        Self { options, ..self }
     }
 
     /// Where it listens.
@@ -75,9 +80,13 @@ impl Proxy {
     /// Serves until `stop`. Requests then get half a minute to end, after which they are cancelled
     /// and paid for as far as they got.
     pub async fn serve(self, stop: impl Future<Output = ()>) {
-        let (Self { listener, counter, .. }, stopping) = (self, CancellationToken::new());
+        let Self { listener, router, access, options, exposed, .. } = self;
+        let store = ResponseStore::new(options.store_bytes);
+        let (billing, closing) = (TaskTracker::new(), CancellationToken::new());
+        let shared = Arc::new(Shared { router, access, options, store, exposed, billing, closing });
+        let stopping = CancellationToken::new();
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-        let server = axum::serve(listener, routes::all(counter.clone()))
+        let server = axum::serve(listener, routes::all(shared.clone()))
             .with_graceful_shutdown(stopping.clone().cancelled_owned());
         let deadline = async {
             stop.await;
@@ -88,8 +97,8 @@ impl Proxy {
             _ = server.into_future() => {}
             () = deadline => {}
         }
-        counter.closing.cancel();
-        counter.billing.close();
-        timeout(LAST_PAYMENTS, counter.billing.wait()).await.ok();
+        shared.closing.cancel();
+        shared.billing.close();
+        timeout(LAST_PAYMENTS, shared.billing.wait()).await.ok();
     }
 }

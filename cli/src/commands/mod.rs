@@ -49,7 +49,7 @@ pub(crate) enum Command {
     /// Ask a model, verify the answer and pay for it
     Chat(chat::Chat),
     /// Run a local OpenAI endpoint that shops, verifies and pays for any app
-    Proxy(proxy::Proxy),
+    Proxy(Box<proxy::Proxy>),
     /// Show what this device has spent on inference, and export and check its receipts
     Usage(usage::Usage),
     /// Check the chain, the wallet and the providers. Exits with 1 when something needs fixing

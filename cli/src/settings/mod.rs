@@ -185,6 +185,13 @@ pub(crate) struct ProxyFile {
     pub(crate) listen: Option<String>,
     pub(crate) allow_origins: Vec<String>,
     pub(crate) allow_hosts: Vec<String>,
+    pub(crate) aliases: BTreeMap<String, String>,
+    pub(crate) ignore: Vec<String>,
+    pub(crate) max_request_mib: Option<std::num::NonZeroU32>,
+    pub(crate) upload_timeout: Option<std::num::NonZeroU32>,
+    pub(crate) store_mib: Option<u32>,
+    pub(crate) keep_alive: Option<std::num::NonZeroU32>,
+    pub(crate) status_wait: Option<std::num::NonZeroU32>,
 }
 
 pub(crate) struct Settings {

@@ -1,4 +1,5 @@
 mod keys;
+mod options;
 
 use std::{io::IsTerminal, net::SocketAddr};
 
@@ -23,12 +24,14 @@ pub(crate) struct Proxy {
     /// Where to listen. Beyond loopback it needs an API key [default: 127.0.0.1:8402]
     #[arg(long, env = "INFERTAB_LISTEN", value_name = "ADDR", value_parser = parse_listen)]
     listen: Option<SocketAddr>,
-    /// Let pages of this origin call, such as http://localhost:3000. It can be repeated
+    /// Let this origin call, such as http://localhost:3000 or vscode-webview://. It can be repeated
     #[arg(long, env = "INFERTAB_ALLOW_ORIGINS", value_name = "ORIGIN", value_delimiter = ',')]
     allow_origin: Vec<String>,
     /// Answer to this host name too. It can be repeated
     #[arg(long, env = "INFERTAB_ALLOW_HOSTS", value_name = "NAME", value_delimiter = ',')]
     allow_host: Vec<String>,
+    #[command(flatten)]
+    options: options::OptionFlags,
     #[command(flatten)]
     routing: RoutingFlags,
 }
@@ -88,6 +91,8 @@ impl Proxy {
         let listen = stored.listen.as_deref().map(parse_listen).transpose();
         let listen = listen.map_err(|why| anyhow!("`listen` in config.toml: {why}"))?;
         let listen = self.listen.or(listen).unwrap_or(USUAL_ADDRESS.into());
+        let options = self.options.over(stored)?;
+        let allows_null = access.origins.iter().any(|origin| origin == "null");
 
         log_to(std::io::stderr, LogFormat::Text, std::io::stderr().is_terminal());
         allow_open_files();
@@ -95,7 +100,13 @@ impl Proxy {
         let daily_limit = rules.per_day;
         let (broker, router) = settings.router(rules).await?;
         let stop = signals::stop_requested()?;
-        let proxy = infertab_proxy::Proxy::bind(listen, router, access).await?;
+        let proxy =
+            infertab_proxy::Proxy::bind(listen, router, access).await?.with_options(options);
+        if allows_null && !proxy.needs_key() {
+            note(
+                "Any web page can pose as the origin `null` and spend your money. Make a key with `infertab proxy key add NAME`.",
+            );
+        }
         if let Some(broker) = broker
             && broker.chain().available(broker.user()?).await?.is_none()
         {

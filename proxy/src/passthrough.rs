@@ -1,0 +1,178 @@
+//! The routes that providers speak themselves. Only an alias changes a request's body.
+
+use std::sync::Arc;
+
+use axum::{Extension, extract::State, response::Response};
+use indexmap::IndexMap;
+use infertab_broker::Route;
+use infertab_protocol::{
+    Usage,
+    sse::{DONE, Event},
+};
+use serde::Deserialize;
+use serde_json::{Value, json, value::RawValue};
+
+use crate::{
+    body::RequestBody,
+    refusal::Refusal,
+    relay::{Reply, relay},
+    state::{Caller, Shared},
+    translate::{now, raw},
+};
+
+/// The fields whose text a stream sends in pieces.
+const GROWING: [&str; 6] =
+    ["content", "reasoning", "reasoning_content", "refusal", "text", "arguments"];
+
+pub(crate) async fn buy(
+    State(shared): State<Arc<Shared>>,
+    Extension(Caller(key)): Extension<Caller>,
+    route: Route,
+    RequestBody(body): RequestBody,
+) -> Result<Response, Refusal> {
+    // The router says what is wrong with a body that cannot be read.
+    let mut fields: IndexMap<String, &RawValue> = serde_json::from_slice(&body).unwrap_or_default();
+    let text = |name: &str| fields.get(name).map_or("", |value| value.get());
+    let stream = text("stream") == "true" && route != Route::Embedding;
+    let asked: String = serde_json::from_str(text("model")).unwrap_or_default();
+    let model = shared.options.aliases.resolve(&asked).to_owned();
+    let renamed = raw(&model);
+    let body = match fields.get_mut("model").filter(|_| model != asked) {
+        Some(named) => {
+            *named = &renamed;
+            raw(&fields).get().to_owned().into()
+        }
+        None => body.clone(),
+    };
+    let reply = Verbatim { route, stream, model, id: None, gathered: Value::Null, whole: None };
+    relay(shared, key, route, body, reply).await
+}
+
+struct Verbatim {
+    route: Route,
+    stream: bool,
+    model: String,
+    /// That of the stream's first chunk.
+    id: Option<String>,
+    /// The chunks of a stream that the app did not ask for.
+    gathered: Value,
+    whole: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+struct Identified {
+    id: String,
+}
+
+fn event(data: impl ToString) -> String {
+    Event::Data(data.to_string()).encode()
+}
+
+fn parse(json: &str) -> Result<Value, Refusal> {
+    let unreadable = || Refusal::new(502, "bad_answer", "the provider's answer is no JSON object");
+    serde_json::from_str(json).ok().filter(Value::is_object).ok_or_else(unreadable)
+}
+
+/// Turns a whole chat completion into a chunk, or back.
+fn recast(json: &mut Value, object: &str, from: &str, to: &str) {
+    json["object"] = json!(object);
+    for choice in json["choices"].as_array_mut().into_iter().flatten() {
+        let Some(mut moved) = choice.as_object_mut().and_then(|choice| choice.remove(from)) else {
+            continue;
+        };
+        let calls = moved.get_mut("tool_calls").and_then(Value::as_array_mut).into_iter().flatten();
+        for (index, call) in calls.filter_map(Value::as_object_mut).enumerate() {
+            call.insert("index".into(), index.into());
+        }
+        choice[to] = moved;
+    }
+}
+
+fn gather(gathered: &mut Value, more: Value, field: &str) {
+    match (gathered, more) {
+        (_, Value::Null) => {}
+        (Value::String(text), Value::String(more)) if GROWING.contains(&field) => *text += &more,
+        (Value::Object(fields), Value::Object(more)) => {
+            for (name, more) in more {
+                gather(fields.entry(&name).or_insert(Value::Null), more, &name);
+            }
+        }
+        (Value::Array(entries), Value::Array(more)) => {
+            for more in more {
+                let index = more.get("index");
+                match index.and_then(|index| entries.iter().position(|e| e["index"] == *index)) {
+                    Some(place) => gather(&mut entries[place], more, field),
+                    None => entries.push(more),
+                }
+            }
+        }
+        (gathered, more) => *gathered = more,
+    }
+}
+
+impl Reply for Verbatim {
+    fn is_stream(&self) -> bool {
+        self.stream
+    }
+
+    fn open(&mut self) -> String {
+        String::new()
+    }
+
+    fn chunk(&mut self, json: String) -> Result<String, Refusal> {
+        if !self.stream {
+            gather(&mut self.gathered, parse(&json)?, "");
+            return Ok(String::new());
+        }
+        self.id.get_or_insert_with(|| {
+            serde_json::from_str::<Identified>(&json).unwrap_or_default().id
+        });
+        Ok(event(json))
+    }
+
+    fn whole(&mut self, json: String) -> Result<String, Refusal> {
+        if !self.stream {
+            self.whole = Some(json);
+            return Ok(String::new());
+        }
+        let mut chunk = parse(&json)?;
+        if self.route == Route::Chat {
+            recast(&mut chunk, "chat.completion.chunk", "message", "delta");
+        }
+        Ok(event(chunk))
+    }
+
+    /// An empty chunk, because LangChain times the chunks that reach it, which comments do not.
+    fn keep_alive(&mut self) -> String {
+        let (object, field, nothing) = match self.route {
+            Route::Chat => ("chat.completion.chunk", "delta", json!({})),
+            _ => ("text_completion", "text", json!("")),
+        };
+        let id = self.id.as_deref().unwrap_or_default();
+        let choices = json!([{"index": 0, field: nothing, "finish_reason": null}]);
+        event(
+            json!({"id": id, "object": object, "created": now(), "model": self.model, "choices": choices}),
+        )
+    }
+
+    fn lacks_usage(&self) -> bool {
+        false
+    }
+
+    /// Only a verified stream ends in `[DONE]`.
+    fn close(&mut self, _: Usage) -> String {
+        if self.stream {
+            return event(DONE);
+        }
+        self.whole.take().unwrap_or_else(|| {
+            if self.route == Route::Chat {
+                recast(&mut self.gathered, "chat.completion", "delta", "message");
+            }
+            self.gathered.to_string()
+        })
+    }
+
+    fn fail(&mut self, refusal: &Refusal) -> String {
+        if self.stream { event(refusal.body()) } else { refusal.body().to_string() }
+    }
+}
