@@ -1,21 +1,29 @@
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, bail};
 use infertab_bindings::{platform::http_client, root_cause};
-use serde_json::Value;
+use infertab_provider::probe_engine;
 use url::Url;
 
-/// The first model that an engine lists.
-pub(crate) async fn first_model(engine: &Url) -> Result<String> {
-    let request = http_client(Duration::from_secs(10))?
-        .get(format!("{}/models", engine.as_str().trim_end_matches('/')));
-    let response = request.send().await.map_err(|error| {
-        anyhow!(
+/// What a provider's file needs to know of an engine's model.
+pub(crate) struct Model {
+    pub(crate) name: String,
+    pub(crate) context_length: Option<u64>,
+}
+
+/// The model of that name, or else the first that the engine lists. With a name, the engine need
+/// not be running.
+pub(crate) async fn model(engine: &Url, name: Option<&str>) -> Result<Model> {
+    let http = http_client(Duration::from_secs(10))?;
+    match (probe_engine(http, engine, name).await, name) {
+        (Ok(Some((name, card))), _) => Ok(Model { name, context_length: card.context_length }),
+        (_, Some(name)) => Ok(Model { name: name.into(), context_length: None }),
+        (Ok(None), None) => bail!(
+            "{engine} lists no model. Check that the URL ends in /v1, or name the model with --model"
+        ),
+        (Err(error), None) => bail!(
             "cannot reach the engine at {engine} ({}). Start it, or name its model with --model",
             root_cause(&error)
-        )
-    })?;
-    let list: Value = response.json().await.unwrap_or_default();
-    let model = list["data"][0]["id"].as_str().map(String::from);
-    model.with_context(|| format!("{engine} lists no model. Check that the URL ends in /v1, or name the model with --model"))
+        ),
+    }
 }

@@ -33,6 +33,7 @@ pub use claims::{ClaimReport, withdraw};
 pub use config::Config;
 pub use counter::{Counter, Door, Opened, Tender};
 pub use door::http::Refusal;
+pub use engine::probe_engine;
 pub use error::Error;
 pub use pccs::Pccs;
 pub use provider::{Builder, Provider};

@@ -181,10 +181,7 @@ impl Provider {
 
 impl Init {
     async fn run(self, path: &Path, output: Output) -> Result<()> {
-        let model = match self.model {
-            Some(model) => model,
-            None => engine_probe::first_model(&self.engine_url).await?,
-        };
+        let model = engine_probe::model(&self.engine_url, self.model.as_deref()).await?;
         let file = ProviderFile {
             listen: self.listen,
             public_url: self.public_url.as_ref(),
@@ -196,7 +193,6 @@ impl Init {
             input_price: self.input_price,
             output_price: self.output_price,
             credit: self.credit,
-            default_max_tokens: 512,
         };
         Config::parse(&file.text(), path)?;
         files::create(path, &file.text())?;

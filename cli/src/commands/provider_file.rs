@@ -6,26 +6,47 @@ use infertab_protocol::Amount;
 use toml::Value;
 use url::Url;
 
+use crate::engine_probe::Model;
+
+/// A buyer who does not pay as the answer flows reserves or prepays the default limit whole.
+const MOST_TOKENS: u64 = 4096;
+/// A quarter of the 0.1 coins to which such buyers hold one request unless told otherwise.
+const MOST_COST: Amount = Amount::from_units(25 * 10u128.pow(15));
+/// However dear tokens are, fewer than this would cut ordinary answers.
+const FEWEST_TOKENS: u64 = 512;
+const TOKENS_WITHOUT_CONTEXT: u64 = 1024;
+
 pub(super) struct ProviderFile<'a> {
     pub(super) listen: SocketAddr,
     pub(super) public_url: Option<&'a Url>,
     pub(super) book: &'a str,
     pub(super) poll_ms: u64,
     pub(super) name: &'a str,
-    pub(super) model: &'a str,
+    pub(super) model: &'a Model,
     pub(super) engine_url: &'a Url,
     pub(super) input_price: Amount,
     pub(super) output_price: Amount,
     pub(super) credit: Amount,
-    pub(super) default_max_tokens: u32,
 }
 
 impl ProviderFile<'_> {
+    /// It leaves three quarters of the context to the prompt.
+    fn default_max_tokens(&self) -> u64 {
+        let affordable = MOST_COST.units().checked_div(self.output_price.units());
+        let affordable = affordable.and_then(|tokens| tokens.try_into().ok()).unwrap_or(u64::MAX);
+        let share = self.model.context_length.map_or(TOKENS_WITHOUT_CONTEXT, |all| all.div_ceil(4));
+        share.min(affordable.clamp(FEWEST_TOKENS, MOST_TOKENS))
+    }
+
     pub(super) fn text(&self) -> String {
-        let Self { listen, poll_ms, input_price, output_price, credit, default_max_tokens, .. } =
-            self;
+        let Self { listen, poll_ms, input_price, output_price, credit, .. } = self;
+        let default_max_tokens = self.default_max_tokens();
+        let context = match self.model.context_length {
+            Some(length) => format!("# The engine states a context of {length} tokens, and the gateway follows it."),
+            None => "# The engine did not state its context. Give it here, unless it will.\n# context_length = 32768".into(),
+        };
         let [book, name, model, engine_url] =
-            [self.book, self.name, self.model, self.engine_url.as_str()].map(Value::from);
+            [self.book, self.name, &self.model.name, self.engine_url.as_str()].map(Value::from);
         let public_url = match self.public_url {
             Some(url) => format!("public_url = {}", Value::from(url.as_str())),
             None => "# public_url = \"https://gpu.example.com\"".into(),
@@ -59,8 +80,10 @@ input_price = "{input_price}"
 output_price = "{output_price}"
 # The most that one user can leave unpaid. At "0", everything is paid ahead.
 credit = "{credit}"
-# The output limit of a request that sets none.
+# The output limit of a request that sets none and is not paid for as it flows.
+# Its buyer signs ahead for whatever of that the credit does not cover.
 default_max_tokens = {default_max_tokens}
+{context}
 "#
         )
     }

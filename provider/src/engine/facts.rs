@@ -44,6 +44,10 @@ impl Facts {
         }
     }
 
+    pub(super) fn first_model(&self) -> Option<&str> {
+        self.models.first()?["id"].as_str()
+    }
+
     /// A server with one model, adapters aside, may list it under any name.
     fn entry(&self, name: &str) -> Option<&Value> {
         let mut bases = self.models.iter().filter(|model| model["parent"].is_null());

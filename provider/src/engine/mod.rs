@@ -7,6 +7,7 @@ mod facts;
 mod fields;
 mod launch;
 mod prepare;
+mod probe;
 mod room;
 mod upstream;
 
@@ -23,6 +24,7 @@ use infertab_protocol::{Fault, ModelCard, Request, Route};
 pub(crate) use launch::Supervisor;
 use prepare::Target;
 pub(crate) use prepare::{ShownUsage, unmeterable};
+pub use probe::probe_engine;
 pub(crate) use upstream::Upstream;
 
 use crate::{

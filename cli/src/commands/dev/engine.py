@@ -7,7 +7,8 @@ import sys
 import xllamacpp
 
 SLOTS: int = 4
-TOKENS_PER_SLOT: int = 4096
+# All that the model was trained for, which llama.cpp does not go beyond.
+TOKENS_PER_SLOT: int = 8192
 
 
 def serve(model_path: str, model_name: str) -> None:

@@ -100,10 +100,9 @@ impl Dev {
         let training = if self.fine_tune { Some(tools::training().await?) } else { None };
         let mut anvil = tools::anvil().await?;
         anvil.args(["--host", "127.0.0.1", "--port", "0"]).env("NO_COLOR", "1");
-        let (engine_url, model) = match (&self.engine_url, &self.model) {
-            (Some(url), Some(model)) => (url.clone(), model.clone()),
-            (Some(url), None) => (url.clone(), engine_probe::first_model(url).await?),
-            (None, _) => {
+        let engine_url = match &self.engine_url {
+            Some(url) => url.clone(),
+            None => {
                 let engine = running.servers.push_mut(Server::spawn(
                     "engine",
                     tools::engine().await?,
@@ -111,9 +110,10 @@ impl Dev {
                 )?);
                 let address =
                     waiting("Loading the model", engine.announcement("ready at ")).await?;
-                (format!("{address}/v1").parse()?, tools::MODEL_NAME.into())
+                format!("{address}/v1").parse()?
             }
         };
+        let model = engine_probe::model(&engine_url, self.model.as_deref()).await?;
         let anvil = running.servers.push_mut(Server::spawn("anvil", anvil, folder)?);
         let rpc_url = format!(
             "http://{}",
@@ -155,7 +155,7 @@ impl Dev {
             ("INFERTAB_HOME", home.to_str().context("--dir must be a UTF-8 path")?.into()),
             ("INFERTAB_PROVIDER", address.clone()),
             ("INFERTAB_ENDPOINT", endpoint.clone()),
-            ("INFERTAB_MODEL", model.clone()),
+            ("INFERTAB_MODEL", model.name.clone()),
         ]);
         environment.extend(nostr.environment());
         let exports: String = environment
@@ -167,7 +167,7 @@ impl Dev {
             ("Chain", rpc_url),
             ("Provider", address),
             ("Endpoint", endpoint),
-            ("Model", model),
+            ("Model", model.name),
             ("Relay", nostr.relay.url().to_string()),
             ("Lightning", "simulated, with no real money".into()),
         ]);
@@ -202,7 +202,7 @@ impl Dev {
         &self,
         path: &Path,
         engine_url: &Url,
-        model: &str,
+        model: &engine_probe::Model,
         training: Option<tools::Training>,
         nostr: String,
     ) -> Result<Config> {
@@ -217,7 +217,6 @@ impl Dev {
             input_price: "0.000001".parse()?,
             output_price: "0.000004".parse()?,
             credit: self.credit,
-            default_max_tokens: 256,
         };
         let tuning = training.map(|tools::Training { python, packages, weights }| {
             let [packages, weights] =
