@@ -55,11 +55,14 @@ pub fn plain(body: &[u8]) -> Cow<'_, [u8]> {
         return body.into();
     };
     let mut changed = false;
+    let echoes = fields.get("echo").is_some_and(|raw| raw.get() == "true");
     for name in LIMIT_FIELDS.into_iter().chain(CHOICE_FIELDS).chain(["stream"]) {
         let written = fields.get(name).and_then(|raw| serde_json::from_str(raw.get()).ok());
         let written: Value = written.unwrap_or_default();
         let read = match name {
             "stream" => json!(flag(&written)),
+            // This asks for the prompt's scores alone.
+            "max_tokens" if echoes && written == 0 => continue,
             _ => json!(count(&written)),
         };
         if read != written {
@@ -89,6 +92,8 @@ mod tests {
     fn only_a_body_in_another_form_is_rewritten() {
         let usual = br#"{ "stream": true, "max_tokens": 9, "n": null }"#;
         assert_eq!(*plain(usual), *usual);
+        let scores = br#"{"max_tokens": 0, "echo": true}"#;
+        assert_eq!(*plain(scores), *scores);
         let other = "\u{feff}{\"stream\":1,\"max_tokens\":-1,\"n_predict\":9.0,\"tools\":{\"b\":1.50,\"a\":2}}";
         let expected = br#"{"n_predict":9,"stream":true,"tools":{"b":1.50,"a":2}}"#;
         assert_eq!(*plain(other.as_bytes()), *expected);

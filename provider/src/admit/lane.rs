@@ -66,11 +66,11 @@ impl Lanes {
                 moved: watch::Sender::new(()),
             })
         });
-        let slot = lane
-            .slots
-            .clone()
-            .try_acquire_owned()
-            .map_err(|_| too_many(&format!("{most} requests in flight for one user")))?;
+        let slot = lane.slots.clone().try_acquire_owned().map_err(|_| {
+            too_many(&format!(
+                "{most} requests in flight for one user (`limits.requests_per_user`)"
+            ))
+        })?;
         let body_limit = self.limits.body_bytes.get() as usize;
         Ok(Place {
             lane: lane.clone(),
@@ -102,7 +102,7 @@ impl Place {
                 .and_then(|count| pool.clone().try_acquire_many_owned(count).ok());
             let more = more.ok_or_else(|| {
                 too_many(&format!(
-                    "{} bytes of requests in flight for {whom}",
+                    "{} bytes of requests in flight for {whom} ({bodies} times `limits.body_bytes`)",
                     bodies * self.body_limit
                 ))
             })?;

@@ -18,7 +18,10 @@ use infertab_protocol::{
     SignedReceipt,
 };
 use serde_json::{Value, json};
-use tower_http::cors::{AllowHeaders, AllowMethods, Any, CorsLayer};
+use tower_http::{
+    cors::{AllowHeaders, AllowMethods, Any, CorsLayer},
+    decompression::RequestDecompressionLayer,
+};
 
 use super::{quote::quote, tuning};
 use crate::{
@@ -64,7 +67,13 @@ pub(crate) fn router(
         );
     }
     let router = router.fallback(no_route).method_not_allowed_fallback(no_route);
-    router.layer(from_fn_with_state(shop.clone(), guard)).layer(cors).with_state(shop)
+    // The guard refuses what this leaves, since the layer's own refusal has no body.
+    let inflate = RequestDecompressionLayer::new().pass_through_unaccepted(true);
+    router
+        .layer(from_fn_with_state(shop.clone(), guard))
+        .layer(inflate)
+        .layer(cors)
+        .with_state(shop)
 }
 
 /// Limits the headers, and counts every refusal.
@@ -74,6 +83,8 @@ async fn guard(State(shop): State<Arc<Shop>>, request: Request, next: Next) -> R
     let response = if size + request.uri().path().len() > MAX_HEADERS {
         let message = format!("past the limit of {MAX_HEADERS} bytes of request headers");
         Refusal(Fault::new(FaultCode::TooLarge, message)).into_response()
+    } else if let Err(fault) = check_encoding(request.headers()) {
+        Refusal(fault).into_response()
     } else {
         next.run(request).await
     };
@@ -81,6 +92,19 @@ async fn guard(State(shop): State<Arc<Shop>>, request: Request, next: Next) -> R
         shop.gate.till.metrics.refused(fault);
     }
     response
+}
+
+fn check_encoding(headers: &HeaderMap) -> Result<(), Fault> {
+    // Some clients put their character set here, and engines take no notice.
+    let plain = ["", "identity", "utf-8", "utf8"].map(str::as_bytes);
+    let encoding = headers.get(header::CONTENT_ENCODING).map_or(&[][..], |name| name.as_bytes());
+    if plain.iter().any(|name| name.eq_ignore_ascii_case(encoding)) {
+        return Ok(());
+    }
+    let message = "the body's Content-Encoding is not supported. Use one of gzip, deflate, br and zstd, or none";
+    let mut fault = Fault::new(FaultCode::InvalidRequest, message);
+    fault.status = StatusCode::UNSUPPORTED_MEDIA_TYPE.as_u16();
+    Err(fault)
 }
 
 /// A fault as an HTTP response, in OpenAI's shape.
@@ -222,19 +246,29 @@ pub(crate) async fn read(
     limit: usize,
     mut hold: impl FnMut(usize) -> Result<(), Fault>,
 ) -> Result<Bytes, Fault> {
+    let remedy = match limit == shop.limits.body_bytes.get() as usize {
+        true => {
+            ", once inflated. Send less history or smaller pictures, or ask the provider to raise `limits.body_bytes`"
+        }
+        false => " on this route",
+    };
     let within = |size: u64| match size <= limit as u64 {
         true => Ok(()),
         false => Err(Fault::new(
             FaultCode::TooLarge,
-            format!("past the limit of {limit} bytes for a request body"),
+            format!("past the limit of {limit} bytes for a request body{remedy}"),
         )),
     };
     within(body.size_hint().lower())?;
     let reading = async {
         let (mut pieces, mut whole) = (body.into_data_stream(), Vec::new());
         while let Some(piece) = pieces.next().await {
-            let piece = piece
-                .map_err(|_| Fault::new(FaultCode::InvalidRequest, "the request body broke off"))?;
+            let piece = piece.map_err(|_| {
+                Fault::new(
+                    FaultCode::InvalidRequest,
+                    "the request body broke off, or is not compressed as its Content-Encoding says",
+                )
+            })?;
             within((whole.len() + piece.len()) as u64)?;
             hold(piece.len())?;
             whole.extend_from_slice(&piece);
@@ -245,7 +279,9 @@ pub(crate) async fn read(
     let too_slow = |_| {
         Fault::new(
             FaultCode::TooSlow,
-            format!("past the limit of {patience} seconds to send a request body"),
+            format!(
+                "past the limit of {patience} seconds to send a request body (`limits.slow_seconds`)"
+            ),
         )
     };
     tokio::time::timeout(seconds(patience), reading).await.map_err(too_slow)?

@@ -99,7 +99,9 @@ async fn converse(
 }
 
 async fn turn_away(mut stream: TcpStream, limits: Limits) -> std::io::Result<u64> {
-    let body = too_many(&format!("{} open connections", limits.connections)).body().to_string();
+    let body = too_many(&format!("{} open connections (`limits.connections`)", limits.connections))
+        .body()
+        .to_string();
     let head = "HTTP/1.1 429 Too Many Requests\r\ncontent-type: application/json\r\naccess-control-allow-origin: *\r\nconnection: close";
     // A client takes a reply that comes before its request for a broken connection.
     stream.read_u8().await?;
