@@ -120,9 +120,12 @@ async fn vllm_is_launched_and_its_answers_are_billed_as_it_counts_them() {
     })
     .await;
 
+    // vLLM itself refuses a limit above its context.
     request.max_completion_tokens = Some(5000);
+    receipts.push(client.chat(request).await.unwrap().receipt);
+    let long = client.chat(chat_request(&"word ".repeat(5000))).await;
     assert!(
-        matches!(client.chat(request).await, Err(Error::Refused(fault)) if fault.status == 400)
+        matches!(long, Err(Error::Refused(fault)) if fault.status == 400 && fault.is_context_overflow())
     );
 
     let mut story = chat_request("Tell a very long story.");
