@@ -84,8 +84,8 @@ fn count_shown(tokenizer: &Tokenizer, value: &Value) -> Option<u64> {
 impl Recount for Audit {
     fn prompt(&self, model: &str, prompt: Prompt<'_>) -> Option<u64> {
         let tokenizer = self.tokenizers.get(model)?;
-        // Of a caller's own request, the broker sees neither the messages nor the tools.
-        let Prompt::Body(route, body) = prompt else { return None };
+        // Of a prompt's text, the broker sees neither the messages nor the tools.
+        let (Prompt::Copy(route, body) | Prompt::Body(route, body)) = prompt else { return None };
         let request: Value = serde_json::from_slice(without_mark(body)).ok()?;
         let length = |list: &Value| list.as_array().map_or(1, Vec::len) as u64;
         if route != Route::Chat {
@@ -107,7 +107,7 @@ impl Recount for Audit {
         match (self.tokenizers.get(model), prompt) {
             (None, _) => 0,
             (Some(_), Prompt::Text(_)) => PER_EXTRA,
-            (Some(tokenizer), Prompt::Body(_, body)) => {
+            (Some(tokenizer), Prompt::Copy(_, body) | Prompt::Body(_, body)) => {
                 let request: Value = serde_json::from_slice(without_mark(body)).unwrap_or_default();
                 count_all(tokenizer, &request["stop"]).unwrap_or_default()
             }

@@ -20,13 +20,13 @@ use crate::{
     Budget, Error, FineTuning, Inference, Ledger,
     attestation::{Policy, Requirement},
     endpoint::Endpoint,
-    inference::{Errand, Recount, Witness},
+    inference::{Cards, Errand, InFlight, Recount, Witness},
     store::{Entry, MemoryStore, Store},
     tuning::Keys,
 };
 
-/// A whole answer arrives only when the model has finished, which can take minutes.
-const PROVIDER_SILENCE: Duration = Duration::from_secs(900);
+/// A gateway of an earlier release sends nothing of a whole answer until the model has finished.
+pub(crate) const PROVIDER_SILENCE: Duration = Duration::from_secs(1800);
 
 alloy::sol! {
     #[derive(serde::Serialize)]
@@ -43,7 +43,8 @@ pub struct Builder<On = Network> {
     wallet: Option<Box<dyn Wallet>>,
     store: Option<Box<dyn Store>>,
     secret: Option<B256>,
-    budget: Budget,
+    budget: Option<Budget>,
+    silence: Duration,
     grant_lifetime: Duration,
     clock: Arc<dyn Clock>,
     vetting: Option<Box<dyn Vetting>>,
@@ -60,7 +61,8 @@ impl<On> Builder<On> {
             wallet: None,
             store: None,
             secret: None,
-            budget: Budget::default(),
+            budget: None,
+            silence: PROVIDER_SILENCE,
             grant_lifetime: Duration::from_secs(30 * 24 * 3600),
             clock: Arc::new(SystemClock),
             vetting: None,
@@ -94,9 +96,15 @@ impl<On> Builder<On> {
         Self { secret: Some(secret), ..self }
     }
 
-    /// Limits what the broker signs and moves by itself.
+    /// Limits what the broker signs and moves by itself. The default is [`Budget::usual_on`].
     pub fn budget(self, budget: Budget) -> Self {
-        Self { budget, ..self }
+        Self { budget: Some(budget), ..self }
+    }
+
+    /// How long a provider may send nothing at all: 30 minutes by default. On wasm32 the runtime's
+    /// `fetch` decides that.
+    pub fn silence(self, silence: Duration) -> Self {
+        Self { silence, ..self }
     }
 
     /// How long a new grant lasts: 30 days by default, and at least an hour.
@@ -143,24 +151,26 @@ impl<On> Builder<On> {
         #[cfg(not(target_arch = "wasm32"))]
         let reach = self.reach.unwrap_or_else(|| Reach::usual_on(chain.rpc()));
         Ok(Broker(Arc::new(Shared {
+            budget: self.budget.unwrap_or_else(|| Budget::usual_on(chain.rpc())),
             chain,
             #[cfg(not(target_arch = "wasm32"))]
             reach,
             #[cfg(not(target_arch = "wasm32"))]
-            http: reach.client(PROVIDER_SILENCE)?,
+            http: reach.client(self.silence)?,
             #[cfg(target_arch = "wasm32")]
-            http: platform::http_client(PROVIDER_SILENCE)?,
+            http: platform::http_client(self.silence)?,
             witness: self.witness,
             recount: self.recount,
             wallet: self.wallet,
             store: self.store.unwrap_or_else(|| Box::new(MemoryStore::default())),
             secret: OnceCell::new_with(secret),
             device: Mutex::default(),
-            budget: self.budget,
             grant_lifetime: self.grant_lifetime.as_secs(),
             clock: self.clock,
             vetting: self.vetting,
             keys: Keys::default(),
+            cards: Cards::default(),
+            in_flight: InFlight::default(),
         })))
     }
 }
@@ -244,6 +254,8 @@ pub(crate) struct Shared {
     pub(crate) clock: Arc<dyn Clock>,
     pub(crate) vetting: Option<Box<dyn Vetting>>,
     pub(crate) keys: Keys,
+    pub(crate) cards: Cards,
+    pub(crate) in_flight: InFlight,
     pub(crate) recount: Option<Box<dyn Recount>>,
     witness: Option<Arc<dyn Witness>>,
     #[cfg(not(target_arch = "wasm32"))]
@@ -319,6 +331,7 @@ impl Shared {
 
     /// Makes the next header for `provider` read the chain again.
     pub(crate) async fn mark_stale(&self, provider: Address) -> Result<(), Error> {
+        self.cards.mark_stale(provider);
         let mut entry = self.tab(provider).await?;
         entry.tab().mark_stale();
         Ok(entry.save().await?)

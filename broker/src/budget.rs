@@ -1,3 +1,4 @@
+use infertab_bindings::Rpc;
 use infertab_protocol::Amount;
 
 const CENT: u128 = 10u128.pow(16);
@@ -8,12 +9,13 @@ const CENT: u128 = 10u128.pow(16);
 pub struct Budget {
     /// The most that this device signs for with one provider, over all its grants. Default: 1 coin.
     pub per_provider: Amount,
-    /// The most that one request may be able to cost. Default: 0.1.
+    /// The most that one request may cost. Default: 0.1.
     pub per_request: Amount,
     /// How much moves to a sub-account that runs low, unless a request needs more. Default: 0.1.
     pub top_up: Amount,
-    /// The most paid to one provider for responses that never arrived, between manual
-    /// settlements. It is spent only when the provider would otherwise refuse. Default: 0.01.
+    /// Once this much has gone to a provider for responses that never arrived, with no good answer
+    /// in between, later ones are not paid for until five minutes have passed. Zero pays for none.
+    /// Default: 0.01.
     pub lost_responses: Amount,
     /// The most that one fine-tuning job may cost. Default: 1.
     pub per_job: Amount,
@@ -28,5 +30,24 @@ impl Default for Budget {
             lost_responses: Amount::from_units(CENT),
             per_job: Amount::from_units(100 * CENT),
         }
+    }
+}
+
+impl Budget {
+    /// For a local chain, whose coin is worth nothing. It fits months of agent work at a millionth
+    /// of a coin for each token.
+    pub fn local() -> Self {
+        Self {
+            per_provider: Amount::COIN * 100_000,
+            per_request: Amount::COIN * 10,
+            lost_responses: Amount::COIN * 10,
+            ..Self::default()
+        }
+    }
+
+    /// What a broker has unless it is given a budget: [`local`](Self::local) on a local chain, with
+    /// id 31337, and the defaults on any other.
+    pub fn usual_on(chain: &Rpc) -> Self {
+        if chain.is_dev() { Self::local() } else { Self::default() }
     }
 }

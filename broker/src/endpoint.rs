@@ -4,9 +4,12 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use infertab_bindings::{platform::sleep, root_cause};
-use infertab_protocol::{ChatId, Fault, FaultCode, Payment, SignedReceipt, text::one_line};
+use infertab_protocol::{
+    ChatId, Fault, FaultCode, ModelCard, Payment, SignedReceipt, flow::Extension, text::one_line,
+};
 use reqwest::{Method, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use crate::Error;
 
@@ -14,6 +17,8 @@ pub(crate) const MAX_RESPONSE: usize = 256 << 20;
 const MAX_SHORT_RESPONSE: usize = 64 << 10;
 const MAX_JSON: usize = 4 << 20;
 const SHORT_WAIT: Duration = Duration::from_secs(30);
+/// For a question that holds a request up, and can be asked again later.
+const BRIEF_WAIT: Duration = Duration::from_secs(10);
 const RECEIPT_POLLS: u32 = 12;
 
 #[derive(Clone)]
@@ -45,27 +50,43 @@ impl Endpoint {
     }
 
     pub(crate) async fn deliver(&self, payment: &Payment) -> Result<(), Error> {
-        self.short(self.post("settle").json(payment)).await.map(drop)
+        self.short(self.post("settle").json(payment), SHORT_WAIT).await.map(drop)
     }
 
-    /// The receipt of a request, if the provider has one. It waits for one that is about to be written.
+    pub(crate) async fn extend(&self, id: ChatId, extension: &Extension) -> Result<(), Error> {
+        self.short(self.post(&format!("flow/{id}")).json(extension), BRIEF_WAIT).await.map(drop)
+    }
+
+    /// A gateway that gives none has an empty one.
+    pub(crate) async fn card(&self) -> Result<ModelCard, Error> {
+        let list = match self.short(self.get("models"), BRIEF_WAIT).await {
+            Err(Error::Refused(fault)) if !matches!(fault.status, 408 | 429 | 500..) => Vec::new(),
+            list => list?,
+        };
+        let mut list: Value = serde_json::from_slice(&list).unwrap_or_default();
+        let card = list.pointer_mut("/data/0").map(Value::take).unwrap_or_default();
+        Ok(serde_json::from_value(card).unwrap_or_default())
+    }
+
+    /// The receipt of a request, if the provider has one.
+    pub(crate) async fn receipt_now(&self, id: ChatId) -> Result<Option<SignedReceipt>, Error> {
+        match self.short(self.get(&format!("signature/{id}")), BRIEF_WAIT).await {
+            Err(Error::Refused(Fault { code: FaultCode::ReceiptNotFound, .. })) => Ok(None),
+            body => Ok(serde_json::from_slice(&body?).ok()),
+        }
+    }
+
+    /// The same, but it waits for a receipt that is about to be written.
     pub(crate) async fn receipt(&self, id: ChatId) -> Result<Option<SignedReceipt>, Error> {
-        let mut poll = 0;
-        loop {
-            poll += 1;
-            match self.short(self.get(&format!("signature/{id}"))).await {
-                Ok(body) => return Ok(serde_json::from_slice(&body).ok()),
-                Err(Error::Refused(Fault { code: FaultCode::ReceiptNotFound, .. })) => {
-                    return Ok(None);
-                }
-                Err(Error::Refused(Fault { code: FaultCode::ReceiptPending, .. }))
-                    if poll < RECEIPT_POLLS =>
-                {
+        for poll in 1..RECEIPT_POLLS {
+            match self.receipt_now(id).await {
+                Err(Error::Refused(Fault { code: FaultCode::ReceiptPending, .. })) => {
                     sleep(Duration::from_millis(40) * poll).await;
                 }
-                Err(error) => return Err(error),
+                found => return found,
             }
         }
+        self.receipt_now(id).await
     }
 
     /// Passes a successful response on, and turns any other into its fault.
@@ -97,9 +118,8 @@ impl Endpoint {
         Error::Transport { url: one_line(&self.url), cause: cause.to_string() }
     }
 
-    async fn short(&self, request: RequestBuilder) -> Result<Vec<u8>, Error> {
-        let response =
-            request.timeout(SHORT_WAIT).send().await.map_err(|error| self.failure(&error))?;
+    async fn short(&self, request: RequestBuilder, wait: Duration) -> Result<Vec<u8>, Error> {
+        let response = request.timeout(wait).send().await.map_err(|error| self.failure(&error))?;
         self.read(self.accepted(response).await?, MAX_SHORT_RESPONSE).await
     }
 

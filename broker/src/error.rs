@@ -57,7 +57,7 @@ pub enum Error {
     },
     /// One request could cost too much.
     #[error(
-        "this request could cost {cost} coins, and the limit for one request is {limit}. Lower max_tokens, or raise the limit"
+        "this request could cost {cost} coins, and the limit for one request is {limit}. Shorten the prompt or the output limit, or raise that limit"
     )]
     RequestTooDear {
         /// The most it could cost.
@@ -124,6 +124,15 @@ pub enum Error {
 }
 
 impl Error {
+    /// The flag of `infertab` that lifts the limit, when this is one.
+    pub fn lifted_by(&self) -> Option<&'static str> {
+        match self {
+            Self::OverBudget { .. } => Some("--budget"),
+            Self::RequestTooDear { .. } => Some("--request-limit"),
+            _ => None,
+        }
+    }
+
     /// A stable name for the kind of error. For a provider's refusal, see also [`Fault::code`].
     pub fn code(&self) -> &'static str {
         match self {

@@ -29,6 +29,7 @@
 pub mod attestation;
 #[cfg(feature = "routing")]
 mod audit;
+mod background;
 mod broker;
 mod budget;
 #[cfg(not(target_arch = "wasm32"))]

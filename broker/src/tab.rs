@@ -5,11 +5,16 @@ use std::collections::BTreeMap;
 use infertab_protocol::{Address, Amount, B256, ChatId, Offer, SignedGrant};
 use serde::{Deserialize, Serialize};
 
-use crate::ticket::{State, Ticket};
+use crate::{
+    Budget,
+    ticket::{State, Ticket},
+};
 
 pub(crate) const VERSION: u32 = 1;
 /// How long a lapsed header can still be verified, in seconds.
 const TICKET_RETENTION: u64 = 24 * 3600;
+/// How long lost responses count against their budget, in seconds.
+const LOSSES_COUNT_FOR: u64 = 300;
 const MAX_TICKETS: usize = 2048;
 /// A store writes the whole tab twice for each request, so a busy one must stay small.
 const MAX_DONE: usize = 32;
@@ -35,8 +40,14 @@ pub struct Tab {
     unmatched: Amount,
     /// Paid by a manual settlement that the provider has not confirmed.
     pub(crate) undelivered: Amount,
-    /// Paid for lost responses since the last manual settlement.
+    /// Paid for lost responses since output last arrived.
     pub(crate) written_off: Amount,
+    /// When the last of those was paid.
+    #[serde(default)]
+    written_off_at: u64,
+    /// The most that the provider can have billed for requests that have no good receipt.
+    #[serde(default)]
+    pub(crate) unexplained: Amount,
     pub(crate) tickets: BTreeMap<ChatId, Ticket>,
 }
 
@@ -77,6 +88,8 @@ impl Default for Tab {
             unmatched: Amount::ZERO,
             undelivered: Amount::ZERO,
             written_off: Amount::ZERO,
+            written_off_at: 0,
+            unexplained: Amount::ZERO,
             tickets: BTreeMap::new(),
         }
     }
@@ -131,7 +144,9 @@ impl Tab {
     }
 
     pub(crate) fn record(&mut self, id: ChatId, ticket: Ticket, now: u64) {
-        self.tickets.retain(|_, ticket| now <= ticket.lapses_at + TICKET_RETENTION);
+        self.tickets.retain(|_, ticket| {
+            ticket.is_unresolved() || now <= ticket.lapses_at + TICKET_RETENTION
+        });
         let done = || self.tickets.iter().filter(|(_, ticket)| ticket.is_done());
         if done().count() >= MAX_DONE {
             let oldest = done().min_by_key(|(_, ticket)| ticket.lapses_at).map(|(id, _)| *id);
@@ -139,7 +154,8 @@ impl Tab {
         }
         if self.tickets.len() >= MAX_TICKETS {
             let worth = |ticket: &Ticket| {
-                (ticket.state != State::Paid, ticket.in_flight(now), ticket.lapses_at)
+                let state = (ticket.state != State::Paid, ticket.is_unresolved());
+                (state, ticket.in_flight(now), ticket.lapses_at)
             };
             let least =
                 self.tickets.iter().min_by_key(|(_, ticket)| worth(ticket)).map(|(id, _)| *id);
@@ -179,6 +195,34 @@ impl Tab {
         }
     }
 
+    /// Marks a request as broken off, after at most `seen` tokens.
+    pub(crate) fn lose(&mut self, id: ChatId, seen: Option<u64>) {
+        if let Some(ticket) = self.tickets.get_mut(&id).filter(|ticket| ticket.state == State::Open)
+        {
+            (ticket.state, ticket.seen, ticket.ask_at) = (State::Lost, seen, 0);
+        }
+    }
+
+    fn recently_lost(&self, now: u64) -> Amount {
+        self.written_off * (now < self.written_off_at + LOSSES_COUNT_FOR).into()
+    }
+
+    /// Whether the budget for lost responses has room.
+    pub(crate) fn pays_for_lost(&self, budget: Budget, now: u64) -> bool {
+        self.recently_lost(now) < budget.lost_responses
+    }
+
+    /// The seconds until that budget has room again, if it has none for now.
+    pub(crate) fn pause(&self, budget: Budget, now: u64) -> Option<u64> {
+        let waits = !self.pays_for_lost(budget, now) && !budget.lost_responses.is_zero();
+        waits.then(|| self.written_off_at + LOSSES_COUNT_FOR - now)
+    }
+
+    /// Counts a payment for something that never arrived.
+    pub(crate) fn note_lost(&mut self, paid: Amount, now: u64) {
+        (self.written_off, self.written_off_at) = (self.recently_lost(now) + paid, now);
+    }
+
     /// How much a settlement of `fee` adds to the total. Repeating an undelivered one adds nothing.
     pub(crate) fn settlement(&self, fee: Amount) -> Amount {
         fee - self.undelivered
@@ -192,7 +236,7 @@ impl Tab {
         self.undelivered += added;
         self.unmatched += self.total - self.accepted;
         self.accepted = self.total;
-        self.written_off = Amount::ZERO;
+        (self.written_off, self.unexplained) = Default::default();
         self.tickets.values_mut().for_each(|ticket| ticket.settled = true);
     }
 

@@ -13,10 +13,23 @@ pub(crate) struct Ticket {
     /// The hash of the request, when the broker saw it.
     pub(crate) body: Option<B256>,
     pub(crate) most_input: u64,
-    /// Unknown when the caller writes the request and may set any limit.
+    /// The output that `cost` covers. Unknown when the caller writes the request and may set any
+    /// limit.
     pub(crate) most_output: Option<u64>,
+    /// How far that can grow within the budgets: to the request's own limit, if it has one.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) limit: u64,
+    /// Whether it is paid for as it flows.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) flows: bool,
+    /// The most tokens that had arrived when it broke off, if any had.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) seen: Option<u64>,
+    /// Whether the budget for lost responses had room when it was sent.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) pays_if_lost: bool,
     /// For the token audit: what stop strings can hide of each choice.
-    #[serde(default, skip_serializing_if = "is_zero")]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) hidden: u64,
     /// The most that the request is expected to cost.
     pub(crate) cost: Amount,
@@ -28,6 +41,12 @@ pub(crate) struct Ticket {
     pub(crate) tracked: bool,
     /// When it stops counting as in flight.
     pub(crate) lapses_at: u64,
+    /// Its header's deadline.
+    #[serde(default)]
+    pub(crate) deadline: u64,
+    /// When to ask the provider what became of it, unless it has ended by then.
+    #[serde(default)]
+    pub(crate) ask_at: u64,
     pub(crate) state: State,
     /// Whether a manual settlement may already have paid for it.
     pub(crate) settled: bool,
@@ -55,13 +74,26 @@ impl Ticket {
         self.body.is_some() && matches!(self.state, State::Paid | State::Unpaid)
     }
 
-    /// A request that the broker sent and never saw the end of, as when its process was killed.
-    pub(crate) fn is_lost(&self, now: u64) -> bool {
-        let abandoned = self.state == State::Open && self.body.is_some() && now > self.lapses_at;
-        !self.settled && (self.state == State::Lost || abandoned)
+    /// Whether the provider may have billed for it, or may yet.
+    pub(crate) fn is_unresolved(&self) -> bool {
+        !self.settled && matches!(self.state, State::Open | State::Lost)
+    }
+
+    /// A tab of an earlier release has no `ask_at`.
+    pub(crate) fn is_due(&self, now: u64) -> bool {
+        now >= self.ask_at && (self.ask_at != 0 || !self.in_flight(now))
+    }
+
+    /// Makes the cost cover `output` tokens, as far as the request's limit goes.
+    pub(crate) fn grow(&mut self, output: u64) {
+        if let Some(most) = &mut self.most_output {
+            let more = output.min(self.limit).saturating_sub(*most);
+            *most += more;
+            self.cost += self.prices.output * more;
+        }
     }
 }
 
-fn is_zero(count: &u64) -> bool {
-    *count == 0
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }

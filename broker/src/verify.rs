@@ -1,14 +1,14 @@
 //! Whether a receipt is worth paying. No I/O.
 
 use infertab_protocol::{
-    Address, Amount, Answer, B256, Domain, Outcome, SignedReceipt, keccak256,
+    Address, Amount, Answer, B256, Domain, Outcome, SignedReceipt, flow::WINDOW, keccak256,
     tuning::ADAPTER_PREFIX,
 };
 
 use crate::ticket::Ticket;
 
 /// What a provider may have generated, unseen, before it noticed that a stream was dropped.
-const TOKENS_IN_TRANSIT: u64 = 1024;
+pub(crate) const TOKENS_IN_TRANSIT: u64 = WINDOW;
 
 /// Why an answer was not paid for.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -51,22 +51,29 @@ pub enum Invalid {
     Recount { billed: u64, most: u64 },
 }
 
+impl Invalid {
+    /// Whether the provider's own signature shows it at fault. Anything else can be an accident.
+    #[cfg(feature = "routing")]
+    pub(crate) fn is_cheating(&self) -> bool {
+        use Invalid::*;
+        !matches!(self, UnknownRequest | NoReceipt | Signer(_) | Failed | Cancelled)
+    }
+}
+
 /// What the customer holds of an answer.
 pub(crate) enum Evidence<'a> {
     /// Its text.
     Text(&'a Answer),
     /// All that was generated, and the hash of the response when its exact bytes are known.
     Whole(&'a Answer, Option<B256>),
-    /// The start of a stream that the customer dropped.
-    Dropped(&'a Answer),
-    /// Nothing.
+    /// Nothing, or only the start of it.
     Lost,
 }
 
 impl Evidence<'_> {
     pub(crate) fn answer(&self) -> Option<&Answer> {
         match self {
-            Self::Text(answer) | Self::Whole(answer, _) | Self::Dropped(answer) => Some(answer),
+            Self::Text(answer) | Self::Whole(answer, _) => Some(answer),
             Self::Lost => None,
         }
     }
@@ -112,17 +119,17 @@ pub(crate) fn check(
 
     let (billed, most) = (receipt.usage.input_tokens, ticket.most_input);
     require(billed <= most, Invalid::InputTokens { billed, most })?;
-    let shown = match evidence {
-        Evidence::Text(answer) | Evidence::Whole(answer, _) => answer.most_tokens(),
-        Evidence::Dropped(answer) => answer.most_tokens() + TOKENS_IN_TRANSIT,
-        Evidence::Lost => ticket.most_output.unwrap_or(0),
+    let billed = receipt.usage.output_tokens;
+    let Some(answer) = evidence.answer() else {
+        // Of a caller's own request, the limit may be unknown.
+        let most = ticket.most_output.unwrap_or(billed * u64::from(receipt.fee <= ticket.cost));
+        return require(billed <= most, Invalid::OutputTokens { billed, most });
     };
-    let (billed, most) =
-        (receipt.usage.output_tokens, shown.min(ticket.most_output.unwrap_or(u64::MAX)));
+    let limit = ticket.most_output.map_or(u64::MAX, |most| most.max(ticket.limit));
+    let most = answer.most_tokens().min(limit);
     let unseen = matches!(evidence, Evidence::Text(_)) && receipt.extras != keccak256("");
     let or_unseen = |reason| if unseen { Invalid::UnseenOutput } else { reason };
     require(billed <= most, or_unseen(Invalid::OutputTokens { billed, most }))?;
-    let in_transit = if matches!(evidence, Evidence::Dropped(_)) { TOKENS_IN_TRANSIT } else { 0 };
-    let most = recounted.map_or(most, |most| most + in_transit);
+    let most = recounted.unwrap_or(most);
     require(billed <= most, or_unseen(Invalid::Recount { billed, most }))
 }

@@ -17,6 +17,15 @@ pub(crate) fn read(path: &Path) -> Result<String> {
     text::decode(&read_bytes(path, MAX_FILE)?).map_err(|error| unreadable(path, &error))
 }
 
+/// A file's text, or for `-` that of standard input, however it was saved.
+pub(crate) fn read_input(path: &Path) -> Result<String> {
+    let bytes = match path == Path::new("-") {
+        true => bounded(io::stdin(), MAX_INPUT).map_err(|error| unreadable(path, &error))?,
+        false => read_bytes(path, MAX_INPUT)?,
+    };
+    text::decode(&bytes).map_err(|error| unreadable(path, &error))
+}
+
 pub(crate) fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let read = |file: File| {
         if file.metadata()?.len() > limit { Err(past(limit)) } else { bounded(file, limit) }

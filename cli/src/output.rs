@@ -67,14 +67,13 @@ fn broker_error(error: &anyhow::Error) -> Option<&Error> {
 }
 
 pub(crate) fn describe(error: &anyhow::Error) -> String {
-    let hint = match (broker_error(error), error.downcast_ref()) {
-        _ if matches!(route_error(error), Some(RouteError::OverLimit(_))) => " (--daily-limit)",
-        (Some(Error::OverBudget { .. }), _) => " (--budget)",
-        (Some(Error::RequestTooDear { .. }), _) => " (--request-limit)",
-        (_, Some(TuningError::TooDear { .. })) => " (--job-limit)",
-        _ => "",
+    let flag = match (route_error(error), broker_error(error), error.downcast_ref()) {
+        (Some(error), ..) => error.lifted_by(),
+        (_, Some(error), _) => error.lifted_by(),
+        (.., Some(TuningError::TooDear { .. })) => Some("--job-limit"),
+        _ => None,
     };
-    format!("{error}{hint}")
+    flag.map_or_else(|| error.to_string(), |flag| format!("{error} ({flag})"))
 }
 
 pub(crate) fn complain(error: &anyhow::Error) {

@@ -48,6 +48,11 @@ impl Answer {
         filled
     }
 
+    /// Whether nothing has been generated.
+    pub fn is_empty(&self) -> bool {
+        self.most_tokens() == UNSEEN_TOKENS
+    }
+
     /// The text of every choice, joined in the order of their indexes.
     pub fn text(&self) -> String {
         self.choices.values().map(|choice| choice.text.as_str()).collect()

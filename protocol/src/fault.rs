@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{Amount, text};
+use crate::{Amount, Payment, text};
 
 /// How engines say that a request does not fit the context, in lower case.
 const OVERFLOW_WORDS: [&str; 12] = [
@@ -93,6 +93,9 @@ pub struct Fault {
     /// On a 402: how much more would have admitted the request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub needed: Option<Amount>,
+    /// On a 402: the grant's highest voucher, when that is not the request's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub highest: Option<Box<Payment>>,
     /// The HTTP status.
     #[serde(skip)]
     pub status: u16,
@@ -115,7 +118,7 @@ impl Fault {
             EngineError | Other => 502,
             Unavailable => 503,
         };
-        Self { code, message: message.into(), owed: None, needed: None, status }
+        Self { code, message: message.into(), owed: None, needed: None, highest: None, status }
     }
 
     /// Whether an engine refused because the request does not fit the model's context. Engines say

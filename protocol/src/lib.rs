@@ -11,6 +11,7 @@ pub mod attestation;
 mod card;
 mod clock;
 mod fault;
+pub mod flow;
 pub mod form;
 mod grant;
 mod header;

@@ -58,6 +58,19 @@ impl Route {
         Self::ALL.iter().copied().find(|route| path.ends_with(route.path()))
     }
 
+    /// The route that a body is for, by whether it has `messages`, a `prompt` or an `input`.
+    pub fn of_body(body: &[u8]) -> Result<Self, RequestError> {
+        let json: Value =
+            serde_json::from_slice(form::without_mark(body)).map_err(RequestError::Json)?;
+        let routes =
+            [("messages", Self::Chat), ("prompt", Self::Completion), ("input", Self::Embedding)];
+        let found = routes.into_iter().find(|(field, _)| !json[field].is_null());
+        found.map(|(_, route)| route).ok_or(RequestError::Field {
+            field: "messages",
+            expected: "in the request, or else `prompt` or `input`",
+        })
+    }
+
     /// The path below an OpenAI base URL.
     pub fn path(self) -> &'static str {
         match self {
@@ -142,6 +155,8 @@ pub struct Request {
     pub limit: u64,
     /// Whether the request sets that limit itself.
     pub has_limit: bool,
+    /// How many pictures, sounds and videos it holds.
+    pub media: u64,
     /// The most tokens to bill.
     pub bounds: Bounds,
 }
@@ -191,6 +206,7 @@ impl Request {
             choices,
             limit,
             has_limit: own_limit.is_some(),
+            media: size.media,
             bounds,
         })
     }

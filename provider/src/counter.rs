@@ -14,7 +14,7 @@ use crate::{
     Delivery, Error, Till,
     admit::stopping,
     door::http,
-    sale::{Order, Payer, Shop},
+    shop::{Order, Payer, Shop},
 };
 
 /// Another protocol in which a provider sells.
@@ -125,7 +125,12 @@ impl Counter {
         if self.is_stopping() {
             return Err(stopping());
         }
-        let order = Order { stall: self.shop.stall(service)?, route, payer: Payer::Guest(tender) };
+        let order = Order {
+            stall: self.shop.stall(service)?,
+            route,
+            payer: Payer::Guest(tender),
+            flow: None,
+        };
         self.shop.sell(order, body).await
     }
 

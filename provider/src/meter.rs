@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use infertab_protocol::{
-    Answer, ChatId, Fault, Request, Transcript, Usage,
+    Answer, ChatId, Fault, Request, Route, Transcript, Usage,
+    flow::{CUT_FIELD, Cut},
     sse::{DONE, Event, Parser},
 };
 use serde_json::{Value, json};
@@ -91,6 +92,48 @@ impl Meter {
             true => self.pass(vec![Event::Data(DONE.into())], passed),
             false => Err(engine::ended_early()),
         }
+    }
+
+    /// Ends a stream that is not finished as an engine would at its limit, with `usage`, and says why.
+    pub(crate) fn cut(
+        &mut self,
+        why: Cut,
+        usage: Usage,
+        mut chunk: Value,
+        passed: &mut Vec<Event>,
+    ) -> Result<(), Fault> {
+        let (object, output, empty) = match self.request.route {
+            Route::Chat => ("chat.completion.chunk", "delta", json!({})),
+            _ => ("text_completion", "text", json!("")),
+        };
+        let open = self.finished.iter().filter(|(_, finished)| !**finished);
+        let ends = open
+            .map(|(index, _)| json!({"index": index, output: empty, "finish_reason": "length"}));
+        (chunk["object"], chunk["choices"]) = (object.into(), ends.collect());
+        let mut events = Vec::new();
+        if chunk["choices"][0].is_object() {
+            let mut last = chunk.clone();
+            last[CUT_FIELD] = json!({"code": why, "message": why.message()});
+            events.push(last.to_string());
+        }
+        chunk["choices"] = json!([]);
+        chunk["usage"] = json!({
+            "prompt_tokens": usage.input_tokens,
+            "completion_tokens": usage.output_tokens,
+            "total_tokens": usage.input_tokens + usage.output_tokens,
+            "prompt_tokens_details": {"cached_tokens": usage.cached_tokens},
+        });
+        events.extend([chunk.to_string(), DONE.into()]);
+        self.pass(events.into_iter().map(Event::Data).collect(), passed)
+    }
+
+    /// Takes the whole response that was made of the stream as what the receipt is for.
+    pub(crate) fn assembled(&mut self, response: &Value) -> String {
+        let body = response.to_string();
+        (self.answer, self.transcript) = Default::default();
+        self.answer.absorb(&response["choices"]);
+        self.transcript.body(body.as_bytes());
+        body
     }
 
     fn parse(&mut self, bytes: &[u8]) -> Result<Vec<Event>, Fault> {
@@ -205,7 +248,7 @@ impl Meter {
 
 #[cfg(test)]
 mod tests {
-    use infertab_protocol::{B256, Route};
+    use infertab_protocol::B256;
     use proptest::{prelude::*, test_runner::RngSeed};
 
     use super::*;

@@ -21,7 +21,7 @@ use crate::{
     door::{self, listener},
     engine::{Engine, Servers},
     listing::{self, Wanted},
-    sale::{Shop, Stall},
+    shop::{Shop, Stall},
     tuning::Workshop,
     upkeep,
     watch::Watch,

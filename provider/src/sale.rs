@@ -1,113 +1,29 @@
 //! One sale, whichever door it came through: admit, engine, meter, receipt.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::future::{OptionFuture, pending};
 use infertab_protocol::{
-    Amount, B256, BillingHeader, ChatId, Fault, FaultCode, ModelCard, Offer, Outcome,
-    RECEIPT_HEADER, Receipt, Request, RequestError, Route, SignedReceipt, SigningKey, Usage,
+    Amount, B256, Bounds, ChatId, Fault, Outcome, Receipt, Request, SignedReceipt, Usage,
+    flow::{Cut, Flow, Note},
     keccak256,
-    sse::{DONE, Event},
+    sse::Event,
 };
-use tokio::{
-    sync::{mpsc, oneshot},
-    time::Instant,
-};
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use serde_json::json;
+use tokio::time::Instant;
 
 use crate::{
-    Tender,
-    admit::{Gate, Visit, stopping},
-    agent::Agent,
-    config::{Limits, ServiceType, seconds},
-    engine::{self, Adapter, Engine, Output},
+    Delivery,
+    admit::{context_changed, stopping},
+    assembly::Assembly,
+    config::seconds,
+    engine::{self, Adapter, Output},
     meter::Meter,
-    tuning::Workshop,
+    outlet::Outlet,
+    shop::{Order, Payer, Shop, Stall},
+    window::Window,
 };
-
-pub(crate) struct Shop {
-    pub(crate) gate: Gate,
-    pub(crate) signer: SigningKey,
-    pub(crate) stalls: BTreeMap<String, Arc<Stall>>,
-    pub(crate) workshop: Option<Arc<Workshop>>,
-    pub(crate) agent: Option<Agent>,
-    pub(crate) limits: Limits,
-    /// Closed once the provider takes no new requests.
-    pub(crate) sales: TaskTracker,
-    /// Fails the sales that are still running when the time to stop is up.
-    pub(crate) closing: CancellationToken,
-}
-
-/// One service on sale.
-pub(crate) struct Stall {
-    pub(crate) offer: Offer,
-    pub(crate) service_type: ServiceType,
-    pub(crate) engine: Engine,
-}
-
-/// A request from a genuine payer, whose body may now be read.
-pub(crate) struct Order {
-    pub(crate) stall: Arc<Stall>,
-    pub(crate) route: Route,
-    pub(crate) payer: Payer,
-}
-
-pub(crate) enum Payer {
-    Ledger(Box<Visit>),
-    Guest(Arc<dyn Tender>),
-}
-
-/// An answer.
-pub enum Delivery {
-    /// A whole response's JSON, and its receipt.
-    Whole(String, Box<SignedReceipt>),
-    /// The chunks, the receipt as a comment, and then `[DONE]` or an error. Dropping it cancels.
-    Stream(mpsc::Receiver<Event>),
-}
-
-impl Order {
-    /// Accounts for `count` more bytes of the body.
-    pub(crate) fn hold(&mut self, count: usize) -> Result<(), Fault> {
-        match &mut self.payer {
-            Payer::Ledger(visit) => visit.place.hold(count),
-            Payer::Guest(_) => Ok(()),
-        }
-    }
-}
-
-impl Stall {
-    pub(crate) fn card(&self) -> ModelCard {
-        self.engine.card()
-    }
-
-    fn takes(&self, route: Route) -> Result<(), Fault> {
-        if self.service_type == ServiceType::Embedding && route != Route::Embedding {
-            return Err(Fault::new(FaultCode::NotFound, "this service sells only embeddings"));
-        }
-        Ok(())
-    }
-
-    pub(crate) fn read(&self, route: Route, body: &[u8]) -> Result<Request, Fault> {
-        self.takes(route)?;
-        Request::parse(route, body, self.offer.default_max_tokens).map_err(|error| {
-            let too_large = matches!(error, RequestError::TooDeep | RequestError::TooManyValues);
-            Fault::new(
-                if too_large { FaultCode::TooLarge } else { FaultCode::InvalidRequest },
-                error.to_string(),
-            )
-        })
-    }
-
-    pub(crate) fn other_model(&self) -> Fault {
-        let message = format!(
-            "this service has only the model `{}`, and the adapters that you have deployed on it",
-            self.offer.model
-        );
-        Fault::new(FaultCode::ModelNotFound, message)
-    }
-}
-
-type Customer = oneshot::Sender<Result<Delivery, Fault>>;
 
 /// An admitted request, which must end in a receipt.
 struct Sale<'a> {
@@ -115,77 +31,68 @@ struct Sale<'a> {
     order: &'a Order,
     adapter: Option<Adapter>,
     body: B256,
+    /// Whether the customer asked for a stream. The engine may be asked for one even so.
+    streamed: bool,
     meter: Meter,
+    window: Option<Window<'a>>,
     began: Instant,
 }
 
+/// Why a sale has no whole answer.
+enum Unfinished {
+    /// The customer has hung up, or has stopped reading.
+    Left,
+    Failed(Fault),
+}
+
+impl From<Fault> for Unfinished {
+    fn from(fault: Fault) -> Self {
+        Self::Failed(fault)
+    }
+}
+
 impl Shop {
-    pub(crate) fn stall(&self, name: &str) -> Result<Arc<Stall>, Fault> {
-        let unknown = || {
-            Fault::new(
-                FaultCode::NotFound,
-                "this provider has no such service. `infertab services` lists them",
-            )
-        };
-        self.stalls.get(name).cloned().ok_or_else(unknown)
-    }
-
-    pub(crate) async fn order(
-        &self,
-        stall: Arc<Stall>,
-        route: Route,
-        header: BillingHeader,
-    ) -> Result<Order, Fault> {
-        if self.sales.is_closed() {
-            return Err(stopping());
-        }
-        stall.takes(route)?;
-        let payer = Payer::Ledger(self.gate.greet(header, &stall.offer).await?.into());
-        Ok(Order { payer, stall, route })
-    }
-
-    pub(crate) fn ready(&self, stall: &Stall) -> Result<(), Fault> {
-        match stall.engine.healthy() {
-            _ if self.sales.is_closed() => Err(stopping()),
-            0 => Err(Fault::new(
-                FaultCode::Unavailable,
-                "the service's engine is down. Try again later",
-            )),
-            _ => Ok(()),
-        }
-    }
-
     /// The sale runs in a task of its own, so a customer who hangs up cannot keep it from ending.
     pub(crate) async fn sell(
         self: &Arc<Self>,
         order: Order,
         body: Bytes,
     ) -> Result<Delivery, Fault> {
-        let (mut customer, delivery) = oneshot::channel();
-        let shop = self.clone();
+        let ((outlet, delivery), shop) = (Outlet::new(&self.limits), self.clone());
         self.sales.spawn(async move {
-            // An admission that is cut short and still goes through is released as abandoned.
-            match shop.unless_gone(customer.closed(), shop.open(&order, body)).await {
-                Ok((sale, body)) => sale.run(body, customer).await,
-                Err(fault) => drop(customer.send(Err(fault))),
+            // An admission that is cut short and still goes through is released as abandoned. Only
+            // a customer with flow terms takes a 402 from inside a stream.
+            let opening = async { Ok(shop.open(&order, body).await?) };
+            match shop.attend(&outlet, order.flow.is_some(), opening).await {
+                Ok((sale, body)) => sale.run(body, outlet).await,
+                Err(Unfinished::Failed(fault)) => outlet.fail(fault, None).await,
+                Err(Unfinished::Left) => {}
             }
         });
-        delivery.await.unwrap_or_else(|_| Err(stopping()))
+        delivery.await
     }
 
     async fn open<'a>(&'a self, order: &'a Order, body: Bytes) -> Result<(Sale<'a>, Bytes), Fault> {
         let Stall { offer, engine, .. } = &*order.stall;
-        let request = order.stall.read(order.route, &body)?;
+        let mut request = order.stall.read(order.route, &body)?;
+        let streamed = request.stream;
+        let first = match order.flow {
+            Some(flow) => first_window(&order.stall, flow, &mut request)?,
+            None => request.bounds,
+        };
         let adapter = match request.model.as_deref().filter(|model| *model != offer.model) {
             Some(model) => Some(self.adapter(order, model).await?),
             None => None,
         };
         let model = adapter.as_ref().map_or(&offer.model, |adapter| &adapter.name);
         let (prepared, shown) = engine.prepare(&body, &request, model)?;
-        let hash = keccak256(body);
+        let (hash, mut window) = (keccak256(body), None);
         let id = match &order.payer {
             Payer::Ledger(visit) => {
-                self.gate.admit(visit, offer, hash, request.bounds.cost(&offer.prices)).await?;
+                let output = order.flow.map(|_| first.output);
+                self.gate.admit(visit, offer, hash, first.cost(&offer.prices), output).await?;
+                window = output
+                    .map(|first| Window::new(&self.gate, visit, first, request.bounds.output));
                 visit.id
             }
             Payer::Guest(tender) => {
@@ -193,9 +100,9 @@ impl Shop {
                 ChatId::of_guest(tender.id())
             }
         };
-        let meter = Meter::new(id, request, shown);
+        let (meter, began) = (Meter::new(id, request, shown), Instant::now());
         Ok((
-            Sale { shop: self, order, adapter, body: hash, meter, began: Instant::now() },
+            Sale { shop: self, order, adapter, body: hash, streamed, meter, window, began },
             prepared,
         ))
     }
@@ -211,81 +118,153 @@ impl Shop {
     }
 
     /// Runs `work` until the customer has left or the provider must stop.
-    async fn unless_gone<T>(
+    async fn attend<T>(
         &self,
-        left: impl Future<Output = ()>,
-        work: impl Future<Output = Result<T, Fault>>,
-    ) -> Result<T, Fault> {
+        outlet: &Outlet,
+        keep_alive: bool,
+        work: impl Future<Output = Result<T, Unfinished>>,
+    ) -> Result<T, Unfinished> {
         tokio::select! {
             biased;
-            () = left => Err(stopping()),
-            () = self.closing.cancelled() => Err(stopping()),
+            () = outlet.left() => Err(Unfinished::Left),
+            () = self.closing.cancelled() => Err(stopping().into()),
+            never = outlet.keep_alive(), if keep_alive => match never {},
             result = work => result,
         }
     }
 }
 
+/// Fits `request` to its flow terms, and returns the bounds to admit it for.
+fn first_window(stall: &Stall, mut flow: Flow, request: &mut Request) -> Result<Bounds, Fault> {
+    let agreed = flow.apply(&mut request.clone());
+    flow.context = stall.card().context_length;
+    let first = flow.apply(request);
+    // Only a stream can be paid for in steps, so a longer whole answer is put together from one.
+    request.stream |= first.output < request.bounds.output;
+    if first.input > agreed.input { Err(context_changed()) } else { Ok(first) }
+}
+
 impl Sale<'_> {
-    async fn run(mut self, body: Bytes, mut customer: Customer) {
-        // A customer who leaves before the first byte has had nothing, and pays nothing.
-        let call = self.order.stall.engine.call(self.order.route, body, self.adapter.as_ref());
-        let body = match self.shop.unless_gone(customer.closed(), call).await {
-            Ok(Output::Stream(stream)) => return self.stream(stream, customer).await,
-            Ok(Output::Whole(body)) => self.meter.whole(&body),
-            Err(fault) => Err(fault),
+    async fn run(mut self, body: Bytes, outlet: Outlet) {
+        let (shop, window) = (self.shop, self.window);
+        let keep_alive = self.streamed || window.is_some();
+        let given_up = async {
+            match window {
+                Some(window) => window.given_up().await,
+                None => pending().await,
+            }
         };
-        let receipt =
-            self.end(if body.is_ok() { Outcome::Completed } else { Outcome::Failed }).await;
-        drop(customer.send(body.and_then(|body| Ok(Delivery::Whole(body, receipt?.into())))));
+        let answered = tokio::select! {
+            answered = shop.attend(&outlet, keep_alive, self.answer(body, &outlet)) => answered,
+            () = given_up => Err(Unfinished::Left),
+        };
+        let outcome = match &answered {
+            Ok(_) => Outcome::Completed,
+            // A customer who leaves before the first chunk has had nothing, and pays nothing.
+            Err(Unfinished::Left) if outlet.has_delivered() => Outcome::Cancelled,
+            Err(_) => Outcome::Failed,
+        };
+        match (answered, self.end(outcome).await) {
+            (Ok(whole), Ok(receipt)) => outlet.finish(whole, receipt).await,
+            (Err(Unfinished::Left), _) => {}
+            (Err(Unfinished::Failed(fault)), receipt) => outlet.fail(fault, receipt.ok()).await,
+            (Ok(_), Err(fault)) => outlet.fail(fault, None).await,
+        }
     }
 
-    async fn stream(mut self, stream: engine::Stream, customer: Customer) {
-        let (sender, receiver) = mpsc::channel(16);
-        drop(customer.send(Ok(Delivery::Stream(receiver))));
-        let (shop, reader) =
-            (self.shop, Reader { sender, patience: seconds(self.shop.limits.slow_seconds) });
-        let relayed =
-            match shop.unless_gone(reader.sender.closed(), self.relay(stream, &reader)).await {
-                Err(fault) if fault.code != FaultCode::EngineError && reader.sender.is_closed() => {
-                    Ok(Outcome::Cancelled)
+    /// Returns the body of a whole response. A stream has then been passed on.
+    async fn answer(&mut self, body: Bytes, outlet: &Outlet) -> Result<Option<String>, Unfinished> {
+        let Order { stall, route, .. } = self.order;
+        match stall.engine.call(*route, body, self.adapter.as_ref()).await? {
+            Output::Stream(stream) => self.relay(stream, outlet).await,
+            // The stream is open by now, and this customer cannot take a whole response in it.
+            Output::Whole(_) if self.window.is_none() && outlet.is_open() => {
+                Err(engine::failure("it does not stream").into())
+            }
+            Output::Whole(body) => {
+                let body = self.meter.whole(&body)?;
+                // An engine that does not stream can be past the window at once.
+                if self.meter.usage() != self.usage() {
+                    self.keep_up(&mut vec![draft(body.clone())], false, outlet).await?;
                 }
-                relayed => relayed,
-            };
-        let ended = self.end(*relayed.as_ref().unwrap_or(&Outcome::Failed)).await;
-        let receipt = ended
-            .as_ref()
-            .ok()
-            .map(|receipt| Event::Comment(format!("{RECEIPT_HEADER} {}", receipt.encode())));
-        let last = match ended.and(relayed) {
-            Ok(Outcome::Completed) => DONE.into(),
-            Ok(_) => return,
-            Err(fault) => fault.body().to_string(),
-        };
-        reader.send(receipt.into_iter().chain([Event::Data(last)])).await;
+                Ok(Some(body))
+            }
+        }
     }
 
     async fn relay(
         &mut self,
         mut stream: engine::Stream,
-        reader: &Reader,
-    ) -> Result<Outcome, Fault> {
-        let mut passed = Vec::new();
+        outlet: &Outlet,
+    ) -> Result<Option<String>, Unfinished> {
+        let mut assembly = (!self.streamed).then(Assembly::default);
+        let (mut passed, mut unsent, mut cut, mut bytes) =
+            (Vec::new(), Vec::new(), None, Bytes::new());
         while !self.meter.done {
-            let metered = self.meter.stream(&stream.next().await?, &mut passed);
-            let read = reader.send(passed.drain(..)).await;
-            metered?;
-            if !read {
-                return Ok(Outcome::Cancelled);
+            let metered = match cut {
+                Some(why) => {
+                    let chunk =
+                        json!({"created": self.shop.gate.till.clock.now(), "model": self.model()});
+                    self.meter.cut(why, self.usage(), chunk, &mut passed)
+                }
+                None => {
+                    if bytes.is_empty() {
+                        bytes = stream.next().await?;
+                    }
+                    // One line at a time, so that no more than one chunk passes what is allowed.
+                    let line = bytes.iter().position(|byte| *byte == b'\n').map(|end| end + 1);
+                    self.meter.stream(&bytes.split_to(line.unwrap_or(bytes.len())), &mut passed)
+                }
+            };
+            for event in passed.drain(..) {
+                match (&mut assembly, event) {
+                    (Some(assembly), Event::Data(chunk)) => {
+                        assembly.add(&chunk);
+                        unsent.push(draft(chunk));
+                    }
+                    (Some(_), Event::Comment(_)) => {}
+                    (None, event) => unsent.push(event),
+                }
             }
+            metered?;
+            cut = self.keep_up(&mut unsent, self.streamed || outlet.is_open(), outlet).await?;
         }
-        Ok(Outcome::Completed)
+        Ok(assembly.map(|assembly| self.meter.assembled(&assembly.finish())))
+    }
+
+    /// Sends what is `unsent`, if it is `due` or more must be asked for. Then waits until the output
+    /// so far is allowed, or says why it will not be.
+    async fn keep_up(
+        &mut self,
+        unsent: &mut Vec<Event>,
+        due: bool,
+        outlet: &Outlet,
+    ) -> Result<Option<Cut>, Unfinished> {
+        let used = self.window.map_or(0, |_| self.meter.usage().output_tokens);
+        let ask = self.window.as_mut().and_then(|window| window.ask(used));
+        if (due || ask.is_some()) && !outlet.send(unsent.drain(..).chain(ask)).await {
+            return Err(Unfinished::Left);
+        }
+        let patience = seconds(self.shop.limits.payment_seconds);
+        let held = self.window.as_ref().map(|window| window.hold(used, outlet, patience));
+        Ok(OptionFuture::from(held).await.flatten())
+    }
+
+    fn model(&self) -> &str {
+        self.adapter.as_ref().map_or(&self.order.stall.offer.model, |adapter| &adapter.name)
+    }
+
+    /// What to bill: what was metered, as far as it was allowed.
+    fn usage(&self) -> Usage {
+        let (usage, allowed) = (self.meter.usage(), self.window.map(|window| window.allowed()));
+        Usage { output_tokens: usage.output_tokens.min(allowed.unwrap_or(u64::MAX)), ..usage }
     }
 
     /// Signs the receipt and stores it, before the customer sees it.
     async fn end(&self, outcome: Outcome) -> Result<SignedReceipt, Fault> {
         let (Order { stall, payer, .. }, till) = (self.order, &self.shop.gate.till);
         let offer = &stall.offer;
-        let usage = if outcome == Outcome::Failed { Usage::default() } else { self.meter.usage() };
+        let usage = if outcome == Outcome::Failed { Usage::default() } else { self.usage() };
         let (voucher, prices) = match payer {
             Payer::Ledger(visit) => (visit.voucher, offer.prices),
             Payer::Guest(tender) => (tender.id(), tender.prices()),
@@ -293,7 +272,7 @@ impl Sale<'_> {
         let fee = prices.fee(usage);
         let receipt = Receipt {
             voucher,
-            model: self.adapter.as_ref().map_or(&offer.model, |adapter| &adapter.name).clone(),
+            model: self.model().into(),
             request: self.body,
             response: self.meter.transcript.hash(),
             answer: keccak256(self.meter.answer.text()),
@@ -327,20 +306,6 @@ impl Sale<'_> {
     }
 }
 
-/// The customer's end of a stream.
-struct Reader {
-    sender: mpsc::Sender<Event>,
-    patience: Duration,
-}
-
-impl Reader {
-    /// False when the customer has left, or has stopped reading.
-    async fn send(&self, events: impl Iterator<Item = Event>) -> bool {
-        for event in events {
-            if self.sender.send_timeout(event, self.patience).await.is_err() {
-                return false;
-            }
-        }
-        true
-    }
+fn draft(chunk: String) -> Event {
+    Event::Comment(Note::Draft(chunk).encode())
 }

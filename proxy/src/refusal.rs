@@ -33,6 +33,13 @@ impl Refusal {
         Self::new(503, "unavailable", "the proxy is stopping")
     }
 
+    /// With what lifts the limit, and the request's `largest_part`.
+    pub(crate) fn over_budget(error: RouteError, largest_part: Option<String>) -> Self {
+        let lift = error.lifted_by().map(|lift| format!(" ({lift})")).unwrap_or_default();
+        let part = largest_part.map(|part| format!(". {part}")).unwrap_or_default();
+        Self::new(402, error.code(), format!("{error}{lift}{part}"))
+    }
+
     /// For an answer that had begun.
     pub(crate) fn broken_off(error: &Error) -> Self {
         let message = format!("the answer broke off and is incomplete: {error}");

@@ -65,6 +65,9 @@ fn purchase(
         let sent = closing.run_until_cancelled(router.send(route, &body, key.as_deref())).await;
         let Routed { listing, delivery, billing, .. } = match sent.ok_or_else(Refusal::stopping)? {
             Ok(routed) => routed,
+            Err(error) if error.lifted_by().is_some() => {
+                Err(Refusal::over_budget(error, router.largest_part(route, &body).await))?
+            }
             Err(error) => Err(models::explain(&shared, error).await)?,
         };
         drop(body);

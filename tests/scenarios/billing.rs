@@ -96,7 +96,10 @@ async fn an_engine_error_costs_nothing() {
         assert_eq!(stream.finish().await, None);
     }
     let (accepted, signed) = world.accepted_and_signed(&user).await;
-    assert!(accepted.is_zero() && signed < micro(600), "failures reuse one advance: {signed}");
+    assert!(
+        accepted.is_zero() && signed < WINDOW_AND_PROMPT,
+        "failures reuse one advance: {signed}"
+    );
     assert_eq!((world.status().await.billed, world.claim().await), (Amount::ZERO, Amount::ZERO));
 }
 

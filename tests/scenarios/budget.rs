@@ -109,7 +109,7 @@ async fn no_amount_is_signed_or_moved_on_the_providers_word() {
         });
         assert!(matches!(client.chat(chat_request("crash")).await, Err(Error::Refused(_))));
     }
-    assert!(world.accepted_and_signed(&user).await.1 < micro(600));
+    assert!(world.accepted_and_signed(&user).await.1 < WINDOW_AND_PROMPT);
     assert_eq!(user.ledger().statement().await.unwrap().available, coins("0.8"));
 }
 
@@ -117,7 +117,8 @@ async fn no_amount_is_signed_or_moved_on_the_providers_word() {
 async fn a_listing_cannot_make_the_first_header_sign_the_budget_away() {
     let mut world = World::with_credit("0").await;
     world.reconfigure("default_max_tokens = 32", "default_max_tokens = 200000").await;
-    let user = world.customer(1).await;
+    world.customer(1).await;
+    let user = world.builder(1).budget(Budget::default()).connect().await.unwrap();
     let refused = user.inference().request_headers(world.provider, "chat", "hi").await;
     assert!(matches!(refused, Err(Error::RequestTooDear { .. })));
     assert_eq!(user.ledger().statement().await.unwrap().available, coins("1"));

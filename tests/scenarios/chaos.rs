@@ -1,5 +1,6 @@
-//! Twenty users keep buying while gateways are killed, the engine dies mid-stream, customers hang
-//! up and the RPC node drops. The seed fixes what each party does, though not how they interleave.
+//! Twenty users keep buying while gateways are killed, the engine dies mid-stream, connections are
+//! cut or freeze, customers hang up and the RPC node drops. Nobody settles by hand. The seed fixes
+//! what each party does, though not how they interleave.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -8,14 +9,14 @@ use std::{
 };
 
 use futures::{StreamExt, future::join_all};
-use infertab_broker::{Broker, Error};
+use infertab_broker::{Broker, Error, Reply, Route};
 use infertab_protocol::{
-    Address, Amount, BILLING_HEADER, BillingHeader, ChatId, Fault, FaultCode, Outcome,
-    RECEIPT_HEADER, Receipt, SignedReceipt,
+    Address, Amount, B256, BILLING_HEADER, BillingHeader, ChatId, Fault, FaultCode, Outcome,
+    RECEIPT_HEADER, Receipt, SignedReceipt, flow::WINDOW, keccak256,
 };
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use serde_json::{Value, json};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::support::*;
 
@@ -24,6 +25,9 @@ const USERS: u8 = 20;
 /// That reach the engine. More are sent.
 const REQUESTS: usize = 2100;
 const KILLS: usize = 12;
+const CREDIT: &str = "0.002";
+/// The tokens of a long answer, of which the first half are reasoning.
+const LONG: u64 = 2400;
 
 struct Customer<'a> {
     world: &'a World,
@@ -33,13 +37,16 @@ struct Customer<'a> {
     receipts: Vec<Receipt>,
     /// Headers that were sent by hand, to be sent again later.
     sent: Vec<(String, ChatId)>,
+    /// How many tokens of each long stream were read, by the hash of its request.
+    read: HashMap<B256, u64>,
 }
 
 impl Customer<'_> {
     async fn act(&mut self) -> Result<(), Error> {
         let client = self.broker.inference().client(self.world.provider, "chat").await?;
         match self.random.random_range(0..20) {
-            0..5 => self.receipts.push(client.chat(chat_request("slow")).await?.receipt),
+            0 => self.listen().await?,
+            1..5 => self.receipts.push(client.chat(chat_request("slow")).await?.receipt),
             5..12 => {
                 let (prompt, wanted) = [("hi", 9), ("hi", 9), ("die", 9), ("stall", 2)]
                     [self.random.random_range(0..4)];
@@ -49,8 +56,7 @@ impl Customer<'_> {
             }
             12 => {
                 let patience = Duration::from_millis(self.random.random_range(1..80));
-                let answer =
-                    tokio::time::timeout(patience, client.chat(chat_request("slow"))).await;
+                let answer = timeout(patience, client.chat(chat_request("slow"))).await;
                 self.receipts.extend(answer.ok().transpose()?.map(|paid| paid.receipt));
             }
             _ => {
@@ -68,6 +74,35 @@ impl Customer<'_> {
         Ok(())
     }
 
+    /// A long answer, whole or streamed, which the customer may not hear out.
+    async fn listen(&mut self) -> Result<(), Error> {
+        let (stream, wanted) =
+            (self.random.random_ratio(3, 4), self.random.random_range(1..LONG * 3));
+        let request = speech(json!({
+            "messages": [{"content": "talk"}], "seed": self.random.random::<u32>(), "stream": stream,
+            "max_tokens": 32_000, "want": LONG, "think": LONG / 2,
+        }));
+        let (body, inference) = (request.to_string(), self.broker.inference());
+        let read = self.read.entry(keccak256(&body)).or_insert(if stream { 0 } else { LONG });
+        // Only giving up gets a customer past a connection that has frozen.
+        let patience = Duration::from_secs(10);
+        let reply = inference.send(self.world.provider, "chat", Route::Chat, body.as_bytes());
+        match timeout(patience, reply).await.ok().transpose()? {
+            Some(Reply::Whole { receipt, .. }) => self.receipts.push(*receipt),
+            Some(Reply::Stream(mut events, settlement)) => {
+                while *read < wanted
+                    && timeout(patience, events.next()).await.unwrap_or(Ok(None))?.is_some()
+                {
+                    *read += 1;
+                }
+                drop(events);
+                self.receipts.extend(settlement.receipt().await);
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
     /// The body names its header, so the engine's record shows any that was served twice.
     async fn send_by_hand(&mut self, number: usize) -> Result<(), Error> {
         let (header, id) = &self.sent[number];
@@ -79,6 +114,10 @@ impl Customer<'_> {
             .header(BILLING_HEADER, header)
             .json(&body);
         let Ok(response) = request.send().await else { return Ok(()) };
+        // With a client of one's own, a 402 is met by the next request, here one that the broker sends.
+        if response.status() == 402 {
+            return Ok(());
+        }
         let Some(receipt) = response.headers().get(RECEIPT_HEADER) else {
             let (status, body) =
                 (response.status().as_u16(), response.bytes().await.unwrap_or_default());
@@ -98,17 +137,6 @@ impl Customer<'_> {
         while self.world.engine.calls() < REQUESTS || !calm.load(SeqCst) {
             match self.act().await {
                 Ok(()) | Err(Error::Refused(Fault { code: FaultCode::HeaderUsed, .. })) => {}
-                Err(Error::Refused(Fault {
-                    code: FaultCode::PaymentRequired,
-                    needed: Some(needed),
-                    ..
-                })) => {
-                    self.broker
-                        .inference()
-                        .settle_fee(self.world.provider, "chat", needed)
-                        .await
-                        .ok();
-                }
                 Err(
                     Error::Refused(Fault { status: 500.., .. })
                     | Error::Transport { .. }
@@ -146,6 +174,18 @@ async fn wreak(world: &World, gateways: &mut [Gateway], calm: &AtomicBool) {
 }
 
 async fn survive(mut world: World, replicas: usize) {
+    let (wire, mut random) = (Wire::before(&mut world).await, StdRng::seed_from_u64(SEED));
+    // Only long answers get as far as most of these.
+    wire.plan(move || {
+        let after = random.random_range(5_000..400_000);
+        match random.random_range(0..100) {
+            0 => Some(Break::Cut(1)),
+            1..15 => Some(Break::Cut(after)),
+            15..30 => Some(Break::Vanish(after)),
+            30..45 => Some(Break::Freeze(after)),
+            _ => None,
+        }
+    });
     let settings = "stale_seconds = 1\n[claims]\ninterval_seconds = 1\ngas_multiple = 0\nresend_seconds = 2\n[[service]]";
     world.toml =
         world.toml.replace("[[service]]", settings).replace("poll_ms = 50", "poll_ms = 200");
@@ -165,13 +205,15 @@ async fn survive(mut world: World, replicas: usize) {
             random,
             receipts: Vec::new(),
             sent: Vec::new(),
+            read: HashMap::new(),
         }
     });
     let (mut customers, calm) = (customers.collect::<Vec<_>>(), AtomicBool::new(false));
     let shopping = join_all(customers.iter_mut().map(|customer| customer.shop(&calm)));
     let run = async { tokio::join!(shopping, wreak(&world, &mut gateways, &calm)) };
-    tokio::time::timeout(Duration::from_secs(900), run).await.expect("the customers are stuck");
-    let delivered: Vec<Receipt> =
+    timeout(Duration::from_secs(900), run).await.expect("the customers are stuck");
+    let read: HashMap<_, _> = customers.iter().flat_map(|customer| customer.read.clone()).collect();
+    let mut delivered: Vec<Receipt> =
         customers.into_iter().flat_map(|customer| customer.receipts).collect();
     for gateway in &mut gateways {
         assert_eq!(Cli::terminate(&mut gateway.child).await, 0);
@@ -185,10 +227,22 @@ async fn survive(mut world: World, replicas: usize) {
 
     world.reconfigure("interval_seconds = 1\n", "").await;
     eventually("no reservation is left", async || world.status().await.reserved.is_zero()).await;
-    audit(&world, &brokers, &delivered).await;
+    wire.plan(|| None);
+    // By now, a response that a customer's own client has not verified counts as lost.
+    world.pass(1300).await;
+    for broker in &brokers {
+        let client = world.client(broker).await;
+        delivered.push(client.chat(chat_request("hi")).await.expect("it can still buy").receipt);
+    }
+    audit(&world, &brokers, &delivered, &read).await;
 }
 
-async fn audit(world: &World, brokers: &[Broker], delivered: &[Receipt]) {
+async fn audit(
+    world: &World,
+    brokers: &[Broker],
+    delivered: &[Receipt],
+    read: &HashMap<B256, u64>,
+) {
     let served = world.engine.bodies.lock().unwrap().clone();
     let named: Vec<Value> = served
         .iter()
@@ -231,47 +285,47 @@ async fn audit(world: &World, brokers: &[Broker], delivered: &[Receipt]) {
         );
     }
 
-    // Each user hands over their last voucher, which a kill may have kept from arriving.
-    for broker in brokers {
-        broker.inference().settle_fee(world.provider, "chat", Amount::ZERO).await.unwrap();
+    let long = book.values().filter_map(|receipt| Some((receipt, *read.get(&receipt.request)?)));
+    let (mut whole, mut broken) = (0, 0);
+    for (receipt, read) in long {
+        assert!(receipt.usage.output_tokens <= read + WINDOW, "{receipt:?} after {read} tokens");
+        whole += usize::from(receipt.usage.output_tokens == LONG);
+        broken += usize::from(receipt.outcome == Outcome::Cancelled);
     }
+    assert!(whole >= 10 && broken >= 10, "{whole} long answers were whole, and {broken} broken");
+
     let (earnings, mut held) = (world.claim().await, Amount::ZERO);
     for broker in brokers {
         let total = broker.ledger().statement().await.unwrap().total;
-        let signed: Amount =
-            broker.inference().grants().await.unwrap().iter().map(|grant| grant.signed).sum();
-        assert_eq!(
-            coins("1") - total,
-            billed[&broker.user().unwrap()].min(signed),
-            "a user pays their receipts, as far as they signed"
-        );
+        let (accepted, signed) = world.accepted_and_signed(broker).await;
+        let billed = billed[&broker.user().unwrap()];
+        assert_eq!((coins("1") - total, accepted), (billed, billed), "a user pays their receipts");
+        // Each runs one request at a time, and may still be paying for the one before.
+        assert!(signed - accepted <= (WINDOW_AND_PROMPT + micro(4) * LONG) * 2, "{signed}");
         held += total;
     }
     let status = world.status().await;
     assert_eq!(
-        (status.billed, status.billed - status.owed),
-        (billed.into_values().sum(), earnings)
+        (status.billed, status.billed, status.owed),
+        (billed.into_values().sum(), earnings, Amount::ZERO)
     );
-    assert!(earnings >= delivered.iter().map(|receipt| receipt.fee).sum::<Amount>() - status.owed);
     let in_contracts = world.anvil.rpc.balance(world.chain.ledger()).await.unwrap()
         + world.anvil.rpc.balance(world.chain.serving()).await.unwrap();
     assert_eq!((held + earnings, in_contracts), (coins("20"), coins("20")));
+    let (served, delivered) = (served.len(), delivered.len());
     println!(
-        "{} served, {} receipts delivered, {earnings} earned, {} owed",
-        served.len(),
-        delivered.len(),
-        status.owed
+        "{served} served, {delivered} receipts delivered, {whole} long, {broken} broken, {earnings} earned"
     );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn one_gateway_on_sqlite_loses_nothing() {
-    survive(World::idle("0.002").await, 1).await;
+    survive(World::idle(CREDIT).await, 1).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn two_replicas_on_postgresql_lose_nothing() {
-    let mut world = World::idle("0.002").await;
+    let mut world = World::idle(CREDIT).await;
     let _postgres = Postgres::start(&mut world).await;
     survive(world, 2).await;
 }

@@ -5,7 +5,7 @@ use std::{collections::HashSet, time::Duration};
 use alloy::primitives::{U256, uint};
 use axum::http::StatusCode;
 use infertab_bindings::{SignerWallet, abi::InferenceServing};
-use infertab_broker::{Budget, ChainError, Error, Revert};
+use infertab_broker::{ChainError, Error, Revert};
 use infertab_protocol::{
     Address, Amount, BillingHeader, Domain, FaultCode::*, Signature, keccak256,
 };
@@ -133,35 +133,6 @@ async fn a_voucher_is_claimed_after_its_header_and_its_grant_have_expired() {
 }
 
 #[tokio::test]
-async fn lost_responses_do_not_leave_the_client_stuck_and_cost_at_most_their_budget() {
-    let world = World::with_credit("0").await;
-    world.customer(1).await;
-    let mut budget = Budget::default();
-    budget.lost_responses = FEE * 2;
-    let user = world.builder(1).budget(budget).connect().await.unwrap();
-    let client = world.client(&user).await;
-    let lose_one = async || {
-        world.front.alter(|relayed| {
-            relayed.lost = relayed.path.ends_with("completions") && relayed.status == 200
-        });
-        assert!(matches!(client.chat(chat_request("hi")).await, Err(Error::Transport { .. })));
-        world.front.behave();
-    };
-    for _ in 0..2 {
-        lose_one().await;
-        client.chat(chat_request("hi")).await.unwrap();
-    }
-    lose_one().await;
-    let Err(Error::Refused(fault)) = client.chat(chat_request("hi")).await else {
-        panic!("the budget is spent")
-    };
-    assert_eq!((world.accepted_and_signed(&user).await.0, fault.needed), (FEE * 4, Some(FEE)));
-    user.inference().settle_fee(world.provider, "chat", FEE).await.unwrap();
-    client.chat(chat_request("hi")).await.unwrap();
-    assert_eq!(world.claim().await, FEE * 6);
-}
-
-#[tokio::test]
 async fn the_last_request_is_counted_once() {
     let world = World::new().await;
     let user = world.customer(1).await;
@@ -229,8 +200,8 @@ async fn a_price_raised_between_header_and_request_is_never_charged_unasked() {
 async fn each_retry_is_signed_anew() {
     let world = World::new().await;
     let client = world.client(&world.customer(1).await).await;
-    let error = client.openai().chat().create(chat_request("crash")).await.unwrap_err();
-    assert!(error.to_string().contains("the engine failed"), "{error}");
+    let error = client.openai().chat().create(chat_request("busy")).await.unwrap_err();
+    assert!(error.to_string().contains("overloaded"), "{error}");
     let headers = world.front.billing_headers();
     assert_eq!(
         (headers.len(), headers.iter().collect::<HashSet<_>>().len(), world.engine.calls()),
@@ -243,6 +214,11 @@ async fn each_retry_is_signed_anew() {
     });
     assert!(client.chat(chat_request("hi")).await.is_err());
     assert_eq!(world.engine.calls(), 5);
+
+    // Nor is a request that the engine has failed on.
+    world.front.behave();
+    assert!(client.chat(chat_request("crash")).await.is_err());
+    assert_eq!(world.engine.calls(), 6);
 }
 
 #[tokio::test]

@@ -28,7 +28,7 @@ pub(crate) fn forge(world: &World, signer: SigningKey, edit: fn(&mut Receipt)) {
             relayed.body = relayed
                 .body
                 .replace(&text, &resign(SignedReceipt::decode(&text).unwrap()).encode());
-        } else if relayed.path.contains("/signature/") {
+        } else if relayed.path.contains("/signature/") && relayed.status == 200 {
             relayed.body =
                 serde_json::to_string(&resign(serde_json::from_str(&relayed.body).unwrap()))
                     .unwrap();
@@ -73,7 +73,7 @@ async fn assert_unpaid(world: &World, number: u8, reason: fn(&Invalid) -> bool) 
 
 #[tokio::test]
 async fn a_receipt_signed_again_unchanged_still_verifies() {
-    let world = World::new().await;
+    let world = World::with_credit("0.01").await;
     forge(&world, world.signer.clone(), |_| {});
     let user = world.customer(1).await;
     world.buy(&user).await;
@@ -82,21 +82,21 @@ async fn a_receipt_signed_again_unchanged_still_verifies() {
 
 #[tokio::test]
 async fn altered_answer_text_is_not_paid() {
-    let world = World::new().await;
+    let world = World::with_credit("0.01").await;
     world.front.alter(|relayed| relayed.body = relayed.body.replace("four", "five"));
     assert_unpaid(&world, 1, |why| *why == Invalid::Answer).await;
 }
 
 #[tokio::test]
 async fn a_wrong_signer_is_not_paid() {
-    let world = World::new().await;
+    let world = World::with_credit("0.01").await;
     forge(&world, SigningKey::derive(B256::ZERO, b"impostor"), |_| {});
     assert_unpaid(&world, 1, |why| matches!(why, Invalid::Signer(_))).await;
 }
 
 #[tokio::test]
 async fn inflated_token_counts_are_not_paid() {
-    let world = World::new().await;
+    let world = World::with_credit("0.01").await;
     forge(&world, world.signer.clone(), |receipt| {
         receipt.usage.output_tokens = 60;
         receipt.fee = receipt.prices.fee(receipt.usage);
@@ -111,7 +111,7 @@ async fn inflated_token_counts_are_not_paid() {
 
 #[tokio::test]
 async fn a_raised_price_or_a_padded_fee_is_not_paid() {
-    let world = World::new().await;
+    let world = World::with_credit("0.01").await;
     forge(&world, world.signer.clone(), |receipt| {
         receipt.prices.output += Amount::from_units(1);
         receipt.fee = receipt.prices.fee(receipt.usage);
@@ -123,7 +123,7 @@ async fn a_raised_price_or_a_padded_fee_is_not_paid() {
 
 #[tokio::test]
 async fn a_receipt_for_another_voucher_or_model_is_not_paid() {
-    let world = World::new().await;
+    let world = World::with_credit("0.01").await;
     forge(&world, world.signer.clone(), |receipt| receipt.voucher = B256::ZERO);
     assert_unpaid(&world, 1, |why| *why == Invalid::Request).await;
     forge(&world, world.signer.clone(), |receipt| receipt.model = "smaller".into());
@@ -132,7 +132,7 @@ async fn a_receipt_for_another_voucher_or_model_is_not_paid() {
 
 #[tokio::test]
 async fn a_change_outside_the_text_fails_when_the_broker_sees_the_bytes() {
-    let world = World::new().await;
+    let world = World::with_credit("0.01").await;
     world.front.alter(|relayed| relayed.body = relayed.body.replace(r#""stop""#, r#""length""#));
     let result = world.client(&world.customer(1).await).await.chat(chat_request("hi")).await;
     assert!(matches!(result, Err(Error::Invalid(Invalid::Answer))));
@@ -140,7 +140,7 @@ async fn a_change_outside_the_text_fails_when_the_broker_sees_the_bytes() {
 
 #[tokio::test]
 async fn another_users_chat_id_is_not_paid() {
-    let world = World::new().await;
+    let world = World::with_credit("0.01").await;
     let (alice, bob) = (world.customer(1).await, world.customer(2).await);
     world.buy(&bob).await;
     let id = world.ask(&alice, "hi").await.id();

@@ -1,6 +1,7 @@
 //! End-to-end scenarios on anvil. They share one binary, which keeps the build short.
 #![allow(clippy::print_stdout, clippy::unwrap_used)]
 
+mod agents;
 mod attestation;
 mod billing;
 mod broker_state;
@@ -15,6 +16,7 @@ mod engine_failures;
 mod engine_limits;
 mod engines;
 mod faults;
+mod flow;
 mod following;
 mod forgery;
 mod gas;
@@ -29,6 +31,7 @@ mod operator;
 mod proxy;
 mod proxy_clients;
 mod recorded;
+mod recovery;
 mod replicas;
 mod request_forms;
 mod routing;

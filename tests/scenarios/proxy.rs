@@ -173,7 +173,7 @@ async fn advances_to_providers_that_never_answer_count_against_the_daily_limit()
     let cli = customer(&world).await;
     let proxy = Proxy::start(&cli, &["--daily-limit", "0.002"]).await;
     for _ in 0..3 {
-        proxy.ask("crash").await.refuses(402, "over_budget", "daily limit");
+        proxy.ask("busy").await.refuses(402, "over_budget", "daily limit");
     }
     assert!((coins("0.0008")..=coins("0.002")).contains(&on_grants(&cli, "signed").await));
     assert_eq!((on_grants(&cli, "accepted").await, rivals[2].engine.calls()), (Amount::ZERO, 0));

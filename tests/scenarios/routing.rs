@@ -107,7 +107,7 @@ async fn a_provider_that_is_down_gets_no_money_and_is_used_again_when_it_is_back
 }
 
 #[tokio::test]
-async fn an_answer_that_is_lost_on_its_way_is_paid_only_where_it_arrives() {
+async fn an_answer_that_is_lost_on_its_way_is_paid_only_when_its_provider_is_used_again() {
     let world = World::with_credit("0.00045").await;
     let (rival, user) = (world.rival(2).await, world.customer(1).await);
     let router = router(&user, |_| {}).await;
@@ -115,14 +115,15 @@ async fn an_answer_that_is_lost_on_its_way_is_paid_only_where_it_arrives() {
     assert_eq!(seller(&router).await.unwrap(), rival.address);
     world.front.behave();
 
-    // The provider wants the lost answer paid, which the broker would do had nobody else answered.
-    let lost = world.front.billing_headers().len();
-    let again =
-        async || seller(&router).await.is_ok() && world.front.billing_headers().len() > lost;
-    eventually("it is asked again", again).await;
-    let grants = user.inference().grants().await.unwrap();
-    let accepted = grants.iter().find(|one| one.grant.provider == world.provider).unwrap().accepted;
-    assert_eq!(accepted, FEE * (world.engine.calls() as u64 - 1));
+    let accepted = async || {
+        let grants = user.inference().grants().await.unwrap();
+        grants.iter().find(|one| one.grant.provider == world.provider).unwrap().accepted
+    };
+    assert_eq!(accepted().await, Amount::ZERO);
+
+    let back = async || seller(&router).await.unwrap() == world.provider.to_string();
+    eventually("it is used again", back).await;
+    assert_eq!((accepted().await, world.claim().await), (FEE * 2, FEE * 2));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -199,22 +200,35 @@ async fn a_provider_that_freezes_is_left_long_before_the_time_limit() {
 }
 
 #[tokio::test]
-async fn a_forger_is_dropped_unpaid_until_it_is_readmitted() {
+async fn a_receipt_that_the_provider_has_not_signed_is_no_proof_against_it() {
     let world = World::new().await;
+    let (rival, user) = (world.rival(2).await, world.customer(1).await);
+    let router = router(&user, |_| {}).await;
+    forge(&world, SigningKey::derive(B256::ZERO, b"someone on the way"), |_| {});
+    assert_eq!(seller(&router).await.unwrap(), rival.address);
+    assert_eq!(router.journal().dropped().await.unwrap().len(), 0);
+    world.front.behave();
+    let back = async || seller(&router).await.unwrap() == world.provider.to_string();
+    eventually("it is used again", back).await;
+    assert_eq!(world.claim().await, FEE * 2);
+}
+
+#[tokio::test]
+async fn a_forger_is_dropped_unpaid_until_it_is_readmitted() {
+    let world = World::with_credit("0.01").await;
     let (rival, cli) = (world.rival(2).await, Cli::of(&world).await);
     let forger = world.provider.to_string();
     cli.json(&["ledger", "add", "1"]).await;
-    forge(&world, SigningKey::derive(B256::ZERO, b"another"), |_| {});
+    forge(&world, world.signer.clone(), |receipt| receipt.fee = receipt.fee * 2);
     assert_eq!(Proxy::start(&cli, &[]).await.ask("hi").await.seller(), rival.address);
 
     let proxy = Proxy::start(&cli, &[]).await;
     assert_eq!(proxy.ask("hi").await.seller(), rival.address);
     assert_eq!(world.engine.calls(), 1);
-    assert!(cli.run(&["doctor"]).await.out.contains("dropped because the receipt is not signed"));
+    assert!(cli.run(&["doctor"]).await.out.contains("dropped because the receipt asks"));
 
     // A stream has reached the app by the time that its receipt fails.
     cli.json(&["proxy", "readmit", &forger.to_lowercase()]).await;
-    forge(&world, world.signer.clone(), |receipt| receipt.fee = receipt.fee * 2);
     let stream = proxy.stream("hi").await;
     stream.refuses(200, "verification_failed", "was not paid for");
     assert!(stream.seller() == forger && !stream.text.contains("[DONE]"));

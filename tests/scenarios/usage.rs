@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn every_way_of_paying_is_reported_and_adds_up_to_what_is_claimed() {
-    let world = World::new().await;
+    let world = World::with_credit("0.01").await;
     let cli = Cli::of(&world).await;
     let (provider, formula) = (world.provider.to_string(), "=HYPERLINK(\"x\"),1");
     let rival = world.rival_with(2, &format!("model = '{formula}'\ncredit = '0.01'")).await;

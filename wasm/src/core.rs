@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use alloy::rpc::client::RpcClient;
 use infertab_bindings::{Chain, Rpc};
-use infertab_broker::{Broker, Budget, HeaderOptions, Route, Verdict};
+use infertab_broker::{Broker, Budget, Error, HeaderOptions, Route, Verdict};
 use infertab_protocol::{Address, Amount, parse_address};
 use js_sys::Promise;
 use send_wrapper::SendWrapper;
@@ -62,7 +62,10 @@ pub fn checksummed(address: &str) -> Result<String, JsValue> {
 
 async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result<Broker, Failure> {
     let settings: Settings = serde_json::from_str(settings)?;
-    let (ledger, mut budget) = (parse_address(&settings.ledger)?, Budget::default());
+    let ledger = parse_address(&settings.ledger)?;
+    let node = RpcClient::new(Node(SendWrapper::new(host.clone())), false);
+    let rpc = Rpc::over(node, settings.origin, settings.chain_id).await?;
+    let mut budget = Budget::usual_on(&rpc);
     for (limit, given) in [
         (&mut budget.per_provider, settings.per_provider),
         (&mut budget.per_request, settings.per_request),
@@ -72,8 +75,6 @@ async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result
     ] {
         *limit = given.map_or(Ok(*limit), |text| text.parse())?;
     }
-    let node = RpcClient::new(Node(SendWrapper::new(host.clone())), false);
-    let rpc = Rpc::over(node, settings.origin, settings.chain_id).await?;
     let mut builder = Broker::on(Chain::at(rpc.clone(), ledger).await?).budget(budget);
     if let Some(user) = settings.user {
         builder = builder.wallet(HostWallet { host, address: parse_address(&user)?, rpc });
@@ -182,18 +183,29 @@ impl Core {
         provider: String,
         service: String,
         content: String,
+        is_body: bool,
         max_tokens: Option<u32>,
         prepay: bool,
     ) -> Promise {
         let mut options = HeaderOptions::default();
         (options.max_tokens, options.prepay) = (max_tokens.map(u64::from), prepay);
         self.with(provider, async move |broker, provider| {
-            Ok(broker
-                .inference()
-                .request_headers_with(provider, &service, &content, options)
-                .await?
-                .iter()
-                .collect())
+            let (inference, body) = (broker.inference(), content.as_bytes());
+            let headers = if is_body {
+                let route = Route::of_body(body).map_err(Error::from)?;
+                inference.request_headers_for(provider, &service, route, body, options).await?
+            } else {
+                inference.request_headers_with(provider, &service, &content, options).await?
+            };
+            Ok(headers.iter().collect())
+        })
+    }
+
+    pub fn describe_request(&self, provider: String, chat_id: String, body: String) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            let route = Route::of_body(body.as_bytes()).map_err(Error::from)?;
+            let inference = broker.inference();
+            Ok(json!(inference.describe_request(provider, &chat_id, route, body.as_bytes()).await?))
         })
     }
 

@@ -4,19 +4,21 @@ use std::sync::Arc;
 
 use infertab_bindings::platform::Shareable;
 use infertab_protocol::{
-    Amount, Answer, BillingHeader, ChatId, Domain, Grant, Offer, SignedReceipt,
+    Amount, Answer, BillingHeader, ChatId, Domain, Grant, Offer, SignedReceipt, flow::Flow,
 };
 
 use super::Prompt;
-use crate::{endpoint::MAX_RESPONSE, store::StoreError};
+use crate::{Error, endpoint::MAX_RESPONSE, store::StoreError};
 
 #[derive(Clone)]
 pub(crate) struct Errand {
     pub(crate) witness: Option<Arc<dyn Witness>>,
     /// The offer that the request was priced on. Nothing is signed for another.
     pub(crate) listed: Option<Arc<Offer>>,
+    /// The flow terms that it was priced on, likewise.
+    pub(crate) flow: Option<Flow>,
     /// Whether a failure sends the request to another provider. It is then not tried again here,
-    /// and an answer that never began is never paid for.
+    /// and an answer that was lost is paid for only when this provider is next used.
     pub(crate) has_fallback: bool,
     pub(crate) most_top_up: Amount,
     pub(crate) most_bytes: usize,
@@ -29,10 +31,18 @@ impl Errand {
         Self {
             witness,
             listed: None,
+            flow: None,
             has_fallback: false,
             most_top_up: Amount::MAX,
             most_bytes: MAX_RESPONSE,
             carried: false,
+        }
+    }
+
+    pub(super) async fn tell(&self, signing: Signing<'_>) -> Result<(), StoreError> {
+        match &self.witness {
+            Some(witness) => witness.signing(signing).await,
+            None => Ok(()),
         }
     }
 }
@@ -54,6 +64,8 @@ pub(crate) struct Signing<'a> {
 #[cfg_attr(not(feature = "routing"), expect(dead_code, reason = "only the journal reads it"))]
 pub(crate) enum Reason<'a> {
     Request(&'a BillingHeader),
+    /// More output for a request that is running.
+    Extension(ChatId),
     /// `due` is the part of the fee that no settlement has paid.
     Receipt {
         id: ChatId,
@@ -68,6 +80,20 @@ pub(crate) enum Reason<'a> {
 #[cfg_attr(target_arch = "wasm32", async_trait::async_trait(?Send))]
 pub(crate) trait Witness: Shareable {
     async fn signing(&self, signing: Signing<'_>) -> Result<(), StoreError>;
+
+    /// A request that was in doubt has cost nothing.
+    async fn release(&self, id: ChatId) -> Result<(), StoreError>;
+
+    /// Makes room in the budgets for the request to cost `cost` in all.
+    async fn grow(&self, _cost: Amount) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// The provider has shown that it is at work, and perhaps some output.
+    fn heard(&self, _output: bool) {}
+
+    /// The answer will end early, for this reason.
+    fn cut(&self, _why: &Error) {}
 
     /// The request may have been served unseen, and may yet be paid for.
     fn lost(&self) {}

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use infertab_bindings::platform::sleep;
 use infertab_protocol::{
-    Address, Amount, Answer, ChatId, FaultCode, RECEIPT_HEADER, Receipt, Route, SignedReceipt,
+    Address, Answer, FaultCode, RECEIPT_HEADER, Receipt, Route, SignedReceipt, flow::FLOW_HEADER,
     keccak256,
 };
 use reqwest::{Response, header::CONTENT_TYPE};
@@ -13,10 +13,13 @@ use tokio::sync::oneshot;
 
 use super::{
     Errand, Events, HeaderOptions, Inference, Settlement,
+    attempt::{Attempt, Sent, is_free},
     headers::{Issued, Prompt},
+    remedies::Remedies,
 };
-use crate::{Error, endpoint::Endpoint, ticket::State, verify::Evidence};
+use crate::{Error, verify::Evidence};
 
+/// How often a request is sent to a provider that is busy or out of reach.
 const ATTEMPTS: u32 = 4;
 
 /// A provider's answer.
@@ -32,24 +35,24 @@ pub enum Reply {
     Stream(Box<Events>, Settlement),
 }
 
-/// One signed request. If it is dropped unfinished, a background task closes its ticket, so that
-/// its advance is free for the next.
-pub(super) struct Attempt {
-    inference: Inference,
-    provider: Address,
-    id: ChatId,
-    pub(super) endpoint: Endpoint,
-    pub(super) errand: Errand,
-    /// What has arrived of a stream.
-    pub(super) seen: Option<Answer>,
-    /// Taken when the attempt ends.
-    report: Option<oneshot::Sender<Receipt>>,
+/// Why one try gave no answer.
+pub(super) enum Failure {
+    /// It cost nothing, so it can be made again.
+    Free(Error),
+    Final(Error),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Final(error)
+    }
 }
 
 impl Inference {
-    /// Sends the JSON `body` to a service, then verifies the answer and pays for it.
+    /// Sends the JSON `body` to a service, then verifies the answer and pays for it. A long answer
+    /// is paid for as it flows, where the gateway takes that.
     ///
-    /// It tries again after failures that cost nothing, with a new header each time.
+    /// It tries again after failures that cost nothing and may pass, with a new header each time.
     pub async fn send(
         &self,
         provider: Address,
@@ -68,87 +71,76 @@ impl Inference {
         body: &[u8],
         errand: Errand,
     ) -> Result<Reply, Error> {
-        let mut options = HeaderOptions::default();
-        let (mut topped_up, mut number) = (false, 0);
+        let (mut remedies, mut number) = (Remedies::new(self, provider, &errand), 1);
         loop {
-            number += 1;
-            let Issued { headers, endpoint, ceiling } =
-                self.issue(provider, service, Prompt::Body(route, body), options, &errand).await?;
-            let (report, settlement) = oneshot::channel();
-            let (inference, id) = (self.clone(), headers.chat_id());
-            let mut attempt = Attempt {
-                inference,
-                provider,
-                id,
-                endpoint: endpoint.clone(),
-                errand: errand.clone(),
-                seen: None,
-                report: Some(report),
-            };
-
-            let request = endpoint
-                .post(route.path())
-                .header(CONTENT_TYPE, "application/json")
-                .body(body.to_vec());
-            let request =
-                headers.iter().fold(request, |request, (name, value)| request.header(name, value));
-            let (error, unsent) = match request.send().await {
-                Err(error) => (endpoint.failure(&error), never_left(&error)),
-                Ok(response) => match endpoint.accepted(response).await {
-                    Ok(response) => return attempt.receive(response, Settlement(settlement)).await,
-                    Err(refusal) => (refusal, false),
-                },
-            };
-            let fault = if let Error::Refused(fault) = &error { Some(fault) } else { None };
-            // An error that the gateway did not write says nothing about what became of the request.
-            let free = unsent || fault.is_some_and(|fault| fault.code != FaultCode::Other);
-            attempt.close(if free { State::Unpaid } else { State::Lost }).await?;
-            if !free || number == ATTEMPTS {
-                return Err(error);
-            }
-
-            match fault.map(|fault| (fault.code, fault.status)) {
-                // Another device or a lost response has used the credit. The remedy is our own
-                // figure for this request, never the provider's.
-                Some((FaultCode::PaymentRequired, _)) if !options.prepay => {
-                    options.prepay = true;
-                    self.refresh(provider).await?;
-                    self.write_off_lost(provider, &endpoint, &errand).await?;
-                }
-                Some((FaultCode::InsufficientBalance, _)) if number == 1 => {
-                    self.refresh(provider).await?
-                }
-                // The chain shows enough, so other devices have fees that are not claimed yet.
-                Some((FaultCode::InsufficientBalance, _)) if !topped_up => {
-                    topped_up = true;
-                    let mut entry = self.0.tab(provider).await?;
-                    // Requests refused together share one step.
-                    if entry.tab().ceiling <= ceiling {
-                        self.top_up(
-                            entry.tab(),
-                            provider,
-                            Amount::from_units(1),
-                            errand.most_top_up,
-                        )
-                        .await
-                        .map_err(|_| error)?;
-                        entry.save().await?;
+            let options = HeaderOptions { prepay: remedies.prepay, ..HeaderOptions::default() };
+            let issued = self.issue(provider, service, Prompt::Body(route, body), options, &errand);
+            let error = match issued.await {
+                Ok(issued) => {
+                    remedies.ceiling = issued.ceiling;
+                    match self.exchange(provider, issued, route, body, &errand).await {
+                        Ok(reply) => return Ok(reply),
+                        Err(Failure::Final(error)) => return Err(error),
+                        Err(Failure::Free(error)) => error,
                     }
                 }
-                Some((
-                    FaultCode::GrantEnded
-                    | FaultCode::PriceChanged
-                    | FaultCode::SignerNotAcknowledged
-                    | FaultCode::NotFound,
-                    _,
-                )) if number == 1 => self.refresh(provider).await?,
-                None | Some((_, 429 | 500..)) if errand.has_fallback => return Err(error),
-                // The provider may have moved.
-                None if number == 1 => self.refresh(provider).await?,
-                None | Some((_, 429 | 500..)) => sleep(Duration::from_millis(250) * number).await,
-                Some(_) => return Err(error),
+                // The gateway did not give its card.
+                Err(error @ (Error::Transport { .. } | Error::Refused(_))) => error,
+                Err(error) => return Err(error),
+            };
+            // An engine that has failed on a request would fail on it again.
+            let may_pass = match &error {
+                Error::Refused(fault) if remedies.apply(fault).await? => continue,
+                Error::Refused(fault) if fault.code == FaultCode::EngineError => {
+                    matches!(fault.status, 429 | 503)
+                }
+                Error::Refused(fault) => matches!(fault.status, 429 | 500..),
+                _ => true,
+            };
+            if !may_pass || errand.has_fallback || number == ATTEMPTS {
+                return Err(remedies.explain(error).await);
             }
+            // The provider may have moved.
+            if matches!(error, Error::Refused(_)) || !remedies.refresh().await? {
+                sleep(Duration::from_millis(250) * number).await;
+            }
+            number += 1;
         }
+    }
+
+    async fn exchange(
+        &self,
+        provider: Address,
+        Issued { headers, endpoint, flow, .. }: Issued,
+        route: Route,
+        body: &[u8],
+        errand: &Errand,
+    ) -> Result<Reply, Failure> {
+        let (report, settlement) = oneshot::channel();
+        let (inference, id, errand) = (self.clone(), headers.chat_id(), errand.clone());
+        let sent = Sent { inference, provider, id, endpoint: endpoint.clone(), errand };
+        let mut attempt = Attempt::new(sent, report);
+
+        let flow = flow.map(|flow| flow.encode());
+        let headers = headers.iter().chain(flow.as_deref().map(|flow| (FLOW_HEADER, flow)));
+        let request = endpoint
+            .post(route.path())
+            .header(CONTENT_TYPE, "application/json")
+            .body(body.to_vec());
+        let request = headers.fold(request, |request, (name, value)| request.header(name, value));
+        let (error, unsent) = match request.send().await {
+            Err(error) => (endpoint.failure(&error), never_left(&error)),
+            Ok(response) => match endpoint.accepted(response).await {
+                Ok(response) => return receive(attempt, response, Settlement(settlement)).await,
+                Err(refusal) => (refusal, false),
+            },
+        };
+        if unsent || matches!(&error, Error::Refused(fault) if is_free(fault)) {
+            attempt.close().await?;
+            return Err(Failure::Free(error));
+        }
+        attempt.lose().await?;
+        Err(error.into())
     }
 }
 
@@ -163,87 +155,37 @@ fn never_left(error: &reqwest::Error) -> bool {
     error.is_builder()
 }
 
-impl Attempt {
-    async fn receive(mut self, response: Response, settlement: Settlement) -> Result<Reply, Error> {
-        let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
-        if header(CONTENT_TYPE.as_str()).is_some_and(|kind| kind.starts_with("text/event-stream")) {
-            self.seen = Some(Answer::default());
-            return Ok(Reply::Stream(Events::new(self, response).into(), settlement));
+async fn receive(
+    mut attempt: Attempt,
+    response: Response,
+    settlement: Settlement,
+) -> Result<Reply, Failure> {
+    let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
+    let (body, receipt) = if header(CONTENT_TYPE.as_str())
+        .is_some_and(|kind| kind.starts_with("text/event-stream"))
+    {
+        let mut events = Box::new(Events::new(attempt, response));
+        match events.begin().await {
+            Ok(None) => return Ok(Reply::Stream(events, settlement)),
+            Ok(Some(body)) => {
+                let (unpaid, receipt) = events.into_attempt();
+                attempt = unpaid;
+                (body, receipt)
+            }
+            Err(Error::Refused(fault)) if is_free(&fault) => {
+                return Err(Failure::Free(Error::Refused(fault)));
+            }
+            Err(error) => return Err(error.into()),
         }
+    } else {
         let receipt = header(RECEIPT_HEADER).and_then(|text| SignedReceipt::decode(text).ok());
-        let body = match self.endpoint.read(response, self.errand.most_bytes).await {
-            Ok(body) => body,
-            Err(error) => return self.close(State::Lost).await.and(Err(error)),
-        };
-        let mut answer = Answer::default();
-        answer.absorb(&serde_json::from_slice::<Value>(&body).unwrap_or_default()["choices"]);
-        let receipt = self.pay(receipt, Evidence::Whole(&answer, Some(keccak256(&body)))).await?;
-        Ok(Reply::Whole { body, receipt: receipt.into() })
-    }
-
-    /// A proxy may strip the receipt from a response, so a missing one is fetched.
-    pub(super) async fn pay(
-        &mut self,
-        receipt: Option<SignedReceipt>,
-        evidence: Evidence<'_>,
-    ) -> Result<Receipt, Error> {
-        let receipt = match receipt {
-            None => match self.endpoint.receipt(self.id).await {
-                Ok(fetched) => fetched,
-                Err(error) => return self.close(State::Lost).await.and(Err(error)),
-            },
-            in_band => in_band,
-        };
-        let accepted =
-            self.inference.accept(self.provider, self.id, receipt, evidence, &self.errand).await;
-        let report = self.report.take();
-        let (receipt, payment) = accepted?;
-        // The answer is good whether or not this arrives: every later voucher includes it.
-        self.endpoint.deliver(&payment).await.ok();
-        if let Some(report) = report {
-            report.send(receipt.clone()).ok();
+        match attempt.sent.endpoint.read(response, attempt.sent.errand.most_bytes).await {
+            Ok(body) => (body, receipt),
+            Err(error) => return attempt.lose().await.and(Err(error)).map_err(Failure::Final),
         }
-        Ok(receipt)
-    }
-
-    pub(super) async fn close(&mut self, mut state: State) -> Result<(), Error> {
-        if self.errand.has_fallback {
-            state = State::Unpaid;
-        }
-        if let Some(witness) = self.errand.witness.as_ref().filter(|_| state == State::Lost) {
-            witness.lost();
-        }
-        let closed = self.inference.close(self.provider, self.id, state).await;
-        self.report = None;
-        closed
-    }
-
-    async fn abandon(mut self) {
-        self.errand.has_fallback &=
-            self.errand.witness.as_ref().is_some_and(|witness| witness.is_replaced());
-        if let Some(seen) = self.seen.take().filter(|_| !self.errand.has_fallback) {
-            self.pay(None, Evidence::Dropped(&seen)).await.ok();
-        }
-        if self.report.is_some() {
-            self.close(State::Lost).await.ok();
-        }
-    }
-}
-
-impl Drop for Attempt {
-    fn drop(&mut self) {
-        let Some(report) = self.report.take() else { return };
-        let (inference, endpoint) = (self.inference.clone(), self.endpoint.clone());
-        let (provider, id, seen) = (self.provider, self.id, self.seen.take());
-        let (errand, report) = (self.errand.clone(), Some(report));
-        let cleanup = async move {
-            Self { inference, provider, id, endpoint, errand, seen, report }.abandon().await
-        };
-        #[cfg(not(target_arch = "wasm32"))]
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(cleanup);
-        }
-        #[cfg(target_arch = "wasm32")]
-        wasm_bindgen_futures::spawn_local(cleanup);
-    }
+    };
+    let mut answer = Answer::default();
+    answer.absorb(&serde_json::from_slice::<Value>(&body).unwrap_or_default()["choices"]);
+    let receipt = attempt.pay(receipt, Evidence::Whole(&answer, Some(keccak256(&body)))).await?;
+    Ok(Reply::Whole { body, receipt: receipt.into() })
 }

@@ -1,20 +1,26 @@
 use infertab_protocol::{
     Address, Amount, BILLING_HEADER, BillingHeader, Bounds, ChatId, Offer, Request, Route, Terms,
-    keccak256, tuning::ADAPTER_PREFIX,
+    flow::Flow, keccak256, tuning::ADAPTER_PREFIX,
 };
 
-use super::{Errand, Inference, Reason, Signing};
+use super::{
+    Errand, Inference, Reason,
+    recovery::{ASK_EVERY, Inquiry},
+};
 use crate::{
     Error,
     broker::random,
     endpoint::Endpoint,
+    tab::Tab,
     ticket::{State, Ticket},
 };
 
 /// How long a header can wait before it is sent, in seconds.
 pub(super) const HEADER_LIFETIME: u64 = 600;
 /// How long past its deadline a request that the broker sent may still be running.
-const LONGEST_ANSWER: u64 = 1800;
+pub(super) const LONGEST_ANSWER: u64 = 1800;
+/// The input tokens allowed for fields that an HTTP client adds to a body, such as `stream`.
+pub(super) const ADDED_BY_CLIENTS: u64 = 256;
 
 /// The billing headers for one request.
 #[derive(Clone, Debug)]
@@ -50,12 +56,66 @@ pub struct HeaderOptions {
 #[derive(Clone, Copy)]
 pub(crate) enum Prompt<'a> {
     Text(&'a str),
+    /// The body that the caller will send, though perhaps not in these very bytes.
+    Copy(Route, &'a [u8]),
+    /// The body that the broker sends.
     Body(Route, &'a [u8]),
+}
+
+impl Prompt<'_> {
+    /// A ticket that has all that the request and the offer decide.
+    fn ticket(
+        self,
+        offer: &Offer,
+        flow: Option<Flow>,
+        options: HeaderOptions,
+    ) -> Result<Ticket, Error> {
+        let mut ticket = Ticket {
+            service: offer.name.clone(),
+            model: offer.model.clone(),
+            prices: offer.prices,
+            most_output: options.max_tokens,
+            credit: if options.prepay { Amount::ZERO } else { offer.credit },
+            flows: flow.is_some(),
+            state: State::Open,
+            ..Ticket::default()
+        };
+        let bounds = match self {
+            Self::Text(text) => {
+                Bounds::of_text(text, options.max_tokens.unwrap_or(offer.default_max_tokens.into()))
+            }
+            Self::Copy(route, body) | Self::Body(route, body) => {
+                let mut request = Request::parse(route, body, offer.default_max_tokens)?;
+                let mut bounds = flow.map_or(request.bounds, |flow| flow.apply(&mut request));
+                match self {
+                    Self::Body(..) => ticket.body = Some(keccak256(body)),
+                    _ => bounds.input += ADDED_BY_CLIENTS,
+                }
+                bounds.output = options.max_tokens.unwrap_or(bounds.output);
+                ticket.most_output = Some(bounds.output);
+                // The default limit is the provider's to change.
+                let unlimited = !request.has_limit && request.choices > 0;
+                ticket.limit = if unlimited { Request::NO_LIMIT } else { request.bounds.output };
+                let adapter = request.model.filter(|name| name.starts_with(ADAPTER_PREFIX));
+                ticket.model = adapter.unwrap_or(ticket.model);
+                bounds
+            }
+        };
+        Ok(Ticket {
+            most_input: bounds.input,
+            cost: bounds.cost(&offer.prices),
+            input_fee: offer.prices.input * bounds.likely_input,
+            tracked: ticket.body.is_some() || ticket.credit.is_zero(),
+            ..ticket
+        })
+    }
 }
 
 pub(crate) struct Issued {
     pub(crate) headers: Headers,
     pub(super) endpoint: Endpoint,
+    /// The terms to send beside them, if the answer is paid for as it flows.
+    pub(super) flow: Option<Flow>,
     /// The tab's ceiling when the headers were signed.
     pub(super) ceiling: Amount,
 }
@@ -65,7 +125,8 @@ impl Inference {
     /// tokens than that can be fails verification.
     ///
     /// The first call for a provider funds its sub-account, acknowledges its signer and makes a
-    /// grant. Later calls use no network, apart from a top-up and a read every five minutes.
+    /// grant. Later calls use no network, apart from a top-up, a read every five minutes, and
+    /// asking about responses that were lost.
     pub async fn request_headers(
         &self,
         provider: Address,
@@ -87,6 +148,30 @@ impl Inference {
         Ok(self.issue(provider, service, Prompt::Text(content), options, &errand).await?.headers)
     }
 
+    /// Headers for the request with this JSON body, which can hold pictures and tools. The client
+    /// that sends it may write the JSON in its own way.
+    pub async fn request_headers_for(
+        &self,
+        provider: Address,
+        service: &str,
+        route: Route,
+        body: &[u8],
+        options: HeaderOptions,
+    ) -> Result<Headers, Error> {
+        let (prompt, errand) = (Prompt::Copy(route, body), self.0.errand());
+        Ok(self.issue(provider, service, prompt, options, &errand).await?.headers)
+    }
+
+    /// What the requests in flight and this one need above the accepted fees, if the budget has it.
+    fn room(&self, tab: &Tab, provider: Address, ticket: &Ticket) -> Result<Amount, Error> {
+        let (cost, limit) = (ticket.cost, self.0.budget.per_request);
+        if cost > limit {
+            return Err(Error::RequestTooDear { cost, limit });
+        }
+        let room = tab.needs(self.0.clock.now(), Some(ticket)).exposure;
+        self.within_budget(provider, tab.retired + tab.accepted + room).map(|()| room)
+    }
+
     pub(crate) async fn issue(
         &self,
         provider: Address,
@@ -96,6 +181,11 @@ impl Inference {
         errand: &Errand,
     ) -> Result<Issued, Error> {
         let mut entry = self.0.tab(provider).await?;
+        if !errand.carried && !self.in_doubt(entry.tab(), Inquiry::Due).is_empty() {
+            drop(entry);
+            self.recover(provider, Inquiry::Due, errand).await?;
+            entry = self.0.tab(provider).await?;
+        }
         let tab = entry.tab();
         let relisted = |offer: &Offer| errand.listed.as_deref().is_some_and(|seen| seen != offer);
         if tab.services.get(service).is_some_and(|known| relisted(&known.offer)) {
@@ -105,54 +195,34 @@ impl Inference {
         if relisted(&offer) {
             return Err(Error::Relisted);
         }
-        let mut model = offer.model.clone();
-        let (bounds, body) = match prompt {
-            Prompt::Text(text) => (
-                Bounds::of_text(
-                    text,
-                    options.max_tokens.unwrap_or(offer.default_max_tokens.into()),
-                ),
-                None,
-            ),
-            Prompt::Body(route, body) => {
-                let request = Request::parse(route, body, offer.default_max_tokens)?;
-                model =
-                    request.model.filter(|name| name.starts_with(ADAPTER_PREFIX)).unwrap_or(model);
-                (request.bounds, Some(keccak256(body)))
+        let endpoint = match errand.carried && self.0.vetting.is_none() {
+            true => self.0.unvisited(&offer.url),
+            false => self.0.endpoint(&offer.url)?,
+        };
+        let mut flow = None;
+        if matches!(prompt, Prompt::Body(..)) && !errand.carried {
+            flow = Flow::of(&self.card(provider, &endpoint).await?);
+            if errand.listed.is_some() {
+                let context = |flow: Option<Flow>| flow.map(|flow| flow.context);
+                if context(flow) != context(errand.flow) {
+                    return Err(Error::Relisted);
+                }
+                flow = errand.flow;
             }
-        };
-        let (cost, limit) = (bounds.cost(&offer.prices), self.0.budget.per_request);
-        if cost > limit {
-            return Err(Error::RequestTooDear { cost, limit });
         }
-        let credit = if options.prepay { Amount::ZERO } else { offer.credit };
-        let mut ticket = Ticket {
-            service: service.into(),
-            model,
-            prices: offer.prices,
-            body,
-            most_input: bounds.input,
-            most_output: body.map(|_| bounds.output).or(options.max_tokens),
-            cost,
-            input_fee: offer.prices.input * bounds.likely_input,
-            credit,
-            tracked: body.is_some() || credit.is_zero(),
-            state: State::Open,
-            ..Ticket::default()
-        };
-
+        let mut ticket = prompt.ticket(&offer, flow, options)?;
+        // With no limit, an answer runs to the end of the budget, however near that is.
+        if ticket.limit == Request::NO_LIMIT && self.room(tab, provider, &ticket).is_err() {
+            flow = flow.map(|flow| flow.narrowed(offer.default_max_tokens));
+            ticket = prompt.ticket(&offer, flow, options)?;
+        }
+        let room = self.room(tab, provider, &ticket)?;
         if let Some(recount) = &self.0.recount {
             let most = recount.prompt(&offer.model, prompt).unwrap_or(u64::MAX);
             ticket.most_input = ticket.most_input.min(most);
             ticket.hidden = recount.hidden(&offer.model, prompt);
         }
 
-        let room = tab.needs(self.0.clock.now(), Some(&ticket)).exposure;
-        self.within_budget(provider, tab.retired + tab.accepted + room)?;
-        let endpoint = match errand.carried && self.0.vetting.is_none() {
-            true => self.0.unvisited(&offer.url),
-            false => self.0.endpoint(&offer.url)?,
-        };
         // Once before money moves, and once for the signer that was in fact acknowledged.
         if self.0.vetting.is_some() {
             let signer = match tab.signer {
@@ -171,29 +241,25 @@ impl Inference {
             deadline: now + HEADER_LIFETIME,
             service: service.into(),
             prices: offer.prices,
-            body: body.unwrap_or_default(),
+            body: ticket.body.unwrap_or_default(),
         };
         let total = tab.raised(now, Some(&ticket));
         let header = BillingHeader { payment: self.sign(&device, total, terms.hash()), terms };
-        if let Some(witness) = &errand.witness {
-            let signing = Signing {
-                domain: self.0.chain.domain(),
-                grant: device.grant.message,
-                service,
-                model: &ticket.model,
-                accepted: tab.accepted,
-                raised: total - tab.total,
-                reason: Reason::Request(&header),
-            };
-            witness.signing(signing).await?;
-        }
+        let reason = Reason::Request(&header);
+        errand.tell(device.signing(self, tab, service, &ticket.model, total, reason)).await?;
         tab.total = total;
         ticket.voucher = header.payment.voucher().hash();
-        ticket.lapses_at = header.terms.deadline + body.map_or(0, |_| LONGEST_ANSWER);
+        ticket.deadline = header.terms.deadline;
+        // A process can be killed, and a caller has until the deadline to verify.
+        (ticket.lapses_at, ticket.ask_at) = match ticket.body {
+            Some(_) => (ticket.deadline + LONGEST_ANSWER, now + ASK_EVERY),
+            None => (ticket.deadline, ticket.deadline + 1),
+        };
+        ticket.pays_if_lost = tab.pays_for_lost(self.0.budget, now);
         let chat_id = header.chat_id();
         tab.record(chat_id, ticket, now);
         let ceiling = tab.ceiling;
         entry.save().await?;
-        Ok(Issued { headers: Headers { value: header.encode(), chat_id }, endpoint, ceiling })
+        Ok(Issued { headers: Headers { value: header.encode(), chat_id }, endpoint, flow, ceiling })
     }
 }

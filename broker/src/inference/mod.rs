@@ -1,13 +1,24 @@
+mod accept;
+mod attempt;
+mod cards;
+#[cfg(feature = "routing")]
+mod carried;
 mod errand;
 mod exchange;
+mod flow;
 mod grants;
 mod headers;
 mod payment;
+mod recovery;
+mod remedies;
 mod setup;
 mod stream;
 
 use std::sync::Arc;
 
+pub(crate) use cards::Cards;
+#[cfg(feature = "routing")]
+pub use carried::Carried;
 pub(crate) use errand::{Errand, Reason, Recount, Signing, Witness};
 pub use exchange::Reply;
 pub use grants::GrantSummary;
@@ -15,6 +26,7 @@ pub(crate) use headers::Prompt;
 pub use headers::{HeaderOptions, Headers};
 use infertab_protocol::{Address, Service};
 pub use payment::Verdict;
+pub(crate) use recovery::InFlight;
 use serde::Serialize;
 pub use stream::{Events, Settlement};
 

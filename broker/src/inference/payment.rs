@@ -1,13 +1,10 @@
-use infertab_protocol::{Address, Amount, Answer, B256, ChatId, Payment, Receipt, SignedReceipt};
+//! Paying for requests that the caller has sent with a client of its own.
+
+use infertab_protocol::{Address, Amount, Answer, B256, ChatId, Receipt, Request, Route};
 use serde_json::Value;
 
-use super::{Errand, Inference, Reason, Signing};
-use crate::{
-    Error, Invalid,
-    endpoint::Endpoint,
-    ticket::State,
-    verify::{self, Evidence},
-};
+use super::{Inference, Reason, headers::ADDED_BY_CLIENTS};
+use crate::{Error, Invalid, verify::Evidence};
 
 /// The result of checking an answer against its receipt.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,7 +21,8 @@ impl Inference {
     /// valid. `chat_id` is the response's `id`. Calling it twice pays once.
     ///
     /// Skipping it runs up a debt, until the provider answers 402 with the amount for
-    /// [`settle_fee`](Self::settle_fee).
+    /// [`settle_fee`](Self::settle_fee). After ten minutes an unverified response counts as lost,
+    /// and the next header pays for it unseen.
     pub async fn process_response(
         &self,
         provider: Address,
@@ -65,6 +63,23 @@ impl Inference {
         self.verify(provider, service, chat_id, Evidence::Whole(&answer, None)).await
     }
 
+    /// Says that the request of `chat_id` had this JSON body, when its header was made from its text
+    /// alone. Its pictures and tools can then be billed. Call it before verifying.
+    pub async fn describe_request(
+        &self,
+        provider: Address,
+        chat_id: &str,
+        route: Route,
+        body: &[u8],
+    ) -> Result<(), Error> {
+        let mut entry = self.0.tab(provider).await?;
+        let ticket = chat_id.parse().ok().and_then(|id| entry.tab().tickets.get_mut(&id));
+        let Some(ticket) = ticket.filter(|ticket| ticket.body.is_none()) else { return Ok(()) };
+        let request = Request::parse(route, body, 1)?;
+        ticket.most_input = ticket.most_input.max(request.bounds.input + ADDED_BY_CLIENTS);
+        Ok(entry.save().await?)
+    }
+
     /// Pays `fee` without a receipt, as when a 402 states a debt. Responses that it covers can
     /// still be verified afterwards, and are not paid again.
     pub async fn settle_fee(
@@ -83,19 +98,12 @@ impl Inference {
         let endpoint = self.0.endpoint(&offer.url)?;
         let device =
             self.device(tab, provider, tab.total - tab.accepted + tab.settlement(fee)).await?;
-        if let Some(witness) = self.0.errand().witness {
-            let raised = tab.settlement(fee);
-            let signing = Signing {
-                domain: self.0.chain.domain(),
-                grant: device.grant.message,
-                service,
-                model: &offer.model,
-                accepted: tab.accepted,
-                raised,
-                reason: Reason::Settlement(tab.total - tab.accepted + raised),
-            };
-            witness.signing(signing).await?;
-        }
+        let total = tab.total + tab.settlement(fee);
+        let reason = Reason::Settlement(total - tab.accepted);
+        self.0
+            .errand()
+            .tell(device.signing(self, tab, service, &offer.model, total, reason))
+            .await?;
         tab.settle(fee);
         let payment = self.sign(&device, tab.total, B256::ZERO);
         entry.save().await?;
@@ -134,105 +142,5 @@ impl Inference {
             Err(Error::Invalid(reason)) => Ok(Verdict::Invalid(reason)),
             Err(error) => Err(error),
         }
-    }
-
-    /// Checks a receipt and, if it holds, signs and stores the total that pays for it.
-    pub(crate) async fn accept(
-        &self,
-        provider: Address,
-        id: ChatId,
-        receipt: Option<SignedReceipt>,
-        evidence: Evidence<'_>,
-        errand: &Errand,
-    ) -> Result<(Receipt, Payment), Error> {
-        let mut entry = self.0.tab(provider).await?;
-        let tab = entry.tab();
-        let ticket = tab.tickets.get(&id).ok_or(Invalid::UnknownRequest)?;
-        let (domain, service) = (self.0.chain.domain(), ticket.service.clone());
-        // An adapter has the tokenizer of the service's model.
-        let recounted = self.0.recount.as_ref().and_then(|recount| {
-            let model = &tab.services.get(&service)?.offer.model;
-            recount.answer(model, evidence.answer()?, ticket.hidden)
-        });
-        let checked = receipt.ok_or(Invalid::NoReceipt).and_then(|signed| {
-            verify::check(domain, ticket, tab.signer, &signed, &evidence, recounted)
-                .map(|()| signed)
-        });
-        let signed = match checked {
-            Ok(signed) => signed,
-            Err(reason) => {
-                tab.close(id, State::Unpaid);
-                entry.save().await?;
-                return Err(reason.into());
-            }
-        };
-        let (fee, due) = (signed.message.fee, tab.due(id, signed.message.fee));
-        let written_off =
-            tab.written_off + if matches!(evidence, Evidence::Lost) { due } else { Amount::ZERO };
-        if written_off > tab.written_off.max(self.0.budget.lost_responses) {
-            return Err(Error::OverBudget {
-                provider,
-                needed: written_off,
-                budget: self.0.budget.lost_responses,
-            });
-        }
-        let device = self.device(tab, provider, due).await?;
-        let now = self.0.clock.now();
-        if let Some(witness) = &errand.witness {
-            let signing = Signing {
-                domain,
-                grant: device.grant.message,
-                service: &service,
-                model: &signed.message.model,
-                accepted: tab.accepted,
-                raised: tab.total_with(id, due, now) - tab.total,
-                reason: Reason::Receipt { id, receipt: &signed, due },
-            };
-            witness.signing(signing).await?;
-        }
-        tab.written_off = written_off;
-        tab.accept(id, fee, now);
-        let payment = self.sign(&device, tab.total, B256::ZERO);
-        entry.save().await?;
-        Ok((signed.message, payment))
-    }
-
-    /// Pays for responses that never arrived, as far as the budget for those goes.
-    pub(super) async fn write_off_lost(
-        &self,
-        provider: Address,
-        endpoint: &Endpoint,
-        errand: &Errand,
-    ) -> Result<(), Error> {
-        let now = self.0.clock.now();
-        let mut entry = self.0.tab(provider).await?;
-        let lost: Vec<ChatId> = entry
-            .tab()
-            .tickets
-            .iter()
-            .filter(|(_, ticket)| ticket.is_lost(now))
-            .map(|(id, _)| *id)
-            .collect();
-        drop(entry);
-        for id in lost {
-            let Ok(receipt) = endpoint.receipt(id).await else { break };
-            match self.accept(provider, id, receipt, Evidence::Lost, errand).await {
-                Ok(_) | Err(Error::Invalid(_)) => {}
-                Err(Error::OverBudget { .. }) => break,
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
-    }
-
-    pub(crate) async fn close(
-        &self,
-        provider: Address,
-        id: ChatId,
-        state: State,
-    ) -> Result<(), Error> {
-        let mut entry = self.0.tab(provider).await?;
-        entry.tab().close(id, state);
-        Ok(entry.save().await?)
     }
 }

@@ -8,7 +8,7 @@ use infertab_bindings::{
 };
 use infertab_protocol::{Address, Amount, B256, Grant, Offer, Payment, SignedGrant, SigningKey};
 
-use super::{Inference, headers::HEADER_LIFETIME};
+use super::{Inference, Reason, Signing, headers::HEADER_LIFETIME};
 use crate::{
     Error,
     broker::random,
@@ -16,12 +16,29 @@ use crate::{
 };
 
 /// How long what was read from the chain is relied on, in seconds.
-const FRESH_FOR: u64 = 300;
+pub(super) const FRESH_FOR: u64 = 300;
 
 /// A grant, ready to sign on.
 pub(super) struct Device {
     pub(super) grant: SignedGrant,
     key: SigningKey,
+}
+
+impl Device {
+    /// What a witness is told of a voucher that brings the tab to `total`.
+    pub(super) fn signing<'a>(
+        &self,
+        inference: &'a Inference,
+        tab: &Tab,
+        service: &'a str,
+        model: &'a str,
+        total: Amount,
+        reason: Reason<'a>,
+    ) -> Signing<'a> {
+        let (domain, grant) = (inference.0.chain.domain(), self.grant.message);
+        let (accepted, raised) = (tab.accepted, total - tab.total);
+        Signing { domain, grant, service, model, accepted, raised, reason }
+    }
 }
 
 impl Inference {
@@ -150,6 +167,13 @@ impl Inference {
         Ok(signer)
     }
 
+    /// The tab's grant, if this broker has its key.
+    pub(super) async fn current_device(&self, tab: &Tab) -> Result<Option<Device>, Error> {
+        let Some(DeviceGrant { signed, salt }) = tab.grant else { return Ok(None) };
+        let key = self.0.device_key(self.0.secret().await?, salt);
+        Ok((key.address() == signed.message.device).then_some(Device { grant: signed, key }))
+    }
+
     /// The current grant if it has `room` above the accepted fees, or else a new one for the rest
     /// of the budget.
     pub(super) async fn device(
@@ -159,13 +183,10 @@ impl Inference {
         room: Amount,
     ) -> Result<Device, Error> {
         let (secret, now) = (self.0.secret().await?, self.0.clock.now());
-        if let Some(DeviceGrant { signed, salt }) = tab.grant {
-            let (grant, key) = (signed.message, self.0.device_key(secret, salt));
-            if key.address() == grant.device
-                && now + HEADER_LIFETIME < grant.expiry
-                && tab.accepted + room <= grant.cap
-            {
-                return Ok(Device { grant: signed, key });
+        if let Some(device) = self.current_device(tab).await? {
+            let grant = device.grant.message;
+            if now + HEADER_LIFETIME < grant.expiry && tab.accepted + room <= grant.cap {
+                return Ok(device);
             }
         }
         self.within_budget(provider, tab.retired + tab.total + room)?;

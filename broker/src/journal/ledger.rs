@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use futures::TryStreamExt;
 use infertab_bindings::Chain;
-use infertab_protocol::{Address, Amount, Domain, Grant, Outcome};
+use infertab_protocol::{Address, Amount, ChatId, Domain, Grant, Outcome};
 use serde::Serialize;
 use serde_json::json;
 use sqlx::{SqliteConnection, query, query_as, query_scalar};
@@ -66,6 +66,10 @@ impl Written {
                 promise.proof = json!({"chainId": domain.chain_id(), "contract": domain.contract(), "header": header});
                 None
             }
+            Reason::Extension(id) => {
+                promise.request = id.to_string();
+                None
+            }
             Reason::Receipt { id, receipt, due } => {
                 promise.request = id.to_string();
                 let bill = Bill {
@@ -125,6 +129,14 @@ impl Written {
 impl Witness for Journal {
     async fn signing(&self, signing: Signing<'_>) -> Result<(), StoreError> {
         self.voucher(&signing, None).await.map(drop)
+    }
+
+    async fn release(&self, id: ChatId) -> Result<(), StoreError> {
+        let end = query("UPDATE purchases SET state = 'failed' WHERE request = ? AND state IN ('running', 'lost')")
+            .bind(id.to_string());
+        self.write(move |db| Box::pin(end.execute(db))).await?;
+        self.released.notify_waiters();
+        Ok(())
     }
 }
 

@@ -1,17 +1,22 @@
 //! Whether a request fits the budgets. The check and the reservation are one transaction.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use infertab_protocol::Amount;
-use sqlx::{SqliteConnection, query_as};
+use sqlx::{SqliteConnection, query, query_as};
+use tokio::time::{Instant, timeout};
 
-use super::{DAY, Entry, Journal, Row, amount};
-use crate::store::StoreError;
+use super::{DAY, Entry, Journal, Row, amount, text};
+use crate::{routing::LEDGER, store::StoreError};
+
+const DAILY_LIMIT: &str = "the daily limit";
+/// Another process's requests end unannounced.
+const POLL_FOR_ROOM: Duration = Duration::from_millis(250);
 
 /// A request could take spending past a budget.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "this request could cost {cost} coins, and {left} are left of {budget}, which is {limit}. Lower max_tokens, or raise it"
+    "this request could cost {cost} coins, and {left} are left of {budget}, which is {limit}. Raise it, or send less"
 )]
 #[non_exhaustive]
 pub struct OverLimit {
@@ -25,12 +30,35 @@ pub struct OverLimit {
     pub cost: Amount,
 }
 
-pub(crate) enum Admission {
-    /// With the least that any budget had left before it.
-    Reserved(Row, Amount),
+impl OverLimit {
+    /// Whether it is the day's limit for all, and not a key's.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.budget == DAILY_LIMIT
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct DailyLimit {
+    pub(crate) limit: Amount,
+    /// Whether the market on the ledger and all the others each have a day's limit of their own.
+    pub(crate) ledger_apart: bool,
+}
+
+pub(crate) enum Admission<T> {
+    Reserved(T),
     /// It would fit if the requests that are running cost nothing.
     Crowded(OverLimit),
     Refused(OverLimit),
+}
+
+impl<T> Admission<T> {
+    pub(crate) fn map<U>(self, change: impl FnOnce(T) -> U) -> Admission<U> {
+        match self {
+            Self::Reserved(reserved) => Admission::Reserved(change(reserved)),
+            Self::Crowded(over) => Admission::Crowded(over),
+            Self::Refused(over) => Admission::Refused(over),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -105,33 +133,102 @@ impl Journal {
             .map(|today| today.used())
     }
 
-    /// Reserves `cost`, in budget coins, if the day's limit and the key's allow it.
+    /// The part of that which the market on the ledger has used.
+    pub async fn used_today_on_ledger(&self) -> Result<Amount, StoreError> {
+        let now = self.now();
+        let mut today = self.read(|db| Box::pin(Exposure::read(db, None, true, now))).await?;
+        today.0.retain(|(market, _), _| market == LEDGER);
+        Ok(today.used())
+    }
+
+    /// Reserves `cost`, in budget coins, if the day's limit and the key's allow it. With the row
+    /// comes the least that any budget had left before.
     pub(crate) async fn reserve(
         &self,
         entry: Entry,
         cost: Amount,
-        daily_limit: Amount,
-    ) -> Result<Admission, StoreError> {
+        daily: DailyLimit,
+    ) -> Result<Admission<(Row, Amount)>, StoreError> {
         let now = self.now();
-        self.write(move |db| Box::pin(reserve(db, entry, cost, daily_limit, now))).await
+        self.write(move |db| {
+            Box::pin(async move {
+                let seller = (entry.market.clone(), entry.seller.clone());
+                Ok(match admit(db, &entry.key, seller, cost, daily, now).await? {
+                    Admission::Reserved(room) => {
+                        Admission::Reserved((entry.insert(db, now, "running", cost).await?, room))
+                    }
+                    Admission::Crowded(over) => Admission::Crowded(over),
+                    Admission::Refused(over) => Admission::Refused(over),
+                })
+            })
+        })
+        .await
+    }
+
+    /// Raises a reservation to `cost`, if the budgets of the day on which it began allow that.
+    pub(crate) async fn grow(
+        &self,
+        row: Row,
+        cost: Amount,
+        daily: DailyLimit,
+    ) -> Result<Admission<()>, StoreError> {
+        let hold =
+            move |held| query("UPDATE purchases SET held = ? WHERE id = ?").bind(held).bind(row.0);
+        self.write(move |db| {
+            Box::pin(async move {
+                let (key, market, seller, at, held): (String, _, _, i64, String) =
+                    query_as("SELECT key, market, seller, at, held FROM purchases WHERE id = ?")
+                        .bind(row.0)
+                        .fetch_one(&mut *db)
+                        .await?;
+                let cost = cost.max(amount(&held)?);
+                // It is weighed as a new request would be, and does not wait for itself to end.
+                hold(text(Amount::ZERO)).execute(&mut *db).await?;
+                let admission = admit(db, &key, (market, seller), cost, daily, at).await?;
+                let fits = matches!(admission, Admission::Reserved(_));
+                hold(if fits { text(cost) } else { held }).execute(db).await?;
+                Ok(admission.map(drop))
+            })
+        })
+        .await
+    }
+
+    /// Repeats `admit` for up to `patience`, as long as only running requests are in its way.
+    pub(crate) async fn wait_for_room<T, F: Future<Output = Result<Admission<T>, StoreError>>>(
+        &self,
+        patience: Duration,
+        admit: impl Fn() -> F,
+    ) -> Result<Result<T, OverLimit>, StoreError> {
+        let began = Instant::now();
+        loop {
+            let released = self.released.notified();
+            match admit().await? {
+                Admission::Reserved(reserved) => return Ok(Ok(reserved)),
+                Admission::Crowded(_) if began.elapsed() < patience => {
+                    timeout(POLL_FOR_ROOM, released).await.ok();
+                }
+                Admission::Crowded(over) | Admission::Refused(over) => return Ok(Err(over)),
+            }
+        }
     }
 }
 
-async fn reserve(
+/// Whether `cost` more with a market's seller fits, and the least that any budget has left.
+async fn admit(
     db: &mut SqliteConnection,
-    entry: Entry,
+    key: &str,
+    seller: (String, String),
     cost: Amount,
-    daily_limit: Amount,
+    daily: DailyLimit,
     now: i64,
-) -> sqlx::Result<Admission> {
-    let key = entry.key.as_str();
+) -> sqlx::Result<Admission<Amount>> {
     let (in_all, per_day): (Option<String>, Option<String>) =
         query_as("SELECT budget, daily_limit FROM keys WHERE name = ?")
             .bind(key)
             .fetch_optional(&mut *db)
             .await?
             .unwrap_or_default();
-    let mut budgets = vec![("the daily limit".into(), daily_limit, None, true)];
+    let mut budgets = vec![(DAILY_LIMIT.into(), daily.limit, None, true)];
     for (name, limit, today_only) in [("budget", in_all, false), ("daily limit", per_day, true)] {
         if let Some(limit) = limit {
             let name = format!("the {name} of the key `{key}`");
@@ -142,9 +239,12 @@ async fn reserve(
     let (mut room, mut crowded) = (Amount::MAX, None);
     for (budget, limit, key, today_only) in budgets {
         let mut exposure = Exposure::read(db, key, today_only, now).await?;
+        if key.is_none() && daily.ledger_apart {
+            exposure.0.retain(|(market, _), _| (market == LEDGER) == (seller.0 == LEDGER));
+        }
         let over = OverLimit { budget, limit, left: limit - exposure.used(), cost };
         room = room.min(over.left);
-        exposure.0.entry((entry.market.clone(), entry.seller.clone())).or_default().fees += cost;
+        exposure.0.entry(seller.clone()).or_default().fees += cost;
         if exposure.total(false) > limit {
             return Ok(Admission::Refused(over));
         }
@@ -152,8 +252,5 @@ async fn reserve(
             crowded = Some(over);
         }
     }
-    match crowded {
-        Some(over) => Ok(Admission::Crowded(over)),
-        None => Ok(Admission::Reserved(entry.insert(db, now, "running", cost).await?, room)),
-    }
+    Ok(crowded.map_or(Admission::Reserved(room), Admission::Crowded))
 }

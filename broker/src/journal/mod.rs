@@ -21,7 +21,7 @@ use futures::future::BoxFuture;
 use infertab_protocol::{Amount, Clock, SystemClock};
 pub use keys::{Key, KeyError};
 pub use ledger::Reconciled;
-pub(crate) use limits::Admission;
+pub(crate) use limits::DailyLimit;
 pub use limits::OverLimit;
 pub use report::{Dimension, Exported, Spending};
 use sqlx::{

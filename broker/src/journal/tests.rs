@@ -1,6 +1,6 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::*;
+use super::{limits::Admission, *};
 
 #[derive(Debug, Default)]
 struct Calendar(AtomicU64);
@@ -15,7 +15,8 @@ fn units(units: u128) -> Amount {
     Amount::from_units(units)
 }
 
-/// With a daily limit of 100.
+const DAILY: DailyLimit = DailyLimit { limit: Amount::from_units(100), ledger_apart: false };
+
 async fn reserve(
     journal: &Journal,
     key: &str,
@@ -25,8 +26,8 @@ async fn reserve(
     let [key, market, seller, service, model, currency] =
         [key, "m", seller, "s", "m", "c"].map(String::from);
     let entry = Entry { key, market, seller, service, model, currency, worth: Amount::COIN * 2 };
-    match journal.reserve(entry, units(cost), units(100)).await.unwrap() {
-        Admission::Reserved(row, _) => Ok(row),
+    match journal.reserve(entry, units(cost), DAILY).await.unwrap() {
+        Admission::Reserved((row, _)) => Ok(row),
         Admission::Crowded(_) => Err("crowded"),
         Admission::Refused(_) => Err("refused"),
     }
@@ -72,6 +73,19 @@ async fn an_unearned_advance_counts_everywhere_but_with_its_own_seller() {
     assert_eq!(reserve(&journal, "", "a", 1).await.err(), Some("refused"));
     journal.pay(lost, bill(5)).await.unwrap();
     assert_eq!(journal.used_today().await.unwrap(), units(80));
+}
+
+#[tokio::test]
+async fn a_reservation_grows_within_the_day_and_waits_only_for_others() {
+    let journal = Journal::in_memory().await.unwrap();
+    let row = reserve(&journal, "", "a", 30).await.unwrap();
+    reserve(&journal, "", "b", 20).await.unwrap();
+    let grow = async |cost| journal.grow(row, units(cost), DAILY).await.unwrap();
+    assert!(matches!(grow(80).await, Admission::Reserved(())));
+    assert!(matches!(grow(81).await, Admission::Crowded(_)));
+    assert!(matches!(grow(101).await, Admission::Refused(_)));
+    assert!(matches!(grow(10).await, Admission::Reserved(())));
+    assert_eq!(journal.used_today().await.unwrap(), units(100));
 }
 
 async fn stored(sql: &'static str) -> (Result<Journal, StoreError>, tempfile::TempDir) {

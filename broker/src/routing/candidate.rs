@@ -4,12 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::BoxStream};
 use infertab_protocol::{Amount, ModelCard, text::one_line};
-use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     Delivery, Listing, Market, Purchase, Rules,
     error::Blame,
     health::{Health, Unwell},
+    patience::Patience,
 };
 use crate::{Error, journal::Journal};
 
@@ -75,12 +76,12 @@ impl Candidate {
                 whole => Ok(whole),
             }
         };
-        let patience = if stream { rules.chunk_timeout.min(rules.timeout) } else { rules.timeout };
+        let patience = Patience::new(purchase, stream, rules);
         let begun = {
             let mut begin = std::pin::pin!(begin);
             tokio::select! {
                 begun = &mut begin => begun,
-                cause = self.overdue(purchase, patience) => match purchase.is_being_paid() {
+                cause = self.overdue(purchase, &patience) => match purchase.is_being_paid() {
                     true => begin.await,
                     false => {
                         purchase.replace();
@@ -93,13 +94,7 @@ impl Candidate {
         match begun {
             Ok(Delivery::Stream(chunks)) => {
                 self.health.answered(true, sent.elapsed());
-                let chunks = self.clone().watch(
-                    chunks,
-                    sent + rules.timeout,
-                    rules.chunk_timeout,
-                    journal.clone(),
-                );
-                Ok(Delivery::Stream(chunks))
+                Ok(Delivery::Stream(self.clone().watch(chunks, sent, patience, journal.clone())))
             }
             Ok(whole) => {
                 // A long answer is no sign of a slow seller.
@@ -112,8 +107,8 @@ impl Candidate {
     }
 
     /// Ends, with the reason, when the answer is no longer worth waiting for.
-    async fn overdue(&self, purchase: &Purchase, patience: Duration) -> String {
-        let deadline = purchase.sent().await + patience;
+    async fn overdue(&self, purchase: &Purchase, patience: &Patience) -> String {
+        let sent = purchase.sent().await;
         let gone = async {
             loop {
                 let since = Instant::now();
@@ -126,7 +121,7 @@ impl Candidate {
             }
         };
         tokio::select! {
-            () = sleep_until(deadline) => format!("no answer began in {} seconds", patience.as_secs()),
+            cause = patience.runs_out(sent, None) => cause,
             // With nobody else to ask, even a doubtful answer is worth the wait.
             () = gone, if purchase.has_fallback() => "it stopped replying".into(),
         }
@@ -135,21 +130,23 @@ impl Candidate {
     fn watch(
         self,
         mut chunks: BoxStream<'static, Result<String, Error>>,
-        deadline: Instant,
-        patience: Duration,
+        sent: Instant,
+        patience: Patience,
         journal: Journal,
     ) -> BoxStream<'static, Result<String, Error>> {
         Box::pin(async_stream::stream! {
             let error = loop {
+                let next = tokio::select! {
+                    biased;
+                    next = chunks.next() => next,
+                    cause = patience.runs_out(sent, Some(Instant::now())) => break self.broken(cause),
+                };
                 // A seller whose chunks are always ready would never meet a timeout.
-                let until = deadline.min(Instant::now() + patience);
-                let next = timeout_at(until, chunks.next()).await.ok();
-                match next {
-                    Some(None) => return,
-                    Some(Some(Err(error))) => break error,
-                    Some(Some(Ok(chunk))) if Instant::now() < deadline => yield Ok(chunk),
-                    _ if Instant::now() >= deadline => break self.broken("the answer ran past the time limit".into()),
-                    _ => break self.broken(format!("no chunk came for {} seconds", patience.as_secs())),
+                match (next, patience.is_past(sent)) {
+                    (None, _) => return,
+                    (Some(Err(error)), _) => break error,
+                    (Some(Ok(_)), Some(cause)) => break self.broken(cause),
+                    (Some(Ok(chunk)), None) => yield Ok(chunk),
                 }
             };
             drop(chunks);
@@ -158,7 +155,7 @@ impl Candidate {
     }
 
     /// Holds a failure against the seller where it is at fault.
-    async fn note(&self, error: Error, journal: &Journal) -> Error {
+    pub(super) async fn note(&self, error: Error, journal: &Journal) -> Error {
         let (seller, blame) = (&self.listing.seller, Blame::of(&error));
         if matches!(blame, Blame::Cheat | Blame::Seller) {
             self.health.failed();

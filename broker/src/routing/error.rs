@@ -58,6 +58,16 @@ impl RouteError {
             Self::Broker(error) | Self::PaidFor(error) => error.code(),
         }
     }
+
+    /// The flag or command of `infertab` that lifts the limit, when this is one.
+    pub fn lifted_by(&self) -> Option<&'static str> {
+        match self {
+            Self::OverLimit(over) if over.is_shared() => Some("--daily-limit"),
+            Self::OverLimit(_) => Some("infertab proxy key limit"),
+            Self::Broker(error) | Self::PaidFor(error) => error.lifted_by(),
+            _ => None,
+        }
+    }
 }
 
 impl From<StoreError> for RouteError {
@@ -75,7 +85,7 @@ impl From<RequestError> for RouteError {
 /// Whose fault a failed purchase is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Blame {
-    /// The seller's answer failed verification.
+    /// What the seller has signed fails verification.
     Cheat,
     /// The seller is down, or cannot be bought from.
     Seller,
@@ -98,7 +108,8 @@ impl Blame {
             | Error::NoWallet
             | Error::Randomness(_)
             | Error::Request(_) => Self::Local,
-            Error::Invalid(_) | Error::Market { code: "verification_failed", .. } => Self::Cheat,
+            Error::Invalid(reason) if reason.is_cheating() => Self::Cheat,
+            Error::Market { code: "verification_failed", .. } => Self::Cheat,
             Error::Refused(fault) => match fault.status {
                 400 | 413 | 422 => Self::Request,
                 429 => Self::Busy,

@@ -3,16 +3,11 @@
 use std::sync::Arc;
 
 use futures::StreamExt;
-use infertab_protocol::{Address, Answer, Offer, Payment, SignedReceipt};
+use infertab_protocol::{Address, ModelCard, Offer};
 use serde::de::IgnoredAny;
 
-use super::{Delivery, Listing, Market, Purchase};
-use crate::{
-    Error, HeaderOptions, Headers, Inference, Reply,
-    inference::{Errand, Prompt},
-    ticket::State,
-    verify::Evidence,
-};
+use super::{Carried, Delivery, Listing, Market, Purchase};
+use crate::{Error, Inference, Reply, inference::Errand};
 
 /// The name of the market on infertab's own ledger.
 pub const LEDGER: &str = "infertab";
@@ -26,21 +21,12 @@ fn errand(purchase: &Purchase, listed: &Offer) -> Errand {
     Errand {
         witness: Some(Arc::new(purchase.clone())),
         listed: Some(Arc::new(listed.clone())),
+        flow: purchase.flow(),
         has_fallback: purchase.has_fallback(),
         most_top_up: purchase.room(),
         most_bytes: purchase.most_bytes(),
         carried: false,
     }
-}
-
-/// A request on the ledger that another protocol than HTTP carries. It must end in
-/// [`accept`](Self::accept) or [`fail`](Self::fail).
-#[must_use]
-pub struct Carried {
-    inference: Inference,
-    provider: Address,
-    headers: Headers,
-    errand: Errand,
 }
 
 impl Inference {
@@ -52,33 +38,8 @@ impl Inference {
         offer: &Offer,
         body: &[u8],
     ) -> Result<Carried, Error> {
-        let errand = Errand { carried: true, ..errand(purchase, offer) };
-        let prompt = Prompt::Body(purchase.route(), body);
-        let issued =
-            self.issue(provider, &offer.name, prompt, HeaderOptions::default(), &errand).await?;
-        Ok(Carried { inference: self.clone(), provider, headers: issued.headers, errand })
-    }
-}
-
-impl Carried {
-    /// The billing header's value.
-    pub fn header(&self) -> &str {
-        self.headers.iter().next().map_or("", |(_, value)| value)
-    }
-
-    /// Checks the whole answer against its receipt, and returns the payment to hand over.
-    pub async fn accept(
-        self,
-        answer: &Answer,
-        receipt: Option<SignedReceipt>,
-    ) -> Result<Payment, Error> {
-        let (id, evidence) = (self.headers.chat_id(), Evidence::Whole(answer, None));
-        Ok(self.inference.accept(self.provider, id, receipt, evidence, &self.errand).await?.1)
-    }
-
-    /// Ends the request unpaid, which frees its advance for the next.
-    pub async fn fail(self) -> Result<(), Error> {
-        self.inference.close(self.provider, self.headers.chat_id(), State::Unpaid).await
+        let errand = errand(purchase, offer);
+        Carried::sign(self, provider, &offer.name, purchase.route(), body, errand).await
     }
 }
 
@@ -97,6 +58,11 @@ impl Market for Inference {
     async fn probe(&self, listing: &Listing) -> Result<(), Error> {
         let endpoint = self.0.endpoint(&listing.offer.url)?;
         endpoint.json::<IgnoredAny>(endpoint.get("ready")).await.map(drop)
+    }
+
+    async fn card(&self, listing: &Listing) -> Result<ModelCard, Error> {
+        let provider = listing.seller.parse().map_err(|_| Error::Relisted)?;
+        Inference::card(self, provider, &self.0.endpoint(&listing.offer.url)?).await
     }
 
     async fn buy(&self, purchase: Purchase) -> Result<Delivery, Error> {

@@ -50,6 +50,11 @@ impl Listing {
         self.flat_price + bounds.cost(&self.offer.prices)
     }
 
+    pub(super) fn is_same_service(&self, other: &Self) -> bool {
+        (self.market, &self.seller, &self.offer.name)
+            == (other.market, &other.seller, &other.offer.name)
+    }
+
     /// Whether it takes requests on `route`.
     pub fn serves(&self, route: Route) -> bool {
         match self.offer.service_type.as_str() {
@@ -87,7 +92,7 @@ pub trait Market: Send + Sync {
     /// Sends one request, verifies the answer and pays at most [`Purchase::cost`] for it.
     ///
     /// It calls [`Purchase::promise`] just before the request leaves, and [`Purchase::pay`] for a
-    /// verified answer. [`Error::Invalid`] drops the seller.
+    /// verified answer. An [`Error::Invalid`] that its own signature proves drops the seller.
     async fn buy(&self, purchase: Purchase) -> Result<Delivery, Error>;
 
     /// Whether it buys only from sellers whose TEE quote it has verified. When one of a router's

@@ -15,19 +15,22 @@
 //! # }
 //! ```
 
+mod affinity;
 mod candidate;
 mod catalog;
 mod error;
 mod health;
 mod ledger;
 mod market;
+mod patience;
 mod purchase;
 mod router;
 mod rules;
 mod wish;
 
+pub use crate::inference::Carried;
 pub use error::RouteError;
-pub use ledger::{Carried, LEDGER, currency_of_chain};
+pub use ledger::{LEDGER, currency_of_chain};
 pub use market::{Delivery, Listing, Market};
 pub use purchase::{Billing, Purchase};
 pub use router::{Routed, Router, RouterBuilder};

@@ -8,16 +8,19 @@ use std::{
     time::Duration,
 };
 
-use infertab_protocol::{Amount, Route};
+use infertab_protocol::{Amount, ChatId, Route, flow::Flow};
 use tokio::{sync::watch, time::Instant};
 
-use super::Listing;
+use super::{Listing, Rules};
 use crate::{
     Error,
     inference::{Reason, Signing, Witness},
-    journal::{Bill, Journal, Promise, Row},
+    journal::{Bill, DailyLimit, Journal, Promise, Row},
     store::StoreError,
 };
+
+/// An answer waits only briefly for others to leave room in a budget, as they may be waiting for it.
+const WAIT_TO_GROW: Duration = Duration::from_secs(2);
 
 /// What a [`Market`](super::Market) is asked to buy. Its cost stays reserved until it is paid or
 /// its last clone is dropped.
@@ -29,10 +32,47 @@ pub(super) struct Order {
     pub(super) listing: Arc<Listing>,
     pub(super) route: Route,
     pub(super) body: Arc<[u8]>,
+    pub(super) flow: Option<Flow>,
     pub(super) cost: Amount,
+    /// What a unit of the listing's currency counts for in budgets.
+    pub(super) worth: Amount,
+    pub(super) per_request: Amount,
+    pub(super) daily: DailyLimit,
     pub(super) has_fallback: bool,
     pub(super) most_bytes: usize,
     pub(super) timeout: Duration,
+}
+
+impl Order {
+    pub(super) fn new(listing: Arc<Listing>, cost: Amount, worth: Amount, rules: &Rules) -> Self {
+        let (per_request, limit) = rules.limits_in(listing.market);
+        Self {
+            listing,
+            route: Route::Chat,
+            body: Arc::default(),
+            flow: None,
+            cost,
+            worth,
+            per_request,
+            daily: DailyLimit { limit, ledger_apart: rules.ledger_per_day.is_some() },
+            has_fallback: false,
+            most_bytes: rules.max_response,
+            timeout: rules.timeout.min(rules.output_timeout),
+        }
+    }
+
+    /// `cost` in budget coins, if one request may cost that.
+    pub(super) fn within_limit(&self, cost: Amount) -> Result<Amount, Error> {
+        let (cost, limit) = (cost.at(self.worth), self.per_request);
+        if cost > limit { Err(Error::RequestTooDear { cost, limit }) } else { Ok(cost) }
+    }
+}
+
+/// When the seller last showed that it is at work, and when it last gave output.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Pulse {
+    pub(super) heard: Option<Instant>,
+    pub(super) output: Option<Instant>,
 }
 
 struct Held {
@@ -42,6 +82,7 @@ struct Held {
     row: Option<Row>,
     room: Amount,
     sent: watch::Sender<Option<Instant>>,
+    pulse: watch::Sender<Pulse>,
     bill: watch::Sender<Option<Bill>>,
     paying: AtomicBool,
     lost: AtomicBool,
@@ -68,6 +109,7 @@ impl Purchase {
             row: Some(row),
             room,
             sent: watch::Sender::default(),
+            pulse: watch::Sender::default(),
             bill: watch::Sender::default(),
             paying: false.into(),
             lost: false.into(),
@@ -90,7 +132,12 @@ impl Purchase {
         &self.0.order.body
     }
 
-    /// The most that may be paid, in the listing's currency.
+    pub(super) fn flow(&self) -> Option<Flow> {
+        self.0.order.flow
+    }
+
+    /// The most that may be paid, in the listing's currency. On the ledger, it grows as the answer
+    /// flows.
     pub fn cost(&self) -> Amount {
         self.0.order.cost
     }
@@ -111,9 +158,14 @@ impl Purchase {
         self.0.order.most_bytes
     }
 
-    /// The longest that the answer may take.
+    /// The longest wait for the answer, or for more of it.
     pub fn timeout(&self) -> Duration {
         self.0.order.timeout
+    }
+
+    /// Says that the seller has shown that it is at work, as with a comment in a stream.
+    pub fn keep_alive(&self) {
+        self.heard(false);
     }
 
     /// Says whether money has left for good, as in a market that is paid ahead. While it has, the
@@ -167,6 +219,11 @@ impl Purchase {
         sent.ok().flatten().unwrap_or_else(Instant::now)
     }
 
+    /// It does not keep the purchase from ending.
+    pub(super) fn pulse(&self) -> watch::Receiver<Pulse> {
+        self.0.pulse.subscribe()
+    }
+
     pub(super) fn sent_at(&self) -> Option<Instant> {
         *self.0.sent.borrow()
     }
@@ -217,13 +274,39 @@ impl Witness for Purchase {
     async fn signing(&self, signing: Signing<'_>) -> Result<(), StoreError> {
         // A voucher in the middle of this request can pay for an earlier one that was lost.
         let is_receipt = matches!(signing.reason, Reason::Receipt { .. });
-        self.0.paying.store(is_receipt, SeqCst);
+        let was_paying = is_receipt && self.0.paying.swap(true, SeqCst);
         match self.0.journal.voucher(&signing, self.0.row).await? {
             Some(bill) => self.paid(bill),
-            None if is_receipt => self.0.paying.store(false, SeqCst),
-            None => drop(self.0.sent.send_replace(Some(Instant::now()))),
+            None if is_receipt => self.0.paying.store(was_paying, SeqCst),
+            None if matches!(signing.reason, Reason::Request(_)) => {
+                self.0.sent.send_replace(Some(Instant::now()));
+            }
+            None => {}
         }
         Ok(())
+    }
+
+    async fn release(&self, id: ChatId) -> Result<(), StoreError> {
+        self.0.journal.release(id).await
+    }
+
+    async fn grow(&self, cost: Amount) -> Result<(), Error> {
+        let Held { order, journal, row: Some(row), .. } = &*self.0 else { return Ok(()) };
+        let cost = order.within_limit(cost)?;
+        let grown =
+            journal.wait_for_room(WAIT_TO_GROW, || journal.grow(*row, cost, order.daily)).await?;
+        grown.map_err(|over| Error::Market { code: "over_budget", message: over.to_string() })
+    }
+
+    fn heard(&self, output: bool) {
+        let now = Some(Instant::now());
+        self.0.pulse.send_modify(|pulse| {
+            *pulse = Pulse { heard: now, output: now.filter(|_| output).or(pulse.output) }
+        });
+    }
+
+    fn cut(&self, why: &Error) {
+        tracing::warn!(provider = self.listing().seller, "an answer will end early: {why}");
     }
 
     fn lost(&self) {

@@ -1,11 +1,11 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use infertab_protocol::{Amount, Bounds, ModelCard, Route, attestation::ATTESTED};
+use infertab_protocol::{Amount, Bounds, FaultCode, ModelCard, Route, attestation::ATTESTED};
 use tokio::time::Instant;
 
 use super::{
-    Billing, Delivery, Listing, Market, Preference, RouteError, Rules, candidate::Candidate,
-    catalog::Catalog, error::Blame, wish::Wish,
+    Billing, Delivery, Listing, Market, Preference, RouteError, Rules, affinity::Affinity,
+    candidate::Candidate, catalog::Catalog, error::Blame, wish::Wish,
 };
 use crate::{Error, journal::Journal};
 
@@ -25,6 +25,7 @@ struct Shared {
     catalogs: Vec<Arc<Catalog>>,
     journal: Journal,
     rules: Rules,
+    affinity: Affinity,
 }
 
 /// An answer that has begun.
@@ -59,12 +60,22 @@ impl RouterBuilder {
 impl Router {
     /// Starts setting up a router that keeps its spending and budgets in `journal`.
     pub fn builder(journal: Journal, rules: Rules) -> RouterBuilder {
-        RouterBuilder(Shared { catalogs: Vec::new(), journal, rules })
+        RouterBuilder(Shared {
+            catalogs: Vec::new(),
+            journal,
+            rules,
+            affinity: Affinity::default(),
+        })
     }
 
     /// The journal.
     pub fn journal(&self) -> &Journal {
         &self.0.journal
+    }
+
+    /// The rules.
+    pub fn rules(&self) -> &Rules {
+        &self.0.rules
     }
 
     /// Every listing, each with the reason why it is ruled out, if it is.
@@ -108,6 +119,14 @@ impl Router {
         }
     }
 
+    /// For a request that a budget has refused: a sentence that says which part of it costs most.
+    pub async fn largest_part(&self, route: Route, body: &[u8]) -> Option<String> {
+        let wish = Wish::new(route, body, None).ok()?;
+        let (ranked, _) = self.rank(&wish, wish.request.model.as_deref()?, None).await.ok()?;
+        let first = ranked.first()?;
+        wish.largest_part(&first.listing, first.card().await.ok()?)
+    }
+
     /// Like [`send`](Self::send), to one service alone. Of the rules, only the limits apply.
     pub async fn send_to(
         &self,
@@ -127,11 +146,8 @@ impl Router {
     }
 
     async fn find(&self, wanted: &Listing) -> Result<Candidate, RouteError> {
-        let id = |listing: &Listing| {
-            (listing.market, listing.seller.clone(), listing.offer.name.clone())
-        };
-        let found =
-            self.candidates(None).await?.into_iter().find(|found| id(&found.listing) == id(wanted));
+        let mut candidates = self.candidates(None).await?.into_iter();
+        let found = candidates.find(|found| found.listing.is_same_service(wanted));
         found.ok_or_else(|| RouteError::UnknownModel(wanted.offer.model.clone()))
     }
 
@@ -199,11 +215,13 @@ impl Router {
             }
         }
         let likely = Bounds { input: wish.request.bounds.likely_input, ..wish.request.bounds };
+        let last = wish.conversation.and_then(|conversation| self.0.affinity.last(conversation));
         ranked.sort_by_cached_key(|Candidate { listing, worth, health, .. }| {
             let latency = health
                 .latency(wish.request.stream)
                 .filter(|_| self.0.rules.prefer == Preference::Fastest);
-            (health.is_down(), latency, listing.cost(likely).at(*worth))
+            let is_new = !last.as_ref().is_some_and(|last| last.is_same_service(listing));
+            (health.is_down(), is_new, latency, listing.cost(likely).at(*worth))
         });
         // No request waits to learn whether a seller is back while another can serve it.
         let rested = |one: &&Candidate| one.health.is_down() && !one.health.is_resting();
@@ -220,6 +238,8 @@ impl Router {
         let (ranked, ruled_out) = self.rank(wish, model, since).await?;
         // The first failure that is no seller's doing is the one that the user can act on.
         let (mut reasons, mut ours, mut attempts, mut refusals) = (Vec::new(), None, 0, 0);
+        // What an engine said of the request means more to an app than a list of failures.
+        let mut engines_word = None;
         for (place, candidate) in ranked.iter().enumerate() {
             let (seller, others) = (&candidate.listing.seller, &ranked[place + 1..]);
             if !candidate.health.is_well() {
@@ -233,7 +253,12 @@ impl Router {
             }
             let has_fallback = !others.is_empty() && attempts + 1 < MOST_ATTEMPTS;
             let error = match self.attempt(wish, candidate, has_fallback).await {
-                Ok(routed) => return Ok(routed),
+                Ok(routed) => {
+                    if let Some(conversation) = wish.conversation {
+                        self.0.affinity.remember(conversation, routed.listing.clone());
+                    }
+                    return Ok(routed);
+                }
                 Err(error) => error,
             };
             let blame = match &error {
@@ -246,21 +271,29 @@ impl Router {
                 _ => Blame::Local,
             };
             tracing::warn!(provider = seller, "{error}");
+            let (busy, hopeless) = match &error {
+                RouteError::Broker(Error::Refused(fault)) => (
+                    fault.status == 429,
+                    fault.code == FaultCode::EngineError && fault.status == 502,
+                ),
+                _ => (false, false),
+            };
             match blame {
                 Blame::Local => return Err(error),
                 Blame::Request | Blame::Funds => ours = ours.or(Some(error)),
+                _ if busy || hopeless => engines_word = Some(error),
                 Blame::Cheat | Blame::Seller | Blame::Busy => {
                     reasons.push((seller.clone(), error.to_string()))
                 }
             }
             attempts += 1;
-            refusals += usize::from(blame == Blame::Request);
+            refusals += usize::from(blame == Blame::Request || hopeless);
             if !has_fallback || refusals == 2 {
                 break;
             }
         }
         reasons.extend(ruled_out);
-        Err(ours.unwrap_or(RouteError::Unserved { model: model.into(), reasons }))
+        Err(ours.or(engines_word).unwrap_or(RouteError::Unserved { model: model.into(), reasons }))
     }
 
     async fn attempt(
@@ -270,7 +303,11 @@ impl Router {
         has_fallback: bool,
     ) -> Result<Routed, RouteError> {
         let Shared { rules, journal, .. } = &*self.0;
-        let purchase = wish.reserve(candidate, has_fallback, rules, journal).await?;
+        let card = match candidate.card().await {
+            Ok(card) => card,
+            Err(error) => return Err(candidate.note(error, journal).await.into()),
+        };
+        let purchase = wish.reserve(candidate, card, has_fallback, rules, journal).await?;
         match candidate.buy(&purchase, wish.request.stream, rules, journal).await {
             Ok(delivery) => Ok(Routed {
                 listing: candidate.listing.clone(),

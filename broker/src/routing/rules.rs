@@ -3,7 +3,8 @@ use std::{str::FromStr, time::Duration};
 use infertab_protocol::Amount;
 use serde::Deserialize;
 
-use super::Listing;
+use super::{LEDGER, Listing};
+use crate::{Budget, broker::PROVIDER_SILENCE};
 
 /// Which of several providers comes first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -45,13 +46,20 @@ pub struct Rules {
     pub deny: Vec<String>,
     /// Unless it is empty, the only markets to use.
     pub markets: Vec<String>,
-    /// The most that one request may be able to cost. Default: 0.1.
+    /// The most that one request may cost. Default: 0.1.
     pub per_request: Amount,
     /// The most to spend in a UTC day, over all who share the journal. Default: 1.
     pub per_day: Amount,
-    /// The longest that an answer may take. Default: 15 minutes.
+    /// Another `per_request` for the market on the ledger.
+    pub ledger_per_request: Option<Amount>,
+    /// Another `per_day` for the market on the ledger, which is then counted apart from the others.
+    pub ledger_per_day: Option<Amount>,
+    /// The longest that an answer may take, however well it flows. Default: a day.
     pub timeout: Duration,
-    /// The longest wait for each chunk of a stream, the first too. Default: 2 minutes.
+    /// The longest wait for an answer, or for more of it, while the provider only shows that it is
+    /// at work. Default: 30 minutes.
+    pub output_timeout: Duration,
+    /// The longest that a stream may be silent, with no chunk and no keep-alive. Default: 2 minutes.
     pub chunk_timeout: Duration,
     /// The largest response, in bytes. Default: 64 MiB.
     pub max_response: usize,
@@ -66,9 +74,12 @@ impl Default for Rules {
             allow: Vec::new(),
             deny: Vec::new(),
             markets: Vec::new(),
-            per_request: crate::Budget::default().per_request,
+            per_request: Budget::default().per_request,
             per_day: Amount::COIN,
-            timeout: Duration::from_secs(900),
+            ledger_per_request: None,
+            ledger_per_day: None,
+            timeout: Duration::from_secs(24 * 3600),
+            output_timeout: PROVIDER_SILENCE,
             chunk_timeout: Duration::from_secs(120),
             max_response: 64 << 20,
         }
@@ -76,6 +87,26 @@ impl Default for Rules {
 }
 
 impl Rules {
+    /// The defaults for a ledger on a local chain, whose coin is worth nothing: 10 coins for a request
+    /// and 1,000 a day. Other markets may take real money, and keep the usual limits.
+    pub fn local() -> Self {
+        let (per_request, per_day) = (Budget::local().per_request, Amount::COIN * 1000);
+        Self {
+            ledger_per_request: Some(per_request),
+            ledger_per_day: Some(per_day),
+            ..Self::default()
+        }
+    }
+
+    /// The most for one request in a market, and for a day.
+    pub fn limits_in(&self, market: &str) -> (Amount, Amount) {
+        let own = |limit: Option<Amount>| limit.filter(|_| market == LEDGER);
+        (
+            own(self.ledger_per_request).unwrap_or(self.per_request),
+            own(self.ledger_per_day).unwrap_or(self.per_day),
+        )
+    }
+
     /// Why a listing is ruled out, when a unit of its currency is worth this many coins.
     pub fn objection(&self, listing: &Listing, worth: Amount) -> Option<&'static str> {
         let named = |list: &[String]| {

@@ -2,13 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use infertab_protocol::{Amount, Request, Route, form};
-use tokio::time::{Instant, timeout};
+use infertab_protocol::{Amount, Bounds, ModelCard, Request, Route, flow::Flow, form};
+use tokio::time::Instant;
 
-use super::{Listing, Purchase, RouteError, Rules, candidate::Candidate, purchase::Order};
+use super::{
+    Listing, Purchase, RouteError, Rules, affinity::Conversation, candidate::Candidate,
+    purchase::Order,
+};
 use crate::{
-    Error,
-    journal::{Admission, Entry, Journal},
+    journal::{Entry, Journal},
     store::StoreError,
 };
 
@@ -16,13 +18,12 @@ use crate::{
 const USUAL_OUTPUT: u32 = 256;
 /// How long a request waits for others to leave room in a budget.
 const WAIT_FOR_ROOM: Duration = Duration::from_secs(30);
-/// Another process's requests end unannounced.
-const POLL_FOR_ROOM: Duration = Duration::from_millis(250);
 
 pub(super) struct Wish<'a> {
     pub(super) route: Route,
     pub(super) request: Request,
     pub(super) began: Instant,
+    pub(super) conversation: Option<Conversation>,
     body: Arc<[u8]>,
     key: Option<&'a str>,
 }
@@ -30,28 +31,72 @@ pub(super) struct Wish<'a> {
 impl<'a> Wish<'a> {
     pub(super) fn new(route: Route, body: &[u8], key: Option<&'a str>) -> Result<Self, RouteError> {
         let request = Request::parse(route, body, USUAL_OUTPUT)?;
-        Ok(Self { route, body: form::plain(body).into(), key, request, began: Instant::now() })
+        let body: Arc<[u8]> = form::plain(body).into();
+        let (conversation, began) = (Conversation::of(&body), Instant::now());
+        Ok(Self { route, body, key, request, began, conversation })
+    }
+
+    /// The request as a service reads it, and what must be reserved before it is sent there.
+    fn bounds(
+        &self,
+        listing: &Listing,
+        flow: Option<Flow>,
+    ) -> Result<(Request, Bounds), RouteError> {
+        let mut request = Request::parse(self.route, &self.body, listing.offer.default_max_tokens)?;
+        let bounds = flow.map_or(request.bounds, |flow| flow.apply(&mut request));
+        Ok((request, bounds))
+    }
+
+    /// Says which part of the request makes most of its cost at a service.
+    pub(super) fn largest_part(&self, listing: &Listing, card: ModelCard) -> Option<String> {
+        let ((request, Bounds { input, output, .. }), prices) =
+            (self.bounds(listing, Flow::of(&card)).ok()?, listing.offer.prices);
+        let text = request.bounds.likely_input * 4;
+        Some(if prices.output * output > prices.input * input {
+            format!(
+                "Most of the request's cost is for up to {output} output tokens, which max_tokens can lower"
+            )
+        } else if request.media > 0 && input > text * 2 {
+            let count = request.media;
+            format!(
+                "Most of the request's cost is for its {count} pictures or other media, with which the prompt can be {input} tokens"
+            )
+        } else {
+            format!("Most of the request's cost is for its prompt, which can be {input} tokens")
+        })
     }
 
     pub(super) async fn reserve(
         &self,
         Candidate { listing, worth, .. }: &Candidate,
+        card: ModelCard,
         has_fallback: bool,
         rules: &Rules,
         journal: &Journal,
     ) -> Result<Purchase, RouteError> {
-        let request = Request::parse(self.route, &self.body, listing.offer.default_max_tokens)?;
-        let order = Order {
-            listing: listing.clone(),
-            route: self.route,
-            body: self.body.clone(),
-            cost: listing.cost(request.bounds),
-            has_fallback,
-            most_bytes: rules.max_response,
-            timeout: rules.timeout,
+        let reserve = async |flow| {
+            let (request, bounds) = self.bounds(listing, flow)?;
+            let order = Order {
+                route: self.route,
+                body: self.body.clone(),
+                flow,
+                has_fallback,
+                ..Order::new(listing.clone(), listing.cost(bounds), *worth, rules)
+            };
+            let model = request.model.unwrap_or_else(|| listing.offer.model.clone());
+            order.reserve(model, self.key, journal).await
         };
-        let model = request.model.unwrap_or_else(|| listing.offer.model.clone());
-        order.reserve(model, *worth, self.key, rules, journal).await
+        let flow = Flow::of(&card);
+        let narrow = flow.map(|flow| flow.narrowed(listing.offer.default_max_tokens));
+        match reserve(flow).await {
+            // With no limit, an answer runs to the end of the budget, however near that is.
+            Err(error)
+                if error.lifted_by().is_some() && !self.request.has_limit && narrow != flow =>
+            {
+                reserve(narrow).await
+            }
+            reserved => reserved,
+        }
     }
 }
 
@@ -66,16 +111,7 @@ impl Purchase {
         journal: &Journal,
     ) -> Result<Self, RouteError> {
         let (cost, model) = (listing.flat_price, listing.offer.model.clone());
-        let order = Order {
-            listing: listing.into(),
-            route: Route::Chat,
-            body: Arc::default(),
-            cost,
-            has_fallback: false,
-            most_bytes: rules.max_response,
-            timeout: rules.timeout,
-        };
-        order.reserve(model, worth, key, rules, journal).await
+        Order::new(listing.into(), cost, worth, rules).reserve(model, key, journal).await
     }
 }
 
@@ -83,16 +119,11 @@ impl Order {
     async fn reserve(
         self,
         model: String,
-        worth: Amount,
         key: Option<&str>,
-        rules: &Rules,
         journal: &Journal,
     ) -> Result<Purchase, RouteError> {
-        let (listing, began) = (&self.listing, Instant::now());
-        let (in_coins, limit) = (self.cost.at(worth), rules.per_request);
-        if in_coins > limit {
-            return Err(Error::RequestTooDear { cost: in_coins, limit }.into());
-        }
+        let (listing, worth) = (&self.listing, self.worth);
+        let in_coins = self.within_limit(self.cost)?;
         let entry = Entry {
             key: key.unwrap_or_default().into(),
             market: listing.market.into(),
@@ -102,27 +133,15 @@ impl Order {
             currency: listing.currency.clone(),
             worth,
         };
-        loop {
-            let released = journal.released.notified();
-            let order = self.clone();
-            let (journal, entry, per_day) = (journal.clone(), entry.clone(), rules.per_day);
-            let patient = began.elapsed() < WAIT_FOR_ROOM;
+        let reserve = || {
+            let (order, journal, entry) = (self.clone(), journal.clone(), entry.clone());
             // In a task of its own, so that a reservation gets an owner even if the caller has left.
             let admission = tokio::spawn(async move {
-                match journal.reserve(entry, in_coins, per_day).await? {
-                    Admission::Reserved(row, room) => {
-                        Ok(Some(Purchase::new(order, journal, row, room.per(worth))))
-                    }
-                    Admission::Crowded(_) if patient => Ok(None),
-                    Admission::Crowded(over) | Admission::Refused(over) => {
-                        Err(RouteError::from(over))
-                    }
-                }
+                let admission = journal.reserve(entry, in_coins, order.daily).await?;
+                Ok(admission.map(|(row, room)| Purchase::new(order, journal, row, room.per(worth))))
             });
-            match admission.await.map_err(|error| StoreError(error.to_string()))?? {
-                Some(purchase) => return Ok(purchase),
-                None => drop(timeout(POLL_FOR_ROOM, released).await),
-            }
-        }
+            async { admission.await.map_err(|error| StoreError(error.to_string()))? }
+        };
+        Ok(journal.wait_for_room(WAIT_FOR_ROOM, reserve).await??)
     }
 }

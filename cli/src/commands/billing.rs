@@ -1,11 +1,11 @@
 //! The three steps around a request that the user sends with a client of their own.
 
-use std::{collections::BTreeMap, process::ExitCode};
+use std::{collections::BTreeMap, path::PathBuf, process::ExitCode};
 
 use anyhow::{Result, anyhow};
 use clap::Args;
 use console::style;
-use infertab_broker::{HeaderOptions, Usage, Verdict, journal::Bill};
+use infertab_broker::{HeaderOptions, Invalid, Route, Usage, Verdict, journal::Bill};
 use infertab_protocol::{
     Address, Amount, parse_address,
     sse::{DONE, Event, Parser},
@@ -13,7 +13,7 @@ use infertab_protocol::{
 use serde_json::{Value, json};
 
 use crate::{
-    files::argument_or_stdin,
+    files::{self, argument_or_stdin},
     output::{Output, waiting},
     settings::Settings,
 };
@@ -28,12 +28,35 @@ struct Target {
 }
 
 #[derive(Args)]
+struct RequestFile {
+    /// The request's whole JSON body, or `-` for standard input. Pictures and tools need this
+    #[arg(long, value_name = "FILE")]
+    request: Option<PathBuf>,
+}
+
+impl RequestFile {
+    fn read(self) -> Result<Option<(Route, String)>> {
+        let Some(path) = self.request else { return Ok(None) };
+        let body = files::read_input(&path)?;
+        let route = Route::of_body(body.as_bytes())
+            .map_err(|error| anyhow!("{}: {error}", path.display()))?;
+        Ok(Some((route, body)))
+    }
+}
+
+#[derive(Args)]
 pub(crate) struct Headers {
     #[command(flatten)]
     target: Target,
     /// All the text of the prompt, or `-` to read it from standard input
-    #[arg(allow_hyphen_values = true)]
-    content: String,
+    #[arg(
+        allow_hyphen_values = true,
+        required_unless_present = "request",
+        conflicts_with = "request"
+    )]
+    content: Option<String>,
+    #[command(flatten)]
+    request: RequestFile,
     /// The request's output limit times its `n`, when it sets them
     #[arg(long, value_name = "TOKENS")]
     max_tokens: Option<u64>,
@@ -54,6 +77,8 @@ pub(crate) struct Verify {
     /// CONTENT is the whole response, as JSON or as a stream. Tool calls and reasoning need this
     #[arg(long)]
     response: bool,
+    #[command(flatten)]
+    request: RequestFile,
 }
 
 #[derive(Args)]
@@ -67,16 +92,22 @@ pub(crate) struct Settle {
 
 impl Headers {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
-        let (Target { provider, service }, content) =
-            (self.target, argument_or_stdin(self.content)?);
+        let (Target { provider, service }, request) = (self.target, self.request.read()?);
+        let content = self.content.map(argument_or_stdin).transpose()?.unwrap_or_default();
         let mut options = HeaderOptions::default();
         (options.max_tokens, options.prepay) = (self.max_tokens, self.prepay);
         let inference = settings.buyer().await?.0.inference();
-        let headers = waiting(
-            "Signing",
-            inference.request_headers_with(provider, &service, &content, options),
-        )
-        .await?;
+        let signing = async {
+            match &request {
+                Some((route, body)) => {
+                    inference
+                        .request_headers_for(provider, &service, *route, body.as_bytes(), options)
+                        .await
+                }
+                None => inference.request_headers_with(provider, &service, &content, options).await,
+            }
+        };
+        let headers = waiting("Signing", signing).await?;
         let lines: Vec<String> =
             headers.iter().map(|(name, value)| format!("{name}: {value}")).collect();
         output.result(&headers.iter().collect::<BTreeMap<_, _>>(), lines.join("\n"));
@@ -89,7 +120,10 @@ impl Verify {
         let (Target { provider, service }, content) =
             (self.target, argument_or_stdin(self.content)?);
         let parts = self.response.then(|| response_parts(&content)).transpose()?;
-        let inference = settings.buyer().await?.0.inference();
+        let (request, inference) = (self.request.read()?, settings.buyer().await?.0.inference());
+        if let Some((route, body)) = request {
+            inference.describe_request(provider, &self.chat_id, route, body.as_bytes()).await?;
+        }
         let verdict = match parts {
             Some(parts) => {
                 waiting(
@@ -115,9 +149,13 @@ impl Verify {
                 ExitCode::SUCCESS
             }
             Verdict::Invalid(reason) => {
+                let hint = match reason {
+                    Invalid::InputTokens { .. } => ". If it had pictures or tools, give --request",
+                    _ => "",
+                };
                 output.result(
                     &json!({"valid": false, "reason": reason.to_string()}),
-                    format!("✗ invalid, and nothing was paid: {reason}"),
+                    format!("✗ invalid, and nothing was paid: {reason}{hint}"),
                 );
                 ExitCode::FAILURE
             }

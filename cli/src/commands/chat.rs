@@ -10,6 +10,7 @@ use infertab_broker::{
 use infertab_markets::lightning::SAT;
 use infertab_protocol::{
     Amount, Answer,
+    flow::CUT_FIELD,
     text::one_line,
     tuning::{ADAPTER_PREFIX, JobId},
 };
@@ -43,7 +44,7 @@ pub(crate) struct Chat {
     /// A system message
     #[arg(long, value_name = "TEXT")]
     system: Option<String>,
-    /// The longest answer [default: the service's limit]
+    /// The longest answer [default: to the model's end]
     #[arg(long, value_name = "TOKENS", value_parser = clap::value_parser!(u32).range(1..))]
     max_tokens: Option<u32>,
     /// The sampling temperature
@@ -61,6 +62,9 @@ struct Turn {
     fee: Amount,
     currency: String,
     receipt: Value,
+    /// Why the answer ends before the model had finished.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cut: Option<String>,
 }
 
 struct Client {
@@ -244,6 +248,7 @@ impl Chat {
             }
             turn.id = chunk["id"].as_str().map_or(turn.id, String::from);
             turn.content += &text;
+            turn.cut = chunk[CUT_FIELD]["message"].as_str().map(one_line).or(turn.cut);
         }
         drop((wait, chunks));
         if !output.json && !turn.content.is_empty() {
@@ -261,6 +266,7 @@ impl Chat {
             messages.extend([question, message("assistant", &turn.content)]);
         }
         if !output.json {
+            turn.cut.iter().for_each(note);
             note(match &bill {
                 None if client.listing.currency == SAT => {
                     "stopped. `infertab usage` shows what was paid ahead".into()

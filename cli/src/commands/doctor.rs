@@ -107,11 +107,14 @@ impl Doctor {
         let (mut findings, rules) = (Findings::default(), settings.rules(self.routing));
         let on_ledger = settings.uses_ledger(&rules);
         let (chain, key) = if on_ledger { findings.chain(settings).await } else { (None, None) };
-        let wait = spinner("Checking");
+        let (rules, wait) = (settings.rules_on(chain.as_ref(), rules), spinner("Checking"));
         let journal = findings
             .check("budget", Some(()), async |()| {
                 let journal = settings.journal().await?;
-                let (used, limit) = (journal.used_today().await?, rules.per_day);
+                let (used, limit) = match rules.ledger_per_day {
+                    Some(limit) => (journal.used_today_on_ledger().await?, limit),
+                    None => (journal.used_today().await?, rules.per_day),
+                };
                 let share = format!("{used} of {limit} coins are used today");
                 anyhow::ensure!(
                     used < limit,

@@ -1,9 +1,13 @@
 //! What the settings build: brokers and the journal.
 
+use std::time::Duration;
+
 use alloy::signers::local::PrivateKeySigner;
 use anyhow::Result;
 use infertab_bindings::Chain;
-use infertab_broker::{Broker, Builder, Error, journal::Journal, routing::Rules, store::FileStore};
+use infertab_broker::{
+    Broker, Budget, Builder, Error, journal::Journal, routing::Rules, store::FileStore,
+};
 
 use super::{RoutingFlags, Settings, shopping};
 use crate::keys;
@@ -12,8 +16,9 @@ const JOURNAL: &str = "journal.db";
 
 impl Settings {
     fn builder(&self, chain: Chain, key: Option<PrivateKeySigner>) -> Builder<Chain> {
+        let budget = self.budgets.over(Budget::usual_on(chain.rpc()));
         let mut builder =
-            Broker::on(chain).store(FileStore::new(self.home.join("tabs"))).budget(self.budget);
+            Broker::on(chain).store(FileStore::new(self.home.join("tabs"))).budget(budget);
         if let Some(key) = key {
             builder = builder.signer(key);
         }
@@ -61,13 +66,20 @@ impl Settings {
         journal: &Journal,
     ) -> Result<Broker> {
         let audit = shopping::audit(&self.tokenizers, self.token_tolerance)?;
-        Ok(self.builder(chain, key).journal(journal.clone()).audit(audit).build()?)
+        // A router has time limits of its own, and nothing else here waits for an answer.
+        let builder = self.builder(chain, key).silence(Duration::from_secs(u32::MAX.into()));
+        Ok(builder.journal(journal.clone()).audit(audit).build()?)
     }
 
     pub(crate) fn rules(&self, flags: RoutingFlags) -> Rules {
         let mut rules = flags.rules(&self.routing);
-        rules.per_request = self.budget.per_request;
-        rules.per_day = self.daily_limit.unwrap_or(rules.per_day);
+        self.budgets.apply(&mut rules, false);
+        rules
+    }
+
+    /// The rules once it is known which chain the ledger is on.
+    pub(crate) fn rules_on(&self, chain: Option<&Chain>, mut rules: Rules) -> Rules {
+        self.budgets.apply(&mut rules, chain.is_some_and(|chain| chain.rpc().is_dev()));
         rules
     }
 }

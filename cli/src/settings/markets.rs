@@ -68,6 +68,7 @@ impl Settings {
         } else {
             names(&rules, &[infertab_zerog::MARKET])
         };
+        let rules = self.rules_on(broker.as_ref().map(Broker::chain), rules);
         let mut router = Router::builder(journal.clone(), rules);
         if let Some(broker) = &broker {
             router = router.market(broker.inference());

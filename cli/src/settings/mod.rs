@@ -1,6 +1,7 @@
 //! Settings, from flag, then environment, then config file.
 
 mod brokers;
+mod budgets;
 mod markets;
 mod nostr;
 mod shopping;
@@ -12,10 +13,10 @@ use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 use infertab_bindings::{Chain, Network};
 use infertab_broker::{
-    Audit, Budget, Reach,
+    Audit, Reach,
     attestation::{Measurement, Policy, Tcb},
 };
-use infertab_protocol::{Address, Amount, Coins, parse_address, text};
+use infertab_protocol::{Address, Coins, parse_address, text};
 use serde::Deserialize;
 use url::Url;
 
@@ -61,51 +62,8 @@ pub(crate) struct Flags {
     /// A file with the keystore's password, used before INFERTAB_PASSWORD and a prompt
     #[arg(long, global = true, value_name = "FILE")]
     password_file: Option<PathBuf>,
-    /// The most that this device signs for with one provider [default: 1, and 2 on 0G]
-    #[arg(
-        long,
-        global = true,
-        env = "INFERTAB_BUDGET",
-        value_name = "AMOUNT",
-        allow_hyphen_values = true
-    )]
-    budget: Option<Amount>,
-    /// The most that one request may be able to cost [default: 0.1]
-    #[arg(
-        long,
-        global = true,
-        env = "INFERTAB_REQUEST_LIMIT",
-        value_name = "AMOUNT",
-        allow_hyphen_values = true
-    )]
-    request_limit: Option<Amount>,
-    /// The most that `chat` and `proxy` spend in a UTC day [default: 1]
-    #[arg(
-        long,
-        global = true,
-        env = "INFERTAB_DAILY_LIMIT",
-        value_name = "AMOUNT",
-        allow_hyphen_values = true
-    )]
-    daily_limit: Option<Amount>,
-    /// How much moves to a sub-account that runs low [default: 0.1]
-    #[arg(
-        long,
-        global = true,
-        env = "INFERTAB_TOP_UP",
-        value_name = "AMOUNT",
-        allow_hyphen_values = true
-    )]
-    top_up: Option<Amount>,
-    /// The most that one fine-tuning job may cost [default: 1]
-    #[arg(
-        long,
-        global = true,
-        env = "INFERTAB_JOB_LIMIT",
-        value_name = "AMOUNT",
-        allow_hyphen_values = true
-    )]
-    job_limit: Option<Amount>,
+    #[command(flatten)]
+    budgets: budgets::Budgets,
     /// Recount a model's bills with its tokenizer.json. It can be repeated
     #[arg(long = "tokenizer", global = true, env = "INFERTAB_TOKENIZERS", value_name = "MODEL=FILE", value_delimiter = ',', value_parser = shopping::parse_tokenizer)]
     tokenizers: Vec<(String, PathBuf)>,
@@ -157,6 +115,7 @@ struct File {
     request_limit: Option<Coins>,
     daily_limit: Option<Coins>,
     top_up: Option<Coins>,
+    lost_limit: Option<Coins>,
     job_limit: Option<Coins>,
     #[serde(default)]
     require_attestation: bool,
@@ -205,8 +164,7 @@ pub(crate) struct Settings {
     require_attestation: bool,
     rpc_url: Option<String>,
     ledger: Option<Address>,
-    budget: Budget,
-    daily_limit: Option<Amount>,
+    budgets: budgets::Budgets,
     reach: Option<Reach>,
     tokenizers: BTreeMap<String, PathBuf>,
     token_tolerance: u8,
@@ -214,8 +172,6 @@ pub(crate) struct Settings {
     pub(crate) proxy: ProxyFile,
     nostr: infertab_markets::Options,
     zerog: zerog::ZerogFlags,
-    /// 0G has another default.
-    chosen_budget: Option<Amount>,
 }
 
 pub(crate) fn default_home() -> Result<PathBuf> {
@@ -257,15 +213,7 @@ impl Settings {
             .transpose()
             .map_err(|error| faulty(format!("`ledger`: {error}")))?;
 
-        let mut budget = Budget::default();
-        for (limit, flag, stored) in [
-            (&mut budget.per_provider, flags.budget, file.budget),
-            (&mut budget.per_request, flags.request_limit, file.request_limit),
-            (&mut budget.top_up, flags.top_up, file.top_up),
-            (&mut budget.per_job, flags.job_limit, file.job_limit),
-        ] {
-            *limit = flag.or(stored.map(|coins| coins.0)).unwrap_or(*limit);
-        }
+        let budgets = flags.budgets.or(&file);
         let mut attestation = Policy::default();
         attestation.measurements = list(flags.measurements, &file.measurements).map_err(faulty)?;
         attestation.allowed_tcb = list(flags.allow_tcb, &file.allow_tcb).map_err(faulty)?;
@@ -284,9 +232,7 @@ impl Settings {
         let reach = private.map(|private| if private { Reach::Anywhere } else { Reach::Public });
         Ok(Self {
             zerog: flags.zerog.or(file.zerog),
-            chosen_budget: flags.budget.or(file.budget.map(|coins| coins.0)),
             nostr: flags.nostr.options(file.nostr, reach)?,
-            daily_limit: flags.daily_limit.or(file.daily_limit.map(|coins| coins.0)),
             reach,
             tokenizers: stored.chain(flags.tokenizers).collect(),
             token_tolerance: flags
@@ -304,7 +250,7 @@ impl Settings {
             ledger: flags.ledger.or(ledger),
             require_attestation: flags.require_attestation || file.require_attestation || implied,
             attestation,
-            budget,
+            budgets,
             home,
         })
     }

@@ -52,10 +52,13 @@ pub(crate) struct RoutingFlags {
     /// Buy only in this market. It can be repeated [default: all that are set up, except d4]
     #[arg(long = "market", env = "INFERTAB_MARKETS", value_name = "NAME", value_delimiter = ',', value_parser = MARKETS, ignore_case = true)]
     markets: Vec<String>,
-    /// The longest that an answer may take [default: 900]
+    /// The longest that an answer may take, however well it flows [default: 86400]
     #[arg(long, env = "INFERTAB_TIMEOUT", value_name = "SECONDS")]
     timeout: Option<NonZeroU32>,
-    /// The longest wait for each chunk of a stream [default: 120]
+    /// The longest wait for an answer or more of it, keep-alives aside [default: 1800, or --timeout]
+    #[arg(long, env = "INFERTAB_OUTPUT_TIMEOUT", value_name = "SECONDS")]
+    output_timeout: Option<NonZeroU32>,
+    /// The longest that a stream may send no chunk and no keep-alive [default: 120]
     #[arg(long, env = "INFERTAB_CHUNK_TIMEOUT", value_name = "SECONDS")]
     chunk_timeout: Option<NonZeroU32>,
     /// The largest response [default: 64]
@@ -74,6 +77,7 @@ pub(super) struct RoutingFile {
     deny: Vec<Seller>,
     markets: Vec<MarketName>,
     timeout: Option<NonZeroU32>,
+    output_timeout: Option<NonZeroU32>,
     chunk_timeout: Option<NonZeroU32>,
     max_response_mib: Option<NonZeroU32>,
 }
@@ -133,7 +137,10 @@ impl RoutingFlags {
         let stored = || file.markets.iter().map(|market| market.0.clone()).collect();
         rules.markets = if self.markets.is_empty() { stored() } else { self.markets };
         rules.markets.iter_mut().for_each(|market| market.make_ascii_lowercase());
-        rules.timeout = self.timeout.or(file.timeout).map_or(rules.timeout, seconds);
+        let timeout = self.timeout.or(file.timeout);
+        rules.timeout = timeout.map_or(rules.timeout, seconds);
+        let output_timeout = self.output_timeout.or(file.output_timeout).or(timeout);
+        rules.output_timeout = output_timeout.map_or(rules.output_timeout, seconds);
         rules.chunk_timeout =
             self.chunk_timeout.or(file.chunk_timeout).map_or(rules.chunk_timeout, seconds);
         let size = self.max_response_mib.or(file.max_response_mib);

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use clap::Args;
-use infertab_broker::journal::Journal;
+use infertab_broker::{Budget, journal::Journal};
 use infertab_zerog::{Buyer, Chain, Network, Options, WARNING};
 use serde::Deserialize;
 use url::Url;
@@ -72,9 +72,9 @@ impl Settings {
 
     pub(crate) async fn zerog_buyer(&self, journal: Journal) -> Result<Buyer> {
         let (chain, mut options) = (self.zerog_chain().await?, Options::default());
-        options.budget = self.chosen_budget.unwrap_or(options.budget);
+        options.budget = self.budgets.budget.unwrap_or(options.budget);
         (options.top_up, options.reach, options.require_attestation) =
-            (self.budget.top_up, self.reach, self.require_attestation);
+            (self.budgets.over(Budget::default()).top_up, self.reach, self.require_attestation);
         options.quotes =
             (self.require_attestation || !self.zerog.skip_quotes).then(|| self.attestation.clone());
         options.pccs = self.zerog.pccs.clone().or(options.pccs);
@@ -88,6 +88,6 @@ impl Settings {
     }
 
     pub(crate) fn job_limit(&self) -> infertab_protocol::Amount {
-        self.budget.per_job
+        self.budgets.over(Budget::default()).per_job
     }
 }

@@ -10,7 +10,7 @@ use infertab_broker::{
     Broker,
     routing::{Carried, Delivery, Listing, Market, Purchase, currency_of_chain},
 };
-use infertab_protocol::{Address, Answer, Offer, Signature, SignedReceipt};
+use infertab_protocol::{Address, Offer, Signature, SignedReceipt};
 use nostr::event::Event;
 use serde_json::{Value, json};
 
@@ -21,6 +21,9 @@ use super::{
     prompt::{Prompt, Question, terms},
 };
 use crate::{buyer::chat, event::Read};
+
+/// How often one request is made, while the broker mends what it was refused for.
+const MOST_TRIES: u32 = 3;
 
 /// The experts whose key a provider on the ledger has vouched for, at its prices on chain.
 pub struct Nip174OnLedger {
@@ -55,37 +58,25 @@ impl Nip174OnLedger {
 /// The pieces of the answer, which is verified and paid before the stream ends.
 fn answer(
     mut prompt: Prompt,
-    carried: Carried,
+    mut carried: Carried,
+    mut next: Option<Value>,
 ) -> impl Stream<Item = Result<Value, infertab_broker::Error>> {
-    let mut open = Unpaid(Some(carried));
     async_stream::try_stream! {
-        let (mut answer, mut receipt) = (Answer::default(), None);
-        while let Some(piece) = prompt.next().await? {
+        let mut receipt = None;
+        while let Some(piece) = next {
             match piece["receipt"].as_str() {
                 Some(text) => receipt = SignedReceipt::decode(text).ok(),
                 None => {
-                    answer.absorb(&piece["choices"]);
+                    carried.receive(&piece["choices"]);
                     yield piece;
                 }
             }
+            next = prompt.next().await?;
         }
-        if let Some(carried) = open.0.take() {
-            let payment = carried.accept(&answer, receipt).await?;
-            // If this is lost, the next request's voucher pays.
-            prompt.tell(&json!({"method": LEDGER, "payment": payment})).await.ok();
-        }
-    }
-}
-
-/// Frees the advance of a request that ends without a receipt.
-struct Unpaid(Option<Carried>);
-
-impl Drop for Unpaid {
-    fn drop(&mut self) {
-        if let (Some(carried), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current())
-        {
-            runtime.spawn(carried.fail());
-        }
+        let answer = carried.receive(&Value::Null).clone();
+        let payment = carried.accept(&answer, receipt).await?;
+        // If this is lost, the next request's voucher pays.
+        prompt.tell(&json!({"method": LEDGER, "payment": payment})).await.ok();
     }
 }
 
@@ -150,20 +141,33 @@ impl Market for Nip174OnLedger {
         }
         let request = chat::parse(purchase.body())?;
         let body = request.to_string();
-        let question = Question {
-            format: OPENAI,
-            payload: &body,
-            method: LEDGER,
-            service: Some(&offer.name),
-            credit: None,
-        };
-        let (mut prompt, quote) =
-            Prompt::send(&self.experts.buyer, &profile, question, purchase.most_bytes()).await?;
-        terms(&quote, LEDGER)?;
-        let carried =
-            self.broker.inference().carry(&purchase, provider, &offer, body.as_bytes()).await?;
-        prompt.prove(json!({"method": LEDGER, "header": carried.header()})).await;
-        deliver(answer(prompt, carried), &offer.model, request["stream"] == true).await
+        let (buyer, inference, mut tries) = (&self.experts.buyer, self.broker.inference(), 0);
+        loop {
+            tries += 1;
+            let question = Question {
+                format: OPENAI,
+                payload: &body,
+                method: LEDGER,
+                service: Some(&offer.name),
+                credit: None,
+            };
+            let (mut prompt, quote) =
+                Prompt::send(buyer, &profile, question, purchase.most_bytes()).await?;
+            terms(&quote, LEDGER)?;
+            let carried = inference.carry(&purchase, provider, &offer, body.as_bytes()).await?;
+            prompt.prove(json!({"method": LEDGER, "header": carried.header()})).await;
+            match (prompt.next().await, prompt.refusal.take()) {
+                (Err(_), Some(fault)) => {
+                    if !carried.refuse(&fault).await? || tries == MOST_TRIES {
+                        return Err(infertab_broker::Error::Refused(fault));
+                    }
+                }
+                (first, _) => {
+                    let pieces = answer(prompt, carried, first?);
+                    return deliver(pieces, &offer.model, request["stream"] == true).await;
+                }
+            }
+        }
     }
 
     fn requires_attestation(&self) -> bool {

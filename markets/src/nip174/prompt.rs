@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use infertab_protocol::Fault;
 use nostr::{event::Event, key::Keys};
 use serde_json::{Value, json, value::RawValue};
 use tokio::time::{sleep, timeout};
@@ -44,6 +45,8 @@ pub(super) struct Prompt {
     /// What has come of the stream, and is no whole line or character yet.
     rest: Vec<u8>,
     ended: bool,
+    /// What the gateway said, when it refused a request on the ledger.
+    pub(super) refusal: Option<Fault>,
 }
 
 impl Prompt {
@@ -119,6 +122,7 @@ impl Prompt {
                 stream: None,
                 rest: Vec::new(),
                 ended: false,
+                refusal: None,
             },
             quote,
         ))
@@ -180,6 +184,8 @@ impl Prompt {
             return Ok(());
         }
         let reply = self.line.read(&event)?;
+        let fault = reply.get("fault").map(Value::to_string);
+        self.refusal = fault.map(|fault| Fault::from_response(502, fault.as_bytes()));
         chat::unless_error(&reply)?;
         match stream_of(&event, &self.line.keys)? {
             _ if self.stream.is_some() => {}

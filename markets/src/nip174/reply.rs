@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use infertab_protocol::{RECEIPT_HEADER, sse};
+use infertab_protocol::{Fault, RECEIPT_HEADER, sse};
 use infertab_provider::Delivery;
 use nostr::event::Event;
 use serde_json::{Value, json};
@@ -74,6 +74,12 @@ impl<'a> Outbox<'a> {
 
     pub(super) async fn refuse(&self, words: &str) -> Result<(), Error> {
         self.send([self.line.message(REPLY, &json!({"error": words}))?]).await
+    }
+
+    /// A broker acts on the `fault`, and any other client shows the words.
+    pub(super) async fn refuse_with(&self, fault: &Fault) -> Result<(), Error> {
+        let refusal = json!({"error": fault.message, "fault": fault.body()["error"]});
+        self.send([self.line.message(REPLY, &refusal)?]).await
     }
 
     async fn open_stream(&self) -> Result<Writer, Error> {

@@ -193,12 +193,13 @@ impl Deal<'_> {
             let header = BillingHeader::decode(header).map_err(|error| {
                 Error::Request(format!("the billing header cannot be read: {error}"))
             })?;
-            let delivery = self
-                .stand
-                .counter
-                .sell_on_ledger(&offer.service, Route::Chat, body.clone().into(), header)
-                .await?;
-            self.outbox.deliver(delivery, Form { receipt: true, ..*form }).await
+            let (counter, body) = (&self.stand.counter, body.clone().into());
+            match counter.sell_on_ledger(&offer.service, Route::Chat, body, header).await {
+                Ok(delivery) => {
+                    self.outbox.deliver(delivery, Form { receipt: true, ..*form }).await
+                }
+                Err(fault) => self.outbox.refuse_with(&fault).await,
+            }
         };
         Some(match sale.await {
             Err(error) => self.outbox.refuse(&error.for_customer()).await,

@@ -1,28 +1,29 @@
 //! Decides whether a billing header pays for a request, and keeps its reservation until it ends.
 
+mod attended;
 mod checks;
+mod extend;
 mod introduce;
 mod lane;
 mod refusals;
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::time::Duration;
 
 use infertab_protocol::{
     Address, Amount, B256, BillingHeader, ChatId, Fault, Offer, Payment, SignedReceipt,
 };
 pub(crate) use lane::Place;
-pub(crate) use refusals::{stopping, too_many};
-use tokio::time::{Instant, sleep, timeout};
+pub(crate) use refusals::{context_changed, stopping, too_many};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
 
-use self::{introduce::Newcomers, lane::Lanes};
+use self::{attended::Attended, introduce::Newcomers, lane::Lanes};
 use crate::{
     Config, Error, Till,
     account::{Moment, Shortfall},
-    book::{Request, Scope},
+    book::{Allowed, Flowing, Request, Scope},
     config::seconds,
     watch::Watch,
 };
@@ -45,15 +46,13 @@ pub(crate) struct Gate {
     attended: Attended,
 }
 
-/// How many tasks here are seeing to each request. Copies of one header can arrive together.
-#[derive(Clone, Default)]
-struct Attended(Arc<Mutex<HashMap<ChatId, usize>>>);
-
 /// A request whose header is genuine. While it lives, its reservation is not taken for abandoned.
 pub(crate) struct Visit {
     pub(crate) id: ChatId,
     pub(crate) voucher: B256,
     pub(crate) place: Place,
+    /// What its customer has allowed beyond the first window, as far as is known here.
+    pub(crate) allowed: watch::Sender<Allowed>,
     header: BillingHeader,
     attended: Attended,
 }
@@ -68,13 +67,8 @@ enum Attempt {
     Unconfirmed,
     /// It would fit if the user's other requests were over and paid.
     Crowded(Shortfall),
-    Short(Shortfall),
-}
-
-impl Attended {
-    fn counts(&self) -> MutexGuard<'_, HashMap<ChatId, usize>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
+    /// With its grant's highest voucher.
+    Short(Shortfall, Box<Payment>),
 }
 
 impl Visit {
@@ -90,10 +84,7 @@ impl Visit {
 
 impl Drop for Visit {
     fn drop(&mut self) {
-        let mut counts = self.attended.counts();
-        if let Some(others) = counts.remove(&self.id).filter(|count| *count > 1) {
-            counts.insert(self.id, others - 1);
-        }
+        self.attended.leave(self.id);
     }
 }
 
@@ -118,11 +109,12 @@ impl Gate {
         checks::terms(&header, offer, self.till.clock.now())?;
         self.recognise(&header.payment).await?;
         let (id, place) = (header.chat_id(), self.lanes.enter(header.payment.grant.message.user)?);
-        *self.attended.counts().entry(id).or_default() += 1;
-        Ok(Visit { id, voucher, place, header, attended: self.attended.clone() })
+        let allowed = self.attended.enter(id);
+        Ok(Visit { id, voucher, place, allowed, header, attended: self.attended.clone() })
     }
 
-    /// Records the voucher, marks the header used and reserves `cost`, all on disk.
+    /// Records the voucher, marks the header used and reserves `cost`, all on disk. A request
+    /// with a `window` of output can be extended beyond that.
     ///
     /// A request that fits once the user's other requests are over waits for them, so that a
     /// burst beyond the credit slows down and does not fail.
@@ -132,7 +124,13 @@ impl Gate {
         offer: &Offer,
         body: B256,
         cost: Amount,
+        window: Option<u64>,
     ) -> Result<(), Fault> {
+        let flowing = window.map(|output| Flowing {
+            price: offer.prices.output,
+            credit: offer.credit,
+            allowed: Allowed { output, cut: None },
+        });
         let signed_body = visit.header.terms.body;
         refusals::require(
             signed_body.is_zero() || signed_body == body,
@@ -145,17 +143,16 @@ impl Gate {
             if self.is_blind() {
                 return Err(refusals::blind());
             }
-            let credit =
-                if self.watch.age() > self.stale_after { Amount::ZERO } else { offer.credit };
+            let credit = offer.credit * self.gives_credit().into();
             let unpaid =
                 |shortfall| refusals::unpaid(shortfall, offer, self.till.provider, cost, credit);
-            match self.attempt(visit, cost, credit).await? {
+            match self.attempt(visit, cost, credit, flowing).await? {
                 Attempt::Admitted => return Ok(()),
                 Attempt::Refused(fault) => return Err(fault),
                 Attempt::Unread => self.introduce(&visit.header.payment).await?,
                 // A top-up or an acknowledgement may be newer than the last poll.
                 Attempt::Unacknowledged
-                | Attempt::Short(Shortfall::Funds { .. })
+                | Attempt::Short(Shortfall::Funds { .. }, _)
                 | Attempt::Crowded(Shortfall::Funds { .. })
                     if !has_news =>
                 {
@@ -167,7 +164,13 @@ impl Gate {
                 Attempt::Unacknowledged => {
                     return Err(refusals::unacknowledged(self.signer, self.till.provider));
                 }
-                Attempt::Short(shortfall) => return Err(unpaid(shortfall)),
+                Attempt::Short(shortfall, highest) => {
+                    return Err(refusals::behind(
+                        unpaid(shortfall),
+                        &visit.header.payment,
+                        *highest,
+                    ));
+                }
                 Attempt::Crowded(shortfall) if Instant::now() > give_up => {
                     return Err(unpaid(shortfall));
                 }
@@ -191,7 +194,18 @@ impl Gate {
         self.watch.age() > Duration::from_secs(self.till.chain.lock_time()) / 2
     }
 
-    async fn attempt(&self, visit: &Visit, cost: Amount, credit: Amount) -> Result<Attempt, Error> {
+    /// Credit is given only while the chain is in sight.
+    fn gives_credit(&self) -> bool {
+        self.watch.age() <= self.stale_after
+    }
+
+    async fn attempt(
+        &self,
+        visit: &Visit,
+        cost: Amount,
+        credit: Amount,
+        flowing: Option<Flowing>,
+    ) -> Result<Attempt, Error> {
         let (at, era, signer, gateway) =
             (self.moment(), self.watch.view().era, self.signer, self.till.name.clone());
         let (payment, admitted_at) = (visit.header.payment, self.till.clock.now());
@@ -203,18 +217,10 @@ impl Gate {
                     return Attempt::Refused(refusals::used());
                 }
                 let Some(line) = account.current(id, era) else { return Attempt::Unread };
-                // A revocation counts even when its block's time is ahead of this machine's clock.
-                if at.now >= line.ends_at || line.ends_at < grant.expiry {
-                    return Attempt::Refused(refusals::grant_ended());
+                if let Err(fault) = refusals::usable(line, account.epoch, at) {
+                    return Attempt::Refused(fault);
                 }
-                // A reorganisation can take back a registration or the start of an epoch.
-                if (line.payment.grant.signature.is_none() && !line.registered)
-                    || grant.epoch > account.epoch
-                {
-                    return Attempt::Refused(refusals::invalid(
-                        "its grant is not valid on the chain as it now is",
-                    ));
-                }
+                let highest = line.payment;
                 account.take(id, &payment, at);
                 if account.acknowledged_signer != Some(signer) {
                     return Attempt::Unacknowledged;
@@ -228,6 +234,7 @@ impl Gate {
                             admitted_at,
                             gateway: Some(gateway),
                             reserved: cost,
+                            flowing,
                             receipt: None,
                         });
                         Attempt::Admitted
@@ -246,7 +253,7 @@ impl Gate {
                     {
                         Attempt::Crowded(short)
                     }
-                    Err(short) => Attempt::Short(short),
+                    Err(short) => Attempt::Short(short, highest.into()),
                 }
             })
             .await
@@ -263,6 +270,7 @@ impl Gate {
                 if request.gateway.take().is_some() {
                     account.bill(grant, request.reserved, receipt.message.fee, at);
                     (account.last_answer, request.receipt) = (at.now, Some(receipt));
+                    request.flowing = None;
                 }
                 request.receipt.is_some()
             });
@@ -315,7 +323,7 @@ impl Gate {
                     let Some(request) = request else { return };
                     if request
                         .gateway
-                        .take_if(|gateway| *gateway != own || !attended.counts().contains_key(&id))
+                        .take_if(|gateway| *gateway != own || !attended.has(id))
                         .is_some()
                     {
                         tracing::warn!(%user, "released an abandoned request");

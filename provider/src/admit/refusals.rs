@@ -1,8 +1,8 @@
 //! What a customer is told when a request is not admitted.
 
-use infertab_protocol::{Address, Amount, Fault, FaultCode::*, Offer};
+use infertab_protocol::{Address, Amount, Fault, FaultCode::*, Offer, Payment};
 
-use crate::account::Shortfall;
+use crate::account::{Line, Moment, Shortfall};
 
 pub(super) fn require(holds: bool, reason: &str) -> Result<(), Fault> {
     if holds { Ok(()) } else { Err(invalid(reason)) }
@@ -10,6 +10,20 @@ pub(super) fn require(holds: bool, reason: &str) -> Result<(), Fault> {
 
 pub(super) fn invalid(reason: &str) -> Fault {
     Fault::new(HeaderInvalid, format!("the billing header is invalid: {reason}"))
+}
+
+/// Whether a grant can back new work, in an account whose epoch is `epoch`.
+pub(super) fn usable(line: &Line, epoch: u32, at: Moment) -> Result<(), Fault> {
+    let grant = line.payment.grant;
+    // A revocation counts even when its block's time is ahead of this machine's clock.
+    if at.now >= line.ends_at || line.ends_at < grant.message.expiry {
+        return Err(grant_ended());
+    }
+    // A reorganisation can take back a registration or the start of an epoch.
+    require(
+        (grant.signature.is_some() || line.registered) && grant.message.epoch <= epoch,
+        "its grant is not valid on the chain as it now is",
+    )
 }
 
 pub(super) fn unregistered() -> Fault {
@@ -59,6 +73,32 @@ pub(super) fn unacknowledged(signer: Address, provider: Address) -> Fault {
         "you have not acknowledged this provider's signer {signer}. Run `infertab ledger acknowledge {provider}`"
     );
     Fault::new(SignerNotAcknowledged, message)
+}
+
+pub(crate) fn context_changed() -> Fault {
+    Fault::new(
+        PriceChanged,
+        "the model's context is longer than the request's terms say, and nothing was charged. Read `models` again",
+    )
+}
+
+/// Shows a device that has lost count, as after a restore from a backup, what it has signed.
+pub(super) fn behind(mut fault: Fault, sent: &Payment, highest: Payment) -> Fault {
+    fault.highest = (highest.total > sent.total).then(|| highest.into());
+    fault
+}
+
+pub(super) fn unpaid_window(shortfall: Shortfall) -> Fault {
+    let (code, lacking, needed, owed) = match shortfall {
+        Shortfall::Vouchers { needed, owed } => (PaymentRequired, "your vouchers", needed, owed),
+        Shortfall::Funds { needed, owed } => {
+            (InsufficientBalance, "your sub-account", needed, owed)
+        }
+    };
+    let mut fault =
+        Fault::new(code, format!("more of this answer needs {needed} coins more in {lacking}"));
+    (fault.owed, fault.needed) = (Some(owed), Some(needed));
+    fault
 }
 
 /// `credit` is what was given, which is less than the offer's while the chain is out of sight.

@@ -13,7 +13,10 @@ use tokio::{
     time::timeout,
 };
 
-use super::sql::{Dialect, decode, encode, integer, parse, slots};
+use super::{
+    Flowing,
+    sql::{Dialect, decode, encode, integer, parse, slots},
+};
 use crate::{
     Error,
     account::{Account, Line, Moment},
@@ -40,6 +43,7 @@ pub(crate) struct Request {
     /// Who is running it, until it ends.
     pub(crate) gateway: Option<String>,
     pub(crate) reserved: Amount,
+    pub(crate) flowing: Option<Flowing>,
     pub(crate) receipt: Option<SignedReceipt>,
 }
 
@@ -156,15 +160,16 @@ async fn load(database: &mut AnyConnection, scopes: &[Scope]) -> Result<Rows, Er
     }
 
     let ids = scopes.iter().filter_map(|scope| scope.request).map(String::from).collect();
-    let sql = "SELECT id, customer, admitted_at, gateway, reserved, receipt FROM requests WHERE id";
-    let requests: Vec<(String, String, i64, String, String, String)> =
+    let sql = "SELECT id, customer, admitted_at, gateway, reserved, flowing, receipt FROM requests WHERE id";
+    let requests: Vec<(String, String, i64, String, String, String, String)> =
         select(database, sql, &ids).await?;
-    for (id, user, admitted_at, gateway, reserved, receipt) in requests {
+    for (id, user, admitted_at, gateway, reserved, flowing, receipt) in requests {
         let request = Request {
             user: parse(&user)?,
             admitted_at: admitted_at.unsigned_abs(),
             gateway: Some(gateway).filter(|gateway| !gateway.is_empty()),
             reserved: Amount::from_units(parse(&reserved)?),
+            flowing: (!flowing.is_empty()).then(|| decode(&flowing)).transpose()?,
             receipt: (!receipt.is_empty()).then(|| decode(&receipt)).transpose()?,
         };
         rows.requests.insert(parse(&id)?, Some(request));
@@ -217,6 +222,7 @@ async fn store(
             Number(integer(request.admitted_at)),
             Text(request.gateway.clone().unwrap_or_default()),
             Text(request.reserved.units().to_string()),
+            Text(request.flowing.as_ref().map(encode).transpose()?.unwrap_or_default()),
             Text(request.receipt.as_ref().map(encode).transpose()?.unwrap_or_default()),
         ]);
     }
@@ -231,7 +237,7 @@ async fn store(
     upsert(
         database,
         "requests",
-        &["id", "customer", "admitted_at", "gateway", "reserved", "receipt"],
+        &["id", "customer", "admitted_at", "gateway", "reserved", "flowing", "receipt"],
         requests,
     )
     .await

@@ -2,6 +2,7 @@
 
 mod batch;
 mod files;
+mod flowing;
 mod following;
 mod guests;
 mod jobs;
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 pub(crate) use batch::{Request, Scope};
 pub(crate) use files::FileRecord;
+pub(crate) use flowing::{Allowed, Flowing};
 pub(crate) use following::Followed;
 pub use guests::{GuestBook, GuestOrder};
 use infertab_protocol::{Address, ChatId, SignedReceipt};

@@ -24,10 +24,11 @@ use crate::{
     metrics::BookMetrics,
 };
 
-const MIGRATIONS: [(i64, &str, &str); 3] = [
+const MIGRATIONS: [(i64, &str, &str); 4] = [
     (1, "book", include_str!("migrations/1_book.sql")),
     (2, "fine tuning", include_str!("migrations/2_fine_tuning.sql")),
     (3, "guests", include_str!("migrations/3_guests.sql")),
+    (4, "flowing", include_str!("migrations/4_flowing.sql")),
 ];
 const MISSING: &str = "it has not been set up yet. `infertab provider serve` does that";
 /// Requests have random ids, so each dirties an index page of its own. A larger cache and rarer

@@ -14,9 +14,10 @@ use axum::{
 use bytes::Bytes;
 use futures::StreamExt;
 use infertab_protocol::{
-    BILLING_HEADER, BillingHeader, ChatId, Fault, FaultCode, Payment, RECEIPT_HEADER, Route,
-    SignedReceipt,
+    BILLING_HEADER, BillingHeader, ChatId, Fault, FaultCode, RECEIPT_HEADER, Route, SignedReceipt,
+    flow::{FLOW_HEADER, Flow},
 };
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tower_http::{
     cors::{AllowHeaders, AllowMethods, Any, CorsLayer},
@@ -24,11 +25,7 @@ use tower_http::{
 };
 
 use super::{quote::quote, tuning};
-use crate::{
-    book::Lookup,
-    config::seconds,
-    sale::{Delivery, Shop},
-};
+use crate::{Delivery, book::Lookup, config::seconds, shop::Shop};
 
 const MAX_HEADERS: usize = 16 << 10;
 const MAX_PAYMENT: usize = 4 << 10;
@@ -59,7 +56,8 @@ pub(crate) fn router(
         .route(&at("models"), get(models))
         .route(&at("ready"), get(ready))
         .route(&at("signature/{id}"), get(signature))
-        .route(&at("settle"), post(settle));
+        .route(&at("settle"), post(settle))
+        .route(&at("flow/{id}"), post(extend));
     for &route in Route::ALL {
         router = router.route(
             &at(route.path()),
@@ -143,7 +141,17 @@ async fn paid(
                 format!("the billing header cannot be read: {error}"),
             )
         })?;
+    let flow = headers
+        .get(FLOW_HEADER)
+        .map(|value| Flow::decode(&String::from_utf8_lossy(value.as_bytes())));
+    let flow = flow.transpose().map_err(|error| {
+        Fault::new(
+            FaultCode::HeaderInvalid,
+            format!("the {FLOW_HEADER} header cannot be read: {error}"),
+        )
+    })?;
     let mut order = shop.order(stall, route, header).await?;
+    order.flow = flow;
     let body =
         read(&shop, body, shop.limits.body_bytes.get() as usize, |count| order.hold(count)).await?;
     Ok(match shop.sell(order, body).await? {
@@ -199,7 +207,7 @@ async fn ready(
     Ok(Json(json!({"ready": true})))
 }
 
-// The last two routes ignore the service's name: a request can be paid for after its service is gone.
+// The last three routes ignore the service's name: a request can be paid for after its service is gone.
 
 async fn signature(
     State(shop): State<Arc<Shop>>,
@@ -224,13 +232,29 @@ async fn signature(
 }
 
 async fn settle(State(shop): State<Arc<Shop>>, body: Body) -> Result<Json<Value>, Refusal> {
-    let payment: Payment = serde_json::from_slice(
-        &read(&shop, body, MAX_PAYMENT, |_| Ok(())).await?,
-    )
-    .map_err(|error| {
-        Fault::new(FaultCode::InvalidRequest, format!("the body is not a payment: {error}"))
-    })?;
+    let payment = read_payment(&shop, body, "a payment").await?;
     Ok(Json(json!({"owed": shop.gate.settle(payment).await?})))
+}
+
+async fn extend(
+    State(shop): State<Arc<Shop>>,
+    Path((_, id)): Path<(String, String)>,
+    body: Body,
+) -> Result<Json<Value>, Refusal> {
+    let id = id.parse::<ChatId>();
+    let id = id.map_err(|error| Fault::new(FaultCode::InvalidRequest, error.to_string()))?;
+    shop.gate.extend(id, read_payment(&shop, body, "an extension").await?).await?;
+    Ok(Json(json!({})))
+}
+
+async fn read_payment<T: DeserializeOwned>(
+    shop: &Shop,
+    body: Body,
+    what: &str,
+) -> Result<T, Fault> {
+    serde_json::from_slice(&read(shop, body, MAX_PAYMENT, |_| Ok(())).await?).map_err(|error| {
+        Fault::new(FaultCode::InvalidRequest, format!("the body is not {what}: {error}"))
+    })
 }
 
 async fn no_route() -> Refusal {

@@ -12,7 +12,7 @@ use infertab_protocol::{
 };
 
 use super::http::Refusal;
-use crate::sale::Shop;
+use crate::shop::Shop;
 
 pub(super) async fn quote(
     State(shop): State<Arc<Shop>>,

@@ -11,7 +11,7 @@ use axum::{
 };
 use serde_json::json;
 
-use crate::sale::Shop;
+use crate::shop::Shop;
 
 pub(crate) fn health() -> Router<Arc<Shop>> {
     Router::new()

@@ -102,6 +102,11 @@ async fn chat(State(engine): State<Engine>, body: String) -> Response {
     let mut message = json!({"role": "assistant", "content": ANSWER});
     match prompt.as_str() {
         "crash" => return (StatusCode::INTERNAL_SERVER_ERROR, "out of memory").into_response(),
+        "busy" => {
+            let error = json!({"error": {"message": "overloaded"}});
+            return (StatusCode::SERVICE_UNAVAILABLE, Json(error)).into_response();
+        }
+        "talk" => return super::talker::talk(request).await,
         "refuse" => return (StatusCode::BAD_REQUEST, Json(error)).into_response(),
         "garbage" => return "<html>".into_response(),
         "slow" => tokio::time::sleep(Duration::from_millis(30)).await,

@@ -8,7 +8,9 @@ mod proxy;
 mod relay;
 mod rivals;
 mod scripted;
+mod talker;
 mod tee;
+mod wire;
 mod workshop;
 mod world;
 mod zerog;
@@ -27,9 +29,13 @@ pub(crate) use proxy::Proxy;
 pub(crate) use relay::{Relay, Relayed};
 pub(crate) use rivals::Rival;
 pub(crate) use scripted::Scripted;
+pub(crate) use talker::{TOKEN, speech};
 pub(crate) use tee::{Tee, sample};
+pub(crate) use wire::{Break, Wire};
 pub(crate) use workshop::{JOB_FEE, dataset};
-pub(crate) use world::{FEE, LOCK_TIME, PROVIDER, Response, World, chat_request, micro};
+pub(crate) use world::{
+    FEE, LOCK_TIME, PROVIDER, Response, WINDOW_AND_PROMPT, World, chat_request, micro,
+};
 pub(crate) use zerog::Zerog;
 
 pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");

@@ -84,9 +84,9 @@ impl Relay {
         *self.hook.lock().unwrap() = Some(Box::new(hook));
     }
 
-    /// Is down for the paths that end in this.
-    pub(crate) fn refuse(&self, ending: Option<&'static str>) {
-        *self.refused.lock().unwrap() = ending;
+    /// Is down for the paths that hold this.
+    pub(crate) fn refuse(&self, part: Option<&'static str>) {
+        *self.refused.lock().unwrap() = part;
     }
 
     pub(crate) fn behave(&self) {
@@ -105,7 +105,7 @@ async fn pass(State(relay): State<Relay>, request: Request) -> Response {
     relay.billing_headers.lock().unwrap().extend(billing);
     relay.header_names.lock().unwrap().extend(parts.headers.keys().map(ToString::to_string));
     let target = relay.targets.lock().unwrap().iter().cycle().nth(call % 64).cloned();
-    let refused = relay.refused.lock().unwrap().is_some_and(|end| parts.uri.path().ends_with(end));
+    let refused = relay.refused.lock().unwrap().is_some_and(|part| parts.uri.path().contains(part));
     let (target, method) = (target.filter(|_| !refused), parts.method.as_str().to_lowercase());
     let (Some(target), Ok(body)) = (target, to_bytes(body, usize::MAX).await) else {
         return StatusCode::BAD_GATEWAY.into_response();

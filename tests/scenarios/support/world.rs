@@ -24,6 +24,8 @@ use super::{ANSWER, Anvil, Engine, Relay, coins, key};
 pub(crate) const LOCK_TIME: u64 = 3600;
 /// The stand-in's usual answer: 10 input tokens at one millionth, and 4 output tokens at four.
 pub(crate) const FEE: Amount = micro(26);
+/// More than a short prompt and one window of output can cost.
+pub(crate) const WINDOW_AND_PROMPT: Amount = micro(4700);
 pub(crate) const PROVIDER: u8 = 200;
 
 pub(crate) const fn micro(millionths: u128) -> Amount {
@@ -100,7 +102,8 @@ pub(crate) fn chat_request(prompt: &str) -> CreateChatCompletionRequest {
 }
 
 impl World {
-    /// A request can cost about 0.0005, so this credit covers a few at once.
+    /// A request by hand can cost about 0.0005, so this credit covers a few at once. It does not
+    /// cover a window of output.
     pub(crate) async fn new() -> Self {
         Self::with_credit("0.002").await
     }

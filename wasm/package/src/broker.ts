@@ -104,13 +104,14 @@ export class Broker extends FineTuning {
   }
 
   /**
-   * Headers that pay for one request. `content` is all the text of its prompt. The first call for
-   * a provider asks the wallet for one transaction and one signature.
+   * Headers that pay for one request. `content` is its body as an object, which pictures and tools
+   * need, or all the text of its prompt. The first call for a provider asks the wallet for one
+   * transaction and one signature.
    */
   getInferenceRequestHeaders(
     provider: string,
     service: string,
-    content: string,
+    content: string | object,
     options: HeaderOptions = {},
   ): Promise<Record<string, string>> {
     const { maxTokens, prepay = false } = options
@@ -118,7 +119,9 @@ export class Broker extends FineTuning {
       if (maxTokens !== undefined && !(Number.isInteger(maxTokens) && maxTokens >= 0 && maxTokens < 2 ** 31)) {
         throw new BrokerError('invalid_request', '`maxTokens` must be a whole number of tokens')
       }
-      return core.request_headers(...which(provider, service), text(content, 'content'), maxTokens, prepay)
+      const isBody = typeof content === 'object'
+      const prompt = isBody ? JSON.stringify(content) : text(content, 'content')
+      return core.request_headers(...which(provider, service), prompt, isBody, maxTokens, prepay)
     })
   }
 
@@ -134,16 +137,19 @@ export class Broker extends FineTuning {
 
   /**
    * Like `processInferenceResponse`, with the receipt or the reason. `answer` may also be the
-   * response or the list of its chunks, which tool calls and reasoning need.
+   * response or the list of its chunks, which tool calls and reasoning need. `request` is the
+   * request's body, for headers that were made from its text alone.
    */
   verifyInferenceResponse(
     provider: string,
     service: string,
     answer: string | object,
     chatID: string,
+    request?: object,
   ): Promise<Verdict> {
-    return this.#call((core) => {
+    return this.#call(async (core) => {
       const [target, id] = [which(provider, service), text(chatID, 'chatID')]
+      if (request !== undefined) await core.describe_request(target[0], id, JSON.stringify(request))
       return typeof answer === 'string'
         ? core.verify_text(...target, answer, id)
         : core.verify_response(...target, JSON.stringify(answer ?? null), id)

@@ -12,13 +12,16 @@ import { WalletWatch } from './watch.js'
 
 /** The limits on what a broker signs and moves by itself. */
 export interface Budget {
-  /** The most that this device signs for with one provider. Default: 1 coin. */
+  /** The most that this device signs for with one provider. Default: 1 coin, and 100,000 on a local chain. */
   perProvider?: Amount
-  /** The most that one request may be able to cost. Default: 0.1. */
+  /** The most that one request may cost. Default: 0.1, and 10 on a local chain. */
   perRequest?: Amount
   /** How much moves to a sub-account that runs low. Each move is a transaction. Default: 0.1. */
   topUp?: Amount
-  /** The most paid for responses that never arrived, between manual settlements. Default: 0.01. */
+  /**
+   * What responses that are lost in a row may cost before paying for more waits five minutes.
+   * Default: 0.01, and 10 on a local chain.
+   */
   lostResponses?: Amount
   /** The most that one fine-tuning job may cost. Default: 1. */
   perJob?: Amount

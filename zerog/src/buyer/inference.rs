@@ -128,7 +128,7 @@ impl Sent {
                             self.read(&serde_json::from_str(&data).unwrap_or_default())?;
                             yield data;
                         }
-                        sse::Event::Comment(_) => {}
+                        sse::Event::Comment(_) => self.purchase.keep_alive(),
                     }
                 }
             }

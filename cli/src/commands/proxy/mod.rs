@@ -5,6 +5,7 @@ use std::{io::IsTerminal, net::SocketAddr};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
+use infertab_broker::routing::LEDGER;
 use infertab_proxy::{Access, parse_origin};
 use serde_json::json;
 
@@ -97,8 +98,8 @@ impl Proxy {
         log_to(std::io::stderr, LogFormat::Text, std::io::stderr().is_terminal());
         allow_open_files();
         let rules = settings.rules(self.routing);
-        let daily_limit = rules.per_day;
         let (broker, router) = settings.router(rules).await?;
+        let (_, daily_limit) = router.rules().limits_in(LEDGER);
         let stop = signals::stop_requested()?;
         let proxy =
             infertab_proxy::Proxy::bind(listen, router, access).await?.with_options(options);

@@ -24,7 +24,7 @@ use infertab_protocol::{
 use serde::de::DeserializeOwned;
 
 use super::http::{Refusal, read};
-use crate::{admit::stopping, sale::Shop, tuning::Workshop};
+use crate::{admit::stopping, shop::Shop, tuning::Workshop};
 
 const MAX_JSON: usize = 64 << 10;
 

@@ -17,7 +17,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Caller, Refusal, agree, files, invalid, json, order, workshop};
-use crate::{sale::Shop, tuning::Object};
+use crate::{shop::Shop, tuning::Object};
 
 const EVENTS_AT_ONCE: u64 = 500;
 

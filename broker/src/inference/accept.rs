@@ -1,0 +1,123 @@
+//! Checking a receipt, and signing the total that pays for it.
+
+use infertab_protocol::{Address, Amount, Answer, B256, ChatId, Payment, Receipt, SignedReceipt};
+
+use super::{Errand, Inference, Reason};
+use crate::{
+    Error, Invalid,
+    tab::Tab,
+    ticket::State,
+    verify::{self, Evidence, TOKENS_IN_TRANSIT},
+};
+
+impl Inference {
+    /// Checks a receipt and, if it holds, signs and stores the total that pays for it.
+    pub(crate) async fn accept(
+        &self,
+        provider: Address,
+        id: ChatId,
+        receipt: Option<SignedReceipt>,
+        evidence: Evidence<'_>,
+        errand: &Errand,
+    ) -> Result<(Receipt, Payment), Error> {
+        let (mut entry, now) = (self.0.tab(provider).await?, self.0.clock.now());
+        let tab = entry.tab();
+        let ticket = tab.tickets.get(&id).ok_or(Invalid::UnknownRequest)?.clone();
+        let recounted = evidence.answer().and_then(|answer| self.recount(tab, id, answer));
+        let checked = receipt.as_ref().ok_or(Invalid::NoReceipt).and_then(|signed| {
+            verify::check(self.0.chain.domain(), &ticket, tab.signer, signed, &evidence, recounted)
+                .map(|()| signed)
+        });
+        let signed = match checked {
+            Ok(signed) => signed,
+            Err(reason) => {
+                let named = receipt.map(|signed| signed.message.model);
+                let relisted = reason == Invalid::Model
+                    && self.may_list(provider, &ticket.service, named).await;
+                if ticket.is_unresolved() && reason != Invalid::Failed {
+                    let accident = relisted || matches!(evidence, Evidence::Lost);
+                    tab.unexplained += ticket.cost * accident.into();
+                }
+                // What went wrong on the way may go right when the receipt is fetched again.
+                let astray = matches!(reason, Invalid::NoReceipt | Invalid::Signer(_))
+                    && !matches!(evidence, Evidence::Lost);
+                tab.close(id, if astray { State::Lost } else { State::Unpaid });
+                entry.save().await?;
+                return Err(if relisted { Error::Relisted } else { reason.into() });
+            }
+        };
+
+        let (fee, output) = (signed.message.fee, signed.message.usage.output_tokens);
+        // The service's default limit has risen since the request was priced.
+        if ticket.state != State::Paid
+            && ticket.most_output.is_some_and(|most| output > most)
+            && let Err(error) = self.room_for(fee, errand).await
+        {
+            tab.unexplained += ticket.cost * ticket.is_unresolved().into();
+            tab.close(id, State::Unpaid);
+            entry.save().await?;
+            return Err(error);
+        }
+        let due = tab.due(id, fee);
+        let arrived = evidence.answer().is_some()
+            || ticket.seen.is_some_and(|seen| output <= seen + TOKENS_IN_TRANSIT);
+        if !arrived && !ticket.pays_if_lost && !tab.pays_for_lost(self.0.budget, now) {
+            let (needed, budget) = (tab.written_off + due, self.0.budget.lost_responses);
+            return Err(Error::OverBudget { provider, needed, budget });
+        }
+        let device = self.device(tab, provider, due).await?;
+        let (total, reason) =
+            (tab.total_with(id, due, now), Reason::Receipt { id, receipt: signed, due });
+        errand
+            .tell(device.signing(self, tab, &ticket.service, &signed.message.model, total, reason))
+            .await?;
+        match arrived {
+            true => tab.written_off = Amount::ZERO,
+            false => tab.note_lost(due, now),
+        }
+        tab.accept(id, fee, now);
+        let payment = self.sign(&device, tab.total, B256::ZERO);
+        entry.save().await?;
+        Ok((signed.message.clone(), payment))
+    }
+
+    /// Whether the service may have changed its model to `named`. A chain that is out of reach
+    /// proves nothing against that.
+    async fn may_list(&self, provider: Address, service: &str, named: Option<String>) -> bool {
+        let listed = self.0.chain.service(provider, service).await;
+        listed.ok().is_none_or(|listed| Some(listed.offer.model) == named)
+    }
+
+    /// Makes room in the budgets for one request to cost `cost` in all.
+    pub(super) async fn room_for(&self, cost: Amount, errand: &Errand) -> Result<(), Error> {
+        let limit = self.0.budget.per_request;
+        match &errand.witness {
+            _ if cost > limit => Err(Error::RequestTooDear { cost, limit }),
+            Some(witness) => witness.grow(cost).await,
+            None => Ok(()),
+        }
+    }
+
+    /// The most that the token audit allows for `answer`. An adapter has its service's tokenizer.
+    fn recount(&self, tab: &Tab, id: ChatId, answer: &Answer) -> Option<u64> {
+        let ticket = tab.tickets.get(&id)?;
+        let model = &tab.services.get(&ticket.service)?.offer.model;
+        self.0.recount.as_ref()?.answer(model, answer, ticket.hidden)
+    }
+
+    /// The most output tokens that `answer` bears out.
+    pub(super) fn most_tokens(&self, tab: &Tab, id: ChatId, answer: &Answer) -> u64 {
+        answer.most_tokens().min(self.recount(tab, id, answer).unwrap_or(u64::MAX))
+    }
+
+    pub(crate) async fn close(
+        &self,
+        provider: Address,
+        id: ChatId,
+        state: State,
+    ) -> Result<(), Error> {
+        let mut entry = self.0.tab(provider).await?;
+        entry.tab().close(id, state);
+        Ok(entry.save().await?)
+    }
+}

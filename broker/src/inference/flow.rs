@@ -1,0 +1,139 @@
+//! Paying for an answer as it flows: one more window each time that the gateway asks.
+
+use infertab_protocol::{
+    Amount, Answer,
+    flow::{Cut, Extension, WINDOW},
+};
+use tokio::sync::mpsc;
+
+use super::{Reason, attempt::Sent, headers::LONGEST_ANSWER, remedies::Remedies};
+use crate::{Error, background::spawn, ticket::State};
+
+const SMALLEST_STEP: u64 = 16;
+
+/// Answers one stream's asks in a task of its own, so that no chunk waits for a payment.
+#[derive(Default)]
+pub(super) struct Extender(Option<mpsc::Sender<(u64, Answer)>>);
+
+impl Extender {
+    /// The gateway repeats an ask until it is met, so one that finds the queue full is dropped.
+    pub(super) fn ask(&mut self, sent: &Sent, used: u64, seen: &Answer) {
+        let asks = self.0.get_or_insert_with(|| {
+            let (asks, queue) = mpsc::channel(2);
+            spawn(sent.clone().meet(queue));
+            asks
+        });
+        if let Ok(place) = asks.try_reserve() {
+            place.send((used, seen.clone()));
+        }
+    }
+}
+
+impl Sent {
+    async fn meet(self, mut asks: mpsc::Receiver<(u64, Answer)>) {
+        let mut cut = None;
+        while let Some((used, seen)) = asks.recv().await {
+            if cut.is_none() {
+                cut = self.extend(used, &seen).await.err().and_then(|error| self.cut_by(&error));
+            }
+            if let Some(cut) = cut {
+                self.end(cut).await.ok();
+            }
+        }
+    }
+
+    /// `None` for a failure that may have passed by the next ask.
+    fn cut_by(&self, error: &Error) -> Option<Cut> {
+        let cut = match error {
+            Error::Refused(fault) if matches!(fault.status, 408 | 429 | 500..) => return None,
+            _ if matches!(error.code(), "provider_unreachable" | "rpc_unreachable") => return None,
+            _ if error.code() == "over_budget" => Cut::OverBudget,
+            _ => Cut::InsufficientBalance,
+        };
+        if let Some(witness) = &self.errand.witness {
+            witness.cut(error);
+        }
+        Some(cut)
+    }
+
+    /// Allows a window beyond what has been used, as far as what has arrived bears that count out.
+    /// Near the end of a budget it allows a smaller step.
+    async fn extend(&self, used: u64, seen: &Answer) -> Result<(), Error> {
+        let Self { inference, provider, id, .. } = self;
+        let mut entry = inference.0.tab(*provider).await?;
+        let used = used.min(inference.most_tokens(entry.tab(), *id, seen));
+        let Some(ticket) = entry.tab().tickets.get(id).cloned() else { return Ok(()) };
+        drop(entry);
+        let (allowed, mut step) = (ticket.most_output.unwrap_or(0).max(used), WINDOW);
+        let mut output = used + WINDOW;
+        loop {
+            let mut grown = ticket.clone();
+            grown.grow(output);
+            match self.extend_to(output, grown.cost).await {
+                Err(error) if error.code() == "over_budget" && step > SMALLEST_STEP => step /= 4,
+                done => return done,
+            }
+            output = output.min(allowed + step);
+        }
+    }
+
+    async fn extend_to(&self, output: u64, cost: Amount) -> Result<(), Error> {
+        let Self { inference, provider, id, .. } = self;
+        inference.room_for(cost, &self.errand).await?;
+        let mut remedies = Remedies::new(inference, *provider, &self.errand);
+        loop {
+            let Some((extension, ceiling)) = self.allow(output, remedies.prepay).await? else {
+                return Ok(());
+            };
+            remedies.ceiling = ceiling;
+            match self.endpoint.extend(*id, &extension).await {
+                Err(Error::Refused(fault)) if remedies.apply(&fault).await? => {}
+                done => return done,
+            }
+        }
+    }
+
+    /// Signs for `output` tokens in all, unless the request has ended. Returns the tab's ceiling too.
+    async fn allow(&self, output: u64, prepay: bool) -> Result<Option<(Extension, Amount)>, Error> {
+        let Self { inference, provider, id, errand, .. } = self;
+        let (mut entry, now) = (inference.0.tab(*provider).await?, inference.0.clock.now());
+        // A store in memory would keep a change that is not saved.
+        let tab = &mut entry.tab().clone();
+        let Some(ticket) = tab.tickets.get_mut(id).filter(|ticket| ticket.state == State::Open)
+        else {
+            return Ok(None);
+        };
+        ticket.grow(output);
+        ticket.lapses_at = ticket.lapses_at.max(now + LONGEST_ANSWER);
+        if prepay {
+            ticket.credit = Amount::ZERO;
+        }
+        let (output, service, model) =
+            (ticket.most_output.unwrap_or(0), ticket.service.clone(), ticket.model.clone());
+
+        let room = tab.needs(now, None).exposure;
+        inference.within_budget(*provider, tab.retired + tab.accepted + room)?;
+        inference.fund(tab, *provider, room, errand.most_top_up).await?;
+        let device = inference.device(tab, *provider, room).await?;
+        let total = tab.raised(now, None);
+        let voucher =
+            device.signing(inference, tab, &service, &model, total, Reason::Extension(*id));
+        errand.tell(voucher).await?;
+        tab.total = total;
+        let payment = inference.sign(&device, total, Extension::terms(*id, output, None));
+        entry.tab().clone_from(tab);
+        entry.save().await?;
+        Ok(Some((Extension { payment, output, cut: None }, tab.ceiling)))
+    }
+
+    /// Tells the gateway that no more will be allowed.
+    pub(super) async fn end(&self, cut: Cut) -> Result<(), Error> {
+        let Self { inference, provider, id, .. } = self;
+        let mut entry = inference.0.tab(*provider).await?;
+        let Some(device) = inference.current_device(entry.tab()).await? else { return Ok(()) };
+        let payment =
+            inference.sign(&device, entry.tab().total, Extension::terms(*id, 0, Some(cut)));
+        drop(entry);
+        self.endpoint.extend(*id, &Extension { payment, output: 0, cut: Some(cut) }).await
+    }
+}

@@ -1,0 +1,239 @@
+//! Finding out what became of requests whose end was never seen, and paying what they cost. Until
+//! that is done, the provider holds them against the next request.
+
+use std::{
+    collections::BTreeSet,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+use futures::future::join_all;
+use infertab_protocol::{Address, Amount, ChatId, Fault, FaultCode, Payment, Receipt, flow::Cut};
+
+use super::{Errand, Inference, Reason, attempt::Sent, headers::LONGEST_ANSWER};
+use crate::{
+    Error, Invalid,
+    tab::Tab,
+    ticket::{State, Ticket},
+    verify::Evidence,
+};
+
+/// How long after one inquiry the next is due, in seconds.
+pub(super) const ASK_EVERY: u64 = 30;
+/// How long past its deadline a request can still be waiting for admission.
+const LONGEST_WAIT: u64 = 600;
+/// A gateway keeps a receipt for at least a day.
+const SURELY_KEPT: u64 = 20 * 3600;
+const ASKED_TOGETHER: usize = 32;
+
+/// Which requests to ask about. Those that this broker is running are never among them.
+#[derive(Clone, Copy)]
+pub(super) enum Inquiry {
+    /// Those whose turn it is.
+    Due,
+    /// Also those that this device has lost, or whose process may have ended.
+    Lost,
+    /// Also those that the caller has sent with a client of its own.
+    All,
+}
+
+/// The requests that this broker is running.
+#[derive(Default)]
+pub(crate) struct InFlight(Mutex<BTreeSet<ChatId>>);
+
+pub(super) struct Running(Inference, ChatId);
+
+impl InFlight {
+    fn ids(&self) -> MutexGuard<'_, BTreeSet<ChatId>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.0.in_flight.ids().remove(&self.1);
+    }
+}
+
+impl Inference {
+    pub(super) fn mark_running(&self, id: ChatId) -> Running {
+        self.0.in_flight.ids().insert(id);
+        Running(self.clone(), id)
+    }
+
+    pub(super) fn in_doubt(&self, tab: &Tab, inquiry: Inquiry) -> Vec<ChatId> {
+        let (now, running) = (self.0.clock.now(), self.0.in_flight.ids());
+        let wanted = |ticket: &Ticket| match inquiry {
+            Inquiry::Due => ticket.is_due(now),
+            Inquiry::Lost => ticket.is_due(now) || ticket.body.is_some(),
+            Inquiry::All => true,
+        };
+        let open = tab.tickets.iter().filter(|(id, ticket)| {
+            ticket.is_unresolved() && wanted(ticket) && !running.contains(id)
+        });
+        let mut open: Vec<_> = open.map(|(id, ticket)| (ticket.ask_at, *id)).collect();
+        open.sort_unstable();
+        open.into_iter().take(ASKED_TOGETHER).map(|(_, id)| id).collect()
+    }
+
+    /// True when it paid for any.
+    pub(super) async fn recover(
+        &self,
+        provider: Address,
+        inquiry: Inquiry,
+        errand: &Errand,
+    ) -> Result<bool, Error> {
+        let ids = self.in_doubt(self.0.tab(provider).await?.tab(), inquiry);
+        let mut paid = false;
+        for found in
+            join_all(ids.into_iter().map(|id| self.recover_one(provider, id, errand))).await
+        {
+            paid |= found?.is_some();
+        }
+        Ok(paid)
+    }
+
+    /// Returns the receipt that it paid. What cannot be found out or paid now is left for later.
+    pub(super) async fn recover_one(
+        &self,
+        provider: Address,
+        id: ChatId,
+        errand: &Errand,
+    ) -> Result<Option<Receipt>, Error> {
+        let Some((sent, ticket)) = self.whereabouts(provider, id, errand).await? else {
+            return Ok(None);
+        };
+        let is_pending = |found: &Result<_, Error>| {
+            matches!(found, Err(Error::Refused(Fault { code: FaultCode::ReceiptPending, .. })))
+        };
+        let mut found = sent.endpoint.receipt_now(id).await;
+        if is_pending(&found) && ticket.state == State::Lost {
+            // A connection that froze is still open at the gateway.
+            if ticket.flows {
+                sent.end(Cut::Gone).await.ok();
+            }
+            found = sent.endpoint.receipt(id).await;
+        }
+        let (running, unknown) = (is_pending(&found), matches!(found, Ok(None)));
+        let mut free = unknown && ticket.state == State::Lost;
+        if let Ok(Some(receipt)) = found {
+            match self.accept(provider, id, Some(receipt), Evidence::Lost, errand).await {
+                Ok((receipt, payment)) => {
+                    sent.endpoint.deliver(&payment).await.ok();
+                    return Ok(Some(receipt));
+                }
+                Err(error @ Error::Store(_)) => return Err(error),
+                Err(error) => free = matches!(error, Error::Invalid(_) | Error::Relisted),
+            }
+        }
+
+        let (mut entry, now) = (self.0.tab(provider).await?, self.0.clock.now());
+        let tab = entry.tab();
+        if let Some(ticket) = tab.tickets.get_mut(&id).filter(|ticket| ticket.is_unresolved()) {
+            let first_asked = ticket.ask_at <= ticket.deadline + LONGEST_WAIT;
+            ticket.ask_at = now + ASK_EVERY;
+            if running && ticket.body.is_some() {
+                ticket.lapses_at = ticket.lapses_at.max(now + LONGEST_ANSWER);
+            }
+            if unknown && now > ticket.deadline + LONGEST_WAIT {
+                (ticket.state, free) = (State::Unpaid, true);
+                if first_asked && now > ticket.deadline + SURELY_KEPT {
+                    tab.unexplained += ticket.cost;
+                }
+            }
+        }
+        entry.save().await?;
+        if let Some(witness) = errand.witness.as_ref().filter(|_| free) {
+            witness.release(id).await?;
+        }
+        Ok(None)
+    }
+
+    async fn whereabouts(
+        &self,
+        provider: Address,
+        id: ChatId,
+        errand: &Errand,
+    ) -> Result<Option<(Sent, Ticket)>, Error> {
+        let mut entry = self.0.tab(provider).await?;
+        let tab = entry.tab();
+        Ok(tab.tickets.get(&id).and_then(|ticket| {
+            let known = tab.services.get(&ticket.service)?;
+            let endpoint = self.0.endpoint(&known.offer.url).ok()?;
+            let (inference, errand) = (self.clone(), errand.clone());
+            Some((Sent { inference, provider, id, endpoint, errand }, ticket.clone()))
+        }))
+    }
+
+    /// Takes up a total that this device has signed and forgotten, as after a restore from a backup.
+    pub(super) async fn catch_up(
+        &self,
+        provider: Address,
+        highest: Option<&Payment>,
+        errand: &Errand,
+    ) -> Result<bool, Error> {
+        let domain = self.0.chain.domain();
+        self.count_as_spent(provider, errand, |tab| {
+            let ours = highest.filter(|payment| {
+                let grant = payment.grant.message;
+                tab.grant.is_some_and(|own| own.signed.message == grant)
+                    && payment.total > tab.total
+                    && payment.signature.signer(domain, payment.voucher().hash())
+                        == Some(grant.device)
+            });
+            let Some(Payment { total, .. }) = ours else { return Default::default() };
+            // That total has paid for whatever the tab had lost.
+            for ticket in tab.tickets.values_mut() {
+                ticket.settled |= ticket.state == State::Lost;
+            }
+            (*total - tab.accepted, *total - tab.total)
+        })
+        .await
+    }
+
+    /// Pays up to `needed` for this device's requests that may have been billed and have no good
+    /// receipt, as when the gateway has long forgotten it.
+    pub(super) async fn write_off(
+        &self,
+        provider: Address,
+        needed: Amount,
+        errand: &Errand,
+    ) -> Result<bool, Error> {
+        let (budget, now) = (self.0.budget, self.0.clock.now());
+        self.count_as_spent(provider, errand, |tab| {
+            // Behind another protocol, a gateway may have no URL at which to ask for receipts.
+            let lost = |ticket: &&mut Ticket| ticket.is_unresolved() && ticket.state == State::Lost;
+            for ticket in tab.tickets.values_mut().filter(lost).filter(|_| errand.carried) {
+                ticket.settled = true;
+                tab.unexplained += ticket.cost;
+            }
+            let amount = needed.min(tab.unexplained) * tab.pays_for_lost(budget, now).into();
+            tab.unexplained -= amount;
+            tab.note_lost(amount, now);
+            (amount, amount)
+        })
+        .await
+    }
+
+    /// `decide` gives what to count as spent, and how much to raise the total by.
+    async fn count_as_spent(
+        &self,
+        provider: Address,
+        errand: &Errand,
+        decide: impl FnOnce(&mut Tab) -> (Amount, Amount),
+    ) -> Result<bool, Error> {
+        let mut entry = self.0.tab(provider).await?;
+        let tab = &mut entry.tab().clone();
+        let (amount, raised) = decide(tab);
+        if amount.is_zero() {
+            return Ok(false);
+        }
+        let device = self.device(tab, provider, tab.total + raised - tab.accepted).await?;
+        let total = (tab.total + raised).max(tab.accepted + amount);
+        let (service, known) = tab.services.first_key_value().ok_or(Invalid::UnknownRequest)?;
+        let reason = Reason::Settlement(amount);
+        errand.tell(device.signing(self, tab, service, &known.offer.model, total, reason)).await?;
+        (tab.total, tab.accepted) = (total, tab.accepted + amount);
+        entry.tab().clone_from(tab);
+        Ok(entry.save().await.map(|()| true)?)
+    }
+}

@@ -1,0 +1,110 @@
+//! What the broker does by itself when a provider refuses. Each remedy is tried once for a request,
+//! and each amount is the broker's own figure.
+
+use infertab_protocol::{Address, Amount, Fault, FaultCode};
+
+use super::{Errand, Inference, recovery::Inquiry};
+use crate::Error;
+
+pub(super) struct Remedies<'a> {
+    inference: &'a Inference,
+    provider: Address,
+    errand: &'a Errand,
+    /// Whether to lean on no credit from now on.
+    pub(super) prepay: bool,
+    /// The tab's ceiling when the refused voucher was signed.
+    pub(super) ceiling: Amount,
+    refreshed: bool,
+    topped_up: bool,
+    debts_met: u8,
+}
+
+impl<'a> Remedies<'a> {
+    pub(super) fn new(inference: &'a Inference, provider: Address, errand: &'a Errand) -> Self {
+        Self {
+            inference,
+            provider,
+            errand,
+            prepay: false,
+            ceiling: Amount::ZERO,
+            refreshed: false,
+            topped_up: false,
+            debts_met: 0,
+        }
+    }
+
+    /// True when something has changed that makes another try worthwhile.
+    pub(super) async fn apply(&mut self, fault: &Fault) -> Result<bool, Error> {
+        use FaultCode::*;
+        match (fault.code, fault.needed) {
+            (PaymentRequired, Some(needed)) => self.meet_debt(fault, needed).await,
+            (InsufficientBalance, _) => Ok(self.refresh().await? || self.top_up().await?),
+            (GrantEnded | PriceChanged | SignerNotAcknowledged | NotFound | ModelNotFound, _) => {
+                self.refresh().await
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// Has the offer, the account and the card read again.
+    pub(super) async fn refresh(&mut self) -> Result<bool, Error> {
+        if std::mem::replace(&mut self.refreshed, true) {
+            return Ok(false);
+        }
+        self.inference.refresh(self.provider).await.map(|()| true)
+    }
+
+    /// The chain shows enough, so other devices have fees that are not claimed yet.
+    async fn top_up(&mut self) -> Result<bool, Error> {
+        if std::mem::replace(&mut self.topped_up, true) {
+            return Ok(false);
+        }
+        let mut entry = self.inference.0.tab(self.provider).await?;
+        // Requests refused together share one step.
+        if entry.tab().ceiling > self.ceiling {
+            return Ok(true);
+        }
+        let (least, most) = (Amount::from_units(1), self.errand.most_top_up);
+        let moved = self.inference.top_up(entry.tab(), self.provider, least, most).await.is_ok();
+        entry.save().await?;
+        Ok(moved)
+    }
+
+    /// Goes from what costs least to what is least certain.
+    async fn meet_debt(&mut self, fault: &Fault, needed: Amount) -> Result<bool, Error> {
+        let Self { inference, provider, errand, .. } = *self;
+        loop {
+            self.debts_met += 1;
+            let changed = match self.debts_met {
+                1 => inference.catch_up(provider, fault.highest.as_deref(), errand).await?,
+                2 => inference.recover(provider, Inquiry::Lost, errand).await?,
+                // Another device has used the credit, or the gateway gives none just now.
+                3 if !errand.carried => {
+                    self.prepay = true;
+                    self.refresh().await.map(|_| true)?
+                }
+                3 => false,
+                4 => inference.recover(provider, Inquiry::All, errand).await?,
+                5 => inference.write_off(provider, needed, errand).await?,
+                _ => return Ok(false),
+            };
+            if changed {
+                return Ok(true);
+            }
+        }
+    }
+
+    /// A provider's advice to settle is not the next step while lost answers only wait their turn.
+    pub(super) async fn explain(&self, mut error: Error) -> Error {
+        if let Error::Refused(fault @ Fault { code: FaultCode::PaymentRequired, .. }) = &mut error
+            && let Ok(mut entry) = self.inference.0.tab(self.provider).await
+            && let Some(seconds) =
+                entry.tab().pause(self.inference.0.budget, self.inference.0.clock.now())
+        {
+            fault.message = format!(
+                "several of this provider's answers were lost in a row, and paying for more of them must wait {seconds} seconds. Try again then, or raise the budget for lost responses"
+            );
+        }
+        error
+    }
+}

@@ -1,0 +1,95 @@
+//! Grows a running request's reservation, under the rule that admitted it.
+
+use infertab_protocol::{ChatId, Fault, flow::Extension};
+
+use super::{Gate, Visit, checks, refusals};
+use crate::{
+    account::Shortfall,
+    book::{Allowed, Scope},
+};
+
+enum Attempt {
+    /// `None` for a request that has ended.
+    Extended(Option<Allowed>),
+    Refused(Fault),
+    Unread,
+    /// It needs a fresh look at the chain first.
+    Unfunded(Fault),
+}
+
+impl Gate {
+    /// Records the voucher, and reserves the output that it allows. It waits for no other request,
+    /// since that one may be waiting for this.
+    pub(crate) async fn extend(&self, id: ChatId, extension: Extension) -> Result<(), Fault> {
+        let Extension { payment, output, cut } = extension;
+        checks::voucher(&payment, self.till.provider, self.till.chain.domain())?;
+        let terms = Extension::terms(id, output, cut);
+        refusals::require(payment.terms == terms, "its voucher is not for this extension")?;
+        let mut has_news = false;
+        loop {
+            match self.try_extend(id, extension).await? {
+                Attempt::Unread => self.introduce(&payment).await?,
+                Attempt::Unfunded(_) if !has_news => {
+                    has_news = self.watch.news().await;
+                    if !has_news {
+                        return Err(refusals::blind());
+                    }
+                }
+                Attempt::Refused(fault) | Attempt::Unfunded(fault) => return Err(fault),
+                Attempt::Extended(allowed) => {
+                    allowed.inspect(|allowed| self.attended.allow(id, *allowed));
+                    self.lanes.signal(payment.grant.message.user);
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    async fn try_extend(&self, id: ChatId, extension: Extension) -> Result<Attempt, Fault> {
+        let Extension { payment, output, cut } = extension;
+        let (grant, at, era) = (payment.grant.message, self.moment(), self.watch.view().era);
+        let (blind, gives_credit) = (self.is_blind(), self.gives_credit());
+        let scope = Scope { request: Some(id), ..Scope::grant(grant.user, grant.id()) };
+        let attempt = self.till.book.update(scope, at, move |account, request| {
+            let Some(line) = account.current(grant.id(), era) else { return Attempt::Unread };
+            let (usable, highest) = (refusals::usable(line, account.epoch, at), line.payment);
+            account.take(grant.id(), &payment, at);
+            let running = request.as_mut().filter(|request| request.user == grant.user);
+            let Some((flowing, reserved)) = running
+                .filter(|request| request.gateway.is_some())
+                .and_then(|request| Some((request.flowing.as_mut()?, &mut request.reserved)))
+            else {
+                return Attempt::Extended(None);
+            };
+            if output > flowing.allowed.output {
+                if let Err(fault) = if blind { Err(refusals::blind()) } else { usable } {
+                    return Attempt::Refused(fault);
+                }
+                let cost = flowing.price * (output - flowing.allowed.output);
+                match account.reserve(cost, flowing.credit * gives_credit.into(), at) {
+                    Ok(()) => *reserved += cost,
+                    Err(Shortfall::Funds { needed, .. }) if needed <= account.unconfirmed => {
+                        return Attempt::Refused(refusals::unconfirmed());
+                    }
+                    Err(short @ Shortfall::Funds { .. }) => {
+                        return Attempt::Unfunded(refusals::unpaid_window(short));
+                    }
+                    Err(short) => {
+                        let fault = refusals::unpaid_window(short);
+                        return Attempt::Refused(refusals::behind(fault, &payment, highest));
+                    }
+                }
+            }
+            flowing.allowed.merge(Allowed { output, cut });
+            Attempt::Extended(Some(flowing.allowed))
+        });
+        Ok(attempt.await?)
+    }
+
+    /// Takes in what other replicas have been told. A book that cannot be read changes nothing.
+    pub(crate) async fn reread_allowance(&self, visit: &Visit) {
+        if let Ok(Some(flowing)) = self.till.book.flowing(visit.id).await {
+            self.attended.allow(visit.id, flowing.allowed);
+        }
+    }
+}
