@@ -6,7 +6,7 @@ use axum::{Extension, extract::State, response::Response};
 use indexmap::IndexMap;
 use infertab_broker::Route;
 use infertab_protocol::{
-    Usage,
+    Usage, form,
     sse::{DONE, Event},
 };
 use serde::Deserialize;
@@ -33,7 +33,8 @@ pub(crate) async fn buy(
     // The router says what is wrong with a body that cannot be read.
     let mut fields: IndexMap<String, &RawValue> = serde_json::from_slice(&body).unwrap_or_default();
     let text = |name: &str| fields.get(name).map_or("", |value| value.get());
-    let stream = text("stream") == "true" && route != Route::Embedding;
+    let stream = serde_json::from_str(text("stream")).ok().as_ref().and_then(form::flag);
+    let stream = stream == Some(true) && route != Route::Embedding;
     let asked: String = serde_json::from_str(text("model")).unwrap_or_default();
     let model = shared.options.aliases.resolve(&asked).to_owned();
     let renamed = raw(&model);

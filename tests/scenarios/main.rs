@@ -29,6 +29,7 @@ mod nostr_peers;
 mod operations;
 mod operator;
 mod proxy;
+mod proxy_apis;
 mod proxy_clients;
 mod recorded;
 mod recovery;
