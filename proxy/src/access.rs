@@ -40,6 +40,8 @@ fn foreign_origin(origin: Option<&str>) -> Refusal {
     let allowable = |origin: &&str| parse_origin(origin).is_ok_and(|read| covers(&read, origin));
     if let Some(origin) = origin.filter(allowable) {
         message += &format!(". If `{}` is yours, allow it with --allow-origin", one_line(origin));
+    } else if origin.is_some() {
+        message += ". This one's origin is malformed, so --allow-origin cannot name it";
     }
     if origin == Some(OPAQUE) {
         message += ", though any page can then pose as it";

@@ -82,7 +82,7 @@ async fn each_value_that_a_refusal_advises_lets_the_caller_in() {
     for (name, value) in
         [("sec-fetch-site", "cross-site"), ("origin", "nonsense"), ("origin", "app://a,b")]
     {
-        assert!(!Response::of(from(&closed, name, value)).await.text.contains("--allow-origin"));
+        assert!(!Response::of(from(&closed, name, value)).await.text.contains("allow it with"));
     }
     let editor =
         Stage::with(|_, access| access.origins.push(parse_origin("vscode-webview://").unwrap()))
