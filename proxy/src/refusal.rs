@@ -135,3 +135,15 @@ impl IntoResponse for Refusal {
         response
     }
 }
+
+#[test]
+fn only_a_busy_provider_is_worth_another_try() {
+    for (fault, status, code, retry) in [
+        (FaultCode::TooManyRequests, 429, "rate_limit_exceeded", "true"),
+        (FaultCode::EngineError, 502, "engine_error", "false"),
+    ] {
+        let refusal = Refusal::from(RouteError::Broker(Error::Refused(Fault::new(fault, "no"))));
+        assert_eq!((refusal.status, refusal.code), (status, code));
+        assert_eq!(refusal.into_response().headers()["x-should-retry"], retry);
+    }
+}

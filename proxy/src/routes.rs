@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{
     Json,
     extract::{Request, State},
-    http::HeaderName,
+    http::{HeaderMap, HeaderName, header::UPGRADE},
     middleware::{Next, from_fn, from_fn_with_state},
     response::Response,
     routing::{get, post},
@@ -30,7 +30,7 @@ pub(crate) fn all(shared: Arc<Shared>) -> axum::Router {
     let mut api = axum::Router::new()
         .route("/models", get(models::list))
         .route("/models/{*id}", get(models::one))
-        .route("/responses", post(responses::create))
+        .route("/responses", post(responses::create).get(no_socket))
         .route("/responses/{id}", get(responses::retrieve).delete(responses::delete))
         .route("/messages", post(messages::create))
         .route("/messages/count_tokens", post(messages::count_tokens));
@@ -95,6 +95,14 @@ async fn identify(
     let key = access.identify(request.headers(), router.journal(), *exposed).await?;
     request.extensions_mut().insert(Caller(key));
     Ok(next.run(request).await)
+}
+
+/// Codex tries a WebSocket first, and on any other status five more times.
+async fn no_socket(headers: HeaderMap) -> Refusal {
+    match headers.contains_key(UPGRADE) {
+        true => Refusal::new(426, "unsupported", "the proxy has no WebSockets. Send a POST"),
+        false => no_route().await,
+    }
 }
 
 async fn no_route() -> Refusal {

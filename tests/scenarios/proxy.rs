@@ -219,7 +219,7 @@ async fn bad_requests_get_errors_in_openais_shape_and_cost_nothing() {
     };
     post("{".into()).await.refuses(400, "invalid_request", "not valid JSON");
     post("{}".into()).await.refuses(400, "invalid_request", "needs a `model`");
-    post(r#"{"model": "test", "max_tokens": -1}"#.into()).await.refuses(
+    post(r#"{"model": "test", "max_tokens": "lots"}"#.into()).await.refuses(
         400,
         "invalid_request",
         "max_tokens",

@@ -15,7 +15,7 @@ use crate::support::*;
 
 const HI: &str = r#""messages":[{"role":"user","content":"hi"}]"#;
 
-fn compress(encoding: &str, plain: &[u8]) -> Vec<u8> {
+pub(crate) fn compress(encoding: &str, plain: &[u8]) -> Vec<u8> {
     let mut packed = Vec::new();
     match encoding {
         "gzip" => GzEncoder::new(plain, Compression::fast()).read_to_end(&mut packed).map(drop),

@@ -12,12 +12,15 @@ use crate::{
     translate::{ChatRequest, Content, Conversation, Fields, Part},
 };
 
+const SUM_UP: &str = "This conversation is about to be replaced by your summary of it. Write that summary now, for whoever continues the work: the task, what has been done and learned, the names and paths that matter, and what is left to do.";
+
+/// Returns whether the item asks for a summary that is to replace the conversation.
 pub(super) fn add_item(
     chat: &mut ChatRequest,
     tools: &mut Tools,
     mut item: Fields,
     options: &Options,
-) -> Result<(), Refusal> {
+) -> Result<bool, Refusal> {
     let conversation = &mut chat.conversation;
     match item.get::<String>("type")?.as_deref().unwrap_or("message") {
         "message" => {
@@ -58,9 +61,22 @@ pub(super) fn add_item(
             item.raw("role");
             tools.offer(chat, &mut item, options)?;
         }
+        "compaction_trigger" => {
+            conversation.user(vec![Part::Text(SUM_UP.into())]);
+            return Ok(true);
+        }
+        "compaction" => {
+            let foreign = |item: &Fields| {
+                item.unsupported("", "another server's `compaction`", "Start a new conversation")
+            };
+            let summary =
+                unseal(&item.need::<String>("encrypted_content")?).ok_or_else(|| foreign(&item))?;
+            conversation
+                .user(vec![Part::Text(format!("A summary of the work so far:\n\n{summary}"))]);
+        }
         kind => return Err(item.unsupported_type(kind)),
     }
-    Ok(())
+    Ok(false)
 }
 
 /// Apps send back one or more of three copies.

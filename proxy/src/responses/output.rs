@@ -1,10 +1,10 @@
 //! An answer's blocks as output items.
 
 use async_openai::types::responses::{
-    AssistantRole, FunctionCallStatus, FunctionToolCall, InputTokenDetails, OutputItem,
-    OutputMessage, OutputMessageContent, OutputStatus, OutputTextContent, OutputTokenDetails,
-    ReasoningItem, ReasoningItemContent, ReasoningTextContent, RefusalContent, ResponseUsage,
-    SummaryPart, SummaryTextContent, ToolSearchCall, ToolSearchExecutionType,
+    AssistantRole, CompactionBody, FunctionCallStatus, FunctionToolCall, InputTokenDetails,
+    OutputItem, OutputMessage, OutputMessageContent, OutputStatus, OutputTextContent,
+    OutputTokenDetails, ReasoningItem, ReasoningItemContent, ReasoningTextContent, RefusalContent,
+    ResponseUsage, SummaryPart, SummaryTextContent, ToolSearchCall, ToolSearchExecutionType,
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
 use infertab_protocol::Usage;
@@ -16,8 +16,12 @@ use super::{
 };
 use crate::translate::{Block, Call};
 
-/// Marks an `encrypted_content` as ours. It is only encoded: the app has been shown the text anyway.
+/// Marks an `encrypted_content` as ours. It is only encoded, since the answer is the app's own.
 const SEAL: &str = "infertab.1.";
+
+fn seal(text: &str) -> String {
+    format!("{SEAL}{}", BASE64_STANDARD.encode(text))
+}
 
 pub(super) fn unseal(sealed: &str) -> Option<String> {
     String::from_utf8(BASE64_STANDARD.decode(sealed.strip_prefix(SEAL)?).ok()?).ok()
@@ -28,6 +32,8 @@ pub(super) struct Output {
     /// The random part of every id.
     pub(super) id: String,
     pub(super) tools: Tools,
+    /// Whether the text is a summary of the conversation, which the app keeps in its place.
+    pub(super) compacts: bool,
     /// Apps that ask for a summary of the reasoning show nothing else, so they get all of it as one.
     pub(super) as_summary: bool,
     /// Whether reasoning also comes as `encrypted_content`.
@@ -49,6 +55,11 @@ impl Output {
             OutputItem::Message(OutputMessage { id: id("msg"), role, content, status, phase: None })
         };
         json!(match block {
+            Block::Text(_) if self.compacts => OutputItem::Compaction(CompactionBody {
+                id: id("cmp"),
+                encrypted_content: seal(&text.unwrap_or_default()),
+                created_by: None,
+            }),
             Block::Text(_) => message(text.map(|text| {
                 let logprobs = Some(Vec::new());
                 OutputMessageContent::OutputText(OutputTextContent {
@@ -67,8 +78,7 @@ impl Output {
 
     fn reasoning(&self, id: String, text: Option<String>, status: OutputStatus) -> ReasoningItem {
         let sealed = text.as_ref().filter(|_| self.sealed && status != OutputStatus::InProgress);
-        let encrypted_content =
-            sealed.map(|text| format!("{SEAL}{}", BASE64_STANDARD.encode(text)));
+        let encrypted_content = sealed.map(|text| seal(text));
         let (summary, content) = if self.as_summary { (text, None) } else { (None, text) };
         let summary = summary.map(|text| SummaryPart::SummaryText(SummaryTextContent { text }));
         let content =

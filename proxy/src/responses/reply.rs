@@ -146,7 +146,8 @@ impl Reply for ResponseReply {
         if !self.stream {
             return response.to_string();
         }
-        if matches!(status, 400 | 413 | 422) && *code != CONTEXT_OVERFLOW {
+        let hopeless = matches!(status, 400 | 413 | 422) || *code == "engine_error";
+        if hopeless && *code != CONTEXT_OVERFLOW {
             response["error"]["code"] = json!("invalid_prompt");
         }
         let fields = json!({"code": code, "message": message, "param": param, "error": error});

@@ -55,13 +55,17 @@ pub(super) fn read(
     let earlier = earlier.map(|item| (item, "previous_response_id".into()));
     let own =
         history.input.iter().enumerate().map(|(index, item)| (&**item, format!("input[{index}]")));
+    let mut compacts = false;
     for (item, path) in earlier.chain(own) {
-        add_item(&mut chat, &mut tools, Fields::of(item, path, ignored)?, options)?;
+        compacts = add_item(&mut chat, &mut tools, Fields::of(item, path, ignored)?, options)?;
     }
     choose(&mut chat, &mut request)?;
+    if compacts {
+        chat.tools.clear();
+    }
     format(&mut chat, &mut request)?;
 
-    let mut output = Output { id, tools, as_summary: false, sealed: false };
+    let mut output = Output { id, tools, compacts, as_summary: false, sealed: false };
     reasoning(&mut chat, &mut output, &mut request)?;
     let store = request.get("store")?.unwrap_or(true) && options.store_bytes > 0;
     (response["model"], response["store"]) = (json!(chat.model), json!(store));

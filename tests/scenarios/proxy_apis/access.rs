@@ -1,14 +1,11 @@
 //! Keys, desktop apps' origins and compressed bodies.
 
-use std::io::Read;
-
-use flate2::{Compression, read};
 use infertab_proxy::parse_origin;
 use reqwest::Method;
 use serde_json::json;
 
 use super::{scripted::*, wire::*};
-use crate::support::Response;
+use crate::{request_forms::compress, support::Response};
 
 const DESKTOP: [&str; 6] = [
     "null",
@@ -137,18 +134,6 @@ async fn only_the_health_route_needs_no_key() {
     for path in ["models", "models/test", "responses/resp_1", "nothing"] {
         assert_eq!(stage.get(path).await.status, 401, "{path}");
     }
-}
-
-fn compress(encoding: &str, plain: &[u8]) -> Vec<u8> {
-    let mut packed = Vec::new();
-    match encoding {
-        "gzip" => read::GzEncoder::new(plain, Compression::fast()).read_to_end(&mut packed),
-        "deflate" => read::ZlibEncoder::new(plain, Compression::fast()).read_to_end(&mut packed),
-        "br" => brotli::CompressorReader::new(plain, 4096, 1, 22).read_to_end(&mut packed),
-        _ => zstd::stream::read::Encoder::new(plain, 1).unwrap().read_to_end(&mut packed),
-    }
-    .unwrap();
-    packed
 }
 
 #[tokio::test]
