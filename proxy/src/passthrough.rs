@@ -23,6 +23,8 @@ use crate::{
 /// The fields whose text a stream sends in pieces.
 const GROWING: [&str; 6] =
     ["content", "reasoning", "reasoning_content", "refusal", "text", "arguments"];
+/// How many choices or calls a piece is looked up among.
+const MOST_INDEXED: usize = 128;
 
 pub(crate) async fn buy(
     State(shared): State<Arc<Shared>>,
@@ -101,7 +103,9 @@ fn gather(gathered: &mut Value, more: Value, field: &str) {
         (Value::Array(entries), Value::Array(more)) => {
             for more in more {
                 let index = more.get("index");
-                match index.and_then(|index| entries.iter().position(|e| e["index"] == *index)) {
+                match index.and_then(|index| {
+                    entries.iter().take(MOST_INDEXED).position(|e| e["index"] == *index)
+                }) {
                     Some(place) => gather(&mut entries[place], more, field),
                     None => entries.push(more),
                 }

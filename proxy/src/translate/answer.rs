@@ -11,6 +11,9 @@ use serde_json::Value;
 use super::conversation::as_object;
 use crate::refusal::Refusal;
 
+/// Each piece of a call is looked up among them, and a provider pays nothing to invent more.
+const MOST_CALLS: usize = 1024;
+
 #[derive(Default)]
 pub(crate) struct Call {
     pub(crate) id: String,
@@ -88,7 +91,8 @@ impl Answer {
             return Err(bad(format!("is an error: {}", one_line(text(&json["error"]["message"])))));
         }
         self.count(&json["usage"]);
-        self.cut = json.get("infertab_cut").cloned().or(self.cut.take());
+        self.cut =
+            json.get("infertab_cut").filter(|cut| !cut.is_null()).cloned().or(self.cut.take());
         let choice = &json["choices"][0];
         match text(&choice["finish_reason"]) {
             "length" => self.ending = Ending::Length,
@@ -111,6 +115,9 @@ impl Answer {
         self.refusal += text(&said["refusal"]);
         for (place, piece) in (0..).zip(said["tool_calls"].as_array().into_iter().flatten()) {
             self.call(piece["index"].as_u64().unwrap_or(place), piece);
+            if self.calls.len() > MOST_CALLS {
+                return Err(bad(format!("has more than {MOST_CALLS} tool calls")));
+            }
         }
         Ok(steps)
     }

@@ -83,6 +83,20 @@ async fn a_stop_string_and_a_refusal_have_their_own_reasons() {
 }
 
 #[tokio::test]
+async fn an_answer_that_holds_an_error_or_a_flood_of_calls_is_no_answer() {
+    let flood = Vec::from_iter((0..100_000).map(|index| json!({"index": index})));
+    for (act, words) in [
+        (Act::Chunk(json!({"error": {"message": "out of memory"}})), "out of memory"),
+        (Act::Chunk(json!({"choices": [{"finish_reason": "abort"}]})), "broken off"),
+        (delta(json!({"tool_calls": flood})), "more than 1024 tool calls"),
+    ] {
+        let stage = Stage::new().await;
+        stage.play([says("Half"), act]);
+        stage.post("responses", json!({})).await.refuses(502, "bad_answer", words);
+    }
+}
+
+#[tokio::test]
 async fn a_quick_error_keeps_its_status_and_the_meaning_that_apps_act_on() {
     for (act, status, code, kind, retry) in [
         (
