@@ -51,7 +51,7 @@ impl MessageReply {
             id: new_id()?,
             model: chat.model.clone(),
             stream: chat.stream,
-            answer: Answer::default(),
+            answer: Answer::continuing(chat.conversation.begun().unwrap_or_default()),
         })
     }
 

@@ -41,7 +41,7 @@ pub(super) fn read(
         blocks::add_message(&mut chat.conversation, message)?;
     }
     // The answer continues a last message of the assistant's. vLLM has to be told.
-    if chat.conversation.ends_with_assistant() {
+    if chat.conversation.begun().is_some() {
         chat.set("continue_final_message", true);
         chat.set("add_generation_prompt", false);
     }

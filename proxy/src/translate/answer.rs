@@ -56,6 +56,8 @@ pub(crate) struct Answer {
     pub(crate) cut: Option<Value>,
     /// Text so far that is only white space, as models write between reasoning and a call.
     blank: String,
+    /// The start that the app wrote. Text that may be its echo also waits in `blank`.
+    begun: String,
     late_reasoning: String,
     refusal: String,
     calls: Vec<Call>,
@@ -81,6 +83,11 @@ impl Block {
 }
 
 impl Answer {
+    /// The rest of an answer that the app has begun. llama.cpp repeats that start, and vLLM does not.
+    pub(crate) fn continuing(begun: &str) -> Self {
+        Self { begun: begun.into(), ..Self::default() }
+    }
+
     /// Takes a chunk or a whole response.
     pub(crate) fn absorb(&mut self, json: &str) -> Result<Vec<Step>, Refusal> {
         let bad =
@@ -151,6 +158,14 @@ impl Answer {
     }
 
     fn write(&mut self, more: &str, steps: &mut Vec<Step>) {
+        if !self.begun.is_empty() {
+            self.blank += more;
+            if self.blank.len() >= self.begun.len() || !self.begun.starts_with(&self.blank) {
+                let (text, begun) = (take(&mut self.blank), take(&mut self.begun));
+                self.write(text.strip_prefix(&begun).unwrap_or(&text), steps);
+            }
+            return;
+        }
         match self.blocks.last_mut() {
             _ if more.is_empty() => {}
             Some(Block::Text(text)) => {
@@ -189,7 +204,7 @@ impl Answer {
     pub(crate) fn finish(&mut self, id: &str, billed: Usage) -> Vec<Step> {
         self.usage.get_or_insert(billed);
         let mut held = Vec::new();
-        if self.calls.is_empty() {
+        if self.calls.is_empty() || !self.blank.trim().is_empty() {
             held.push(Block::Text(take(&mut self.blank)));
         }
         held.extend([

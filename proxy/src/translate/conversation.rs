@@ -82,7 +82,7 @@ impl Conversation {
     }
 
     fn say(&mut self, add: impl FnOnce(&mut Said)) {
-        if !self.ends_with_assistant() {
+        if self.begun().is_none() {
             self.turns.push(Turn::Assistant(Said::default()));
         }
         if let Some(Turn::Assistant(said)) = self.turns.last_mut() {
@@ -139,8 +139,10 @@ impl Conversation {
         self.turns.is_empty() && self.system.is_empty()
     }
 
-    pub(crate) fn ends_with_assistant(&self) -> bool {
-        matches!(self.turns.last(), Some(Turn::Assistant(_)))
+    /// The text of the last turn, if that is the assistant's.
+    pub(crate) fn begun(&self) -> Option<&str> {
+        let Some(Turn::Assistant(said)) = self.turns.last() else { return None };
+        Some(&said.text)
     }
 
     pub(super) fn messages(&self) -> Vec<Value> {

@@ -63,9 +63,22 @@ async fn blocks_tools_and_settings_become_a_chat_request() {
             "chat_template_kwargs": {"enable_thinking": true}, "tools": [{"type": "function", "function": function}],
             "tool_choice": "required", "parallel_tool_calls": false})
     );
+}
 
+#[tokio::test]
+async fn a_begun_answer_is_continued_whether_or_not_the_engine_repeats_its_start() {
+    let stage = Stage::new().await;
     let begun = json!({"messages": [{"role": "user", "content": "hi"}, {"role": "assistant", "content": "Well,"}]});
-    assert_eq!(stage.chat_for("messages", begun).await["continue_final_message"], true);
+    for (pieces, rest) in [
+        (["We", "ll, hi"], " hi"),
+        ([" h", "i"], " hi"),
+        (["We", " go"], "We go"),
+        (["W", "e"], "We"),
+    ] {
+        stage.play(pieces.map(says));
+        assert_eq!(stage.post("messages", begun.clone()).await.json()["content"][0]["text"], rest);
+    }
+    assert_eq!(stage.last_chat()["continue_final_message"], true);
 }
 
 #[tokio::test]
