@@ -98,12 +98,34 @@ async fn an_expert_is_paid_on_the_ledger_with_no_port_open() {
         (&turn["content"], &turn["verified"], &turn["fee"]),
         (&json!(ANSWER), &json!(true), &json!(FEE))
     );
-    cli.run(&["chat", "--market", "nip174-ledger", "crash"]).await.fails_with("the job failed");
+    cli.run(&["chat", "--market", "nip174-ledger", "crash"]).await.fails_with("the engine failed");
     let proxy = Proxy::start(&cli, &["--market", "nip174-ledger"]).await;
     assert_eq!(proxy.ask("hi").await.json()["choices"][0]["message"]["content"], ANSWER);
     let status = async || cli.json(&["provider", "status", "--config", "provider.toml"]).await;
     eventually("both are paid", async || status().await["claimable"] == json!(FEE * 2)).await;
     bazaar.has_moved(Msat::ZERO).await;
+}
+
+#[tokio::test]
+async fn a_dropped_answer_on_the_ledger_holds_up_no_later_one_even_with_no_url_to_ask_at() {
+    let mut bazaar = Bazaar::idle(Setup::default()).await;
+    bazaar.world.toml = bazaar.world.toml.replace("credit = \"0.002\"", "credit = \"0\"");
+    bazaar.start().await;
+    bazaar.world.front.point_at_each(&[]);
+    let relays = &bazaar.cli.environment["INFERTAB_RELAYS"];
+    let cli = Cli::of(&bazaar.world).await.with("INFERTAB_RELAYS", relays);
+    cli.json(&["ledger", "add", "1"]).await;
+    let proxy = Proxy::start(&cli, &["--market", "nip174-ledger"]).await;
+    let mut stream = proxy.chat("linger", true).send().await.unwrap();
+    stream.chunk().await.unwrap();
+    drop(stream);
+    let status = async || cli.json(&["provider", "status", "--config", "provider.toml"]).await;
+    eventually("it is billed", async || status().await["billed"] == json!(FEE)).await;
+    for _ in 0..2 {
+        assert_eq!(proxy.ask("linger").await.json()["choices"][0]["message"]["content"], ANSWER);
+    }
+    let status = status().await;
+    assert_eq!((&status["billed"], &status["owed"]), (&json!(FEE * 3), &json!("0")));
 }
 
 #[tokio::test]

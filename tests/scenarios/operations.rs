@@ -201,7 +201,11 @@ async fn the_openapi_description_is_valid_and_matches_every_route() {
         (service("completions"), json!({"prompt": "hi"}), 409),
         (service("embeddings"), json!({"input": "hi"}), 409),
         (service("settle"), json!(read.payment), 200),
-        (service(&format!("flow/{}", read.chat_id())), json!({"payment": read.payment, "output": 9}), 401),
+        (
+            service(&format!("flow/{}", read.chat_id())),
+            json!({"payment": read.payment, "output": 9}),
+            401,
+        ),
         (service("models"), Value::Null, 200),
         (service("ready"), Value::Null, 200),
         (service(&format!("signature/{}", read.chat_id())), Value::Null, 200),

@@ -169,7 +169,7 @@ test('skipping verification ends in a 402 whose amount settleFee takes', async (
 test('fetch signs each attempt, sends no API key, and is not retried by the openai package', async (t) => {
   const broker = await customer()
   const sent = t.mock.method(globalThis, 'fetch')
-  await assert.rejects(client(broker).chat.completions.create(request('crash')), { code: 'engine_error', status: 502 })
+  await assert.rejects(client(broker).chat.completions.create(request('busy')), { code: 'engine_error', status: 503 })
   const attempts = sent.mock.calls
     .map((call) => call.arguments[0])
     .filter(({ url }) => url?.endsWith('/chat/completions'))
@@ -239,6 +239,52 @@ test('fetch honours abort, and pays for a dropped stream only what was produced'
     ],
   )
   assert.equal(await accepted(broker), receipts[0].fee + receipts[1].fee)
+})
+
+test('fetch pays for a long answer as it flows, and ends it cleanly at the budget', async () => {
+  const broker = await customer()
+  const whole = await client(broker).chat.completions.create(request('talk', { max_tokens: 32_000 }))
+  assert.equal(whole.choices[0].message.content, ANSWER.repeat(3000))
+  const [{ signed, accepted: paid }] = await broker.listGrants()
+  assert.deepEqual([paid, signed - paid <= 1024n * 4n * MICRO], [12_010n * MICRO, true])
+
+  const thrifty = await customer({ budget: { perRequest: 0.008 } })
+  const chunks = []
+  for await (const chunk of await client(thrifty).chat.completions.create(request('talk', { stream: true })))
+    chunks.push(chunk)
+  assert.deepEqual([chunks.at(-1).choices[0].finish_reason, chunks.at(-1).infertab_cut.code], ['length', 'over_budget'])
+  assert.ok(chunks.length > 1800 && (await accepted(thrifty)) <= 8000n * MICRO)
+})
+
+test('an answer that fetch loses is paid for, and holds up no later one', async (t) => {
+  const [broker, honest] = [await customer(), fetch]
+  const lossy = t.mock.method(globalThis, 'fetch', async (input, init) => {
+    const response = await honest(input, init)
+    if (input.url?.endsWith('/chat/completions')) throw new TypeError('fetch failed')
+    return response
+  })
+  await assert.rejects(client(broker).chat.completions.create(request('hi')), { code: 'provider_unreachable' })
+  lossy.mock.restore()
+  await client(broker).chat.completions.create(request('hi'))
+  assert.equal(await accepted(broker), 2n * FEE)
+})
+
+test('headers and verification take a whole request, with its picture', async () => {
+  const broker = await customer()
+  const { endpoint } = await broker.getInferenceServiceMetadata(provider, 'chat')
+  const body = request([{ type: 'image_url', image_url: { url: 'data:image/png;base64,AAAA' } }])
+  const send = async (content) =>
+    new OpenAI({ baseURL: endpoint, apiKey: 'unused' }).chat.completions.create(body, {
+      headers: await broker.getInferenceRequestHeaders(provider, 'chat', content),
+    })
+  const first = await send(body)
+  assert.equal((await broker.verifyInferenceResponse(provider, 'chat', first, first.id)).receipt.inputTokens, 1010)
+
+  await broker.settleFee(provider, 'chat', 0.02)
+  const second = await send('')
+  assert.equal((await broker.verifyInferenceResponse(provider, 'chat', second, second.id)).valid, false)
+  assert.equal((await broker.verifyInferenceResponse(provider, 'chat', second, second.id, body)).valid, true)
+  await assert.rejects(broker.getInferenceRequestHeaders(provider, 'chat', {}), { code: 'invalid_request' })
 })
 
 test("a store of one's own keeps the grant, and an abort while it is locked leaves it free", async () => {

@@ -64,7 +64,10 @@ export async function startMarket(...args) {
   }
 }
 
-/** An engine for faults. It answers with `text`, fails on "crash", and never ends on "stall". */
+/**
+ * An engine for faults. It answers with `text`, fails on "crash", is overloaded on "busy", never ends on "stall", and
+ * streams 3,000 tokens on "talk". A picture is 1,000 tokens.
+ */
 export async function startEngine(model, text) {
   const engine = { calls: 0, open: 0 }
   const server = createServer(async (request, response) => {
@@ -75,13 +78,17 @@ export async function startEngine(model, text) {
     engine.open += 1
     response.on('close', () => (engine.open -= 1))
     if (prompt === 'crash') return response.writeHead(500).end()
+    if (prompt === 'busy') return response.writeHead(503).end()
+    if (Array.isArray(prompt)) usage.prompt_tokens += 1000
     if (!stream)
       return (
         prompt === 'stall' ||
         response.end(JSON.stringify({ choices: [{ index: 0, message: { content: text } }], usage }))
       )
     response.writeHead(200, { 'content-type': 'text/event-stream' })
-    response.write(`data: ${JSON.stringify({ choices: [{ index: 0, delta: { content: text } }] })}\n\n`)
+    const chunk = `data: ${JSON.stringify({ choices: [{ index: 0, delta: { content: text } }] })}\n\n`
+    if (prompt === 'talk') usage.completion_tokens = 3000
+    response.write(chunk.repeat(prompt === 'talk' ? 3000 : 1))
     if (prompt !== 'stall') response.end(`data: ${JSON.stringify({ choices: [], usage })}\n\ndata: [DONE]\n\n`)
   })
   await once(server.listen(0, '127.0.0.1'), 'listening')

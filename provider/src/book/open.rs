@@ -186,8 +186,11 @@ mod tests {
     #[tokio::test]
     async fn a_book_of_format_4_opens_whole() {
         let dump = include_str!("../../formats/book-4.sql");
-        let (book, _, _folder) = open_sample(dump, "0xc5B2E29BDD6f6D1b58C32a14f8a6C163C6e4ABEb").await;
-        let id = "chatcmpl-713eb80f8cec5f0f3913b6f03096a80d72684b5831555abd6d3909aa570b17f3".parse().unwrap();
+        let (book, _, _folder) =
+            open_sample(dump, "0xc5B2E29BDD6f6D1b58C32a14f8a6C163C6e4ABEb").await;
+        let id = "chatcmpl-713eb80f8cec5f0f3913b6f03096a80d72684b5831555abd6d3909aa570b17f3"
+            .parse()
+            .unwrap();
         let flowing = book.flowing(id).await.unwrap().unwrap();
         assert_eq!((flowing.allowed.output, flowing.price), (2049, "0.000004".parse().unwrap()));
         assert!(matches!(book.lookup(id).await.unwrap(), Lookup::Running));
