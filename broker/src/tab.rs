@@ -40,7 +40,7 @@ pub struct Tab {
     unmatched: Amount,
     /// Paid by a manual settlement that the provider has not confirmed.
     pub(crate) undelivered: Amount,
-    /// Paid for lost responses since output last arrived.
+    /// Paid for lost responses since the last good answer.
     pub(crate) written_off: Amount,
     /// When the last of those was paid.
     #[serde(default)]
@@ -195,7 +195,7 @@ impl Tab {
         }
     }
 
-    /// Marks a request as broken off, after at most `seen` tokens.
+    /// Marks a request as broken off, or as dropped after at most `seen` tokens.
     pub(crate) fn lose(&mut self, id: ChatId, seen: Option<u64>) {
         if let Some(ticket) = self.tickets.get_mut(&id).filter(|ticket| ticket.state == State::Open)
         {
@@ -210,6 +210,12 @@ impl Tab {
     /// Whether the budget for lost responses has room.
     pub(crate) fn pays_for_lost(&self, budget: Budget, now: u64) -> bool {
         self.recently_lost(now) < budget.lost_responses
+    }
+
+    /// Whether it would also have room if all that is lost, and not known to be free, were billed.
+    pub(crate) fn covers_another_loss(&self, budget: Budget, now: u64) -> bool {
+        let lost = self.tickets.values().filter(|ticket| ticket.is_lost() && ticket.seen.is_none());
+        self.recently_lost(now) + lost.map(|ticket| ticket.cost).sum() < budget.lost_responses
     }
 
     /// The seconds until that budget has room again, if it has none for now.

@@ -22,7 +22,7 @@ pub(crate) struct Ticket {
     /// Whether it is paid for as it flows.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) flows: bool,
-    /// The most tokens that had arrived when it broke off, if any had.
+    /// The most tokens that had arrived when its customer dropped it, if any had.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) seen: Option<u64>,
     /// Whether the budget for lost responses had room when it was sent.
@@ -41,6 +41,9 @@ pub(crate) struct Ticket {
     pub(crate) tracked: bool,
     /// When it stops counting as in flight.
     pub(crate) lapses_at: u64,
+    /// Whether the gateway has said, while it would still have known, that it has no receipt.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) denied: bool,
     /// Its header's deadline.
     #[serde(default)]
     pub(crate) deadline: u64,
@@ -77,6 +80,11 @@ impl Ticket {
     /// Whether the provider may have billed for it, or may yet.
     pub(crate) fn is_unresolved(&self) -> bool {
         !self.settled && matches!(self.state, State::Open | State::Lost)
+    }
+
+    /// Whether it broke off, and what it cost is not known yet.
+    pub(crate) fn is_lost(&self) -> bool {
+        !self.settled && self.state == State::Lost
     }
 
     /// A tab of an earlier release has no `ask_at`.

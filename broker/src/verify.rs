@@ -8,7 +8,7 @@ use infertab_protocol::{
 use crate::ticket::Ticket;
 
 /// What a provider may have generated, unseen, before it noticed that a stream was dropped.
-pub(crate) const TOKENS_IN_TRANSIT: u64 = WINDOW;
+const TOKENS_IN_TRANSIT: u64 = WINDOW;
 
 /// Why an answer was not paid for.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -53,7 +53,6 @@ pub enum Invalid {
 
 impl Invalid {
     /// Whether the provider's own signature shows it at fault. Anything else can be an accident.
-    #[cfg(feature = "routing")]
     pub(crate) fn is_cheating(&self) -> bool {
         use Invalid::*;
         !matches!(self, UnknownRequest | NoReceipt | Signer(_) | Failed | Cancelled)
@@ -123,6 +122,7 @@ pub(crate) fn check(
     let Some(answer) = evidence.answer() else {
         // Of a caller's own request, the limit may be unknown.
         let most = ticket.most_output.unwrap_or(billed * u64::from(receipt.fee <= ticket.cost));
+        let most = ticket.seen.map_or(most, |seen| most.min(seen + TOKENS_IN_TRANSIT));
         return require(billed <= most, Invalid::OutputTokens { billed, most });
     };
     let limit = ticket.most_output.map_or(u64::MAX, |most| most.max(ticket.limit));

@@ -183,13 +183,30 @@ impl Sale<'_> {
             }
             Output::Whole(body) => {
                 let body = self.meter.whole(&body)?;
-                // An engine that does not stream can be past the window at once.
-                if self.meter.usage() != self.usage() {
-                    self.keep_up(&mut vec![draft(body.clone())], false, outlet).await?;
-                }
+                self.show_in_steps(outlet).await?;
                 Ok(Some(body))
             }
         }
+    }
+
+    /// An engine that does not stream can be past the window at once. The customer then sees as much
+    /// of the text as it has allowed, until it has allowed all.
+    async fn show_in_steps(&mut self, outlet: &Outlet) -> Result<(), Unfinished> {
+        let (all, answer) = (self.meter.usage().output_tokens, &self.meter.answer);
+        if self.usage().output_tokens == all {
+            return Ok(());
+        }
+        let (text, mut shown) = (answer.text() + &answer.extras(), 0);
+        while self.usage().output_tokens < all {
+            let used = self.usage().output_tokens + 1;
+            let end = text.ceil_char_boundary((text.len() as u64 * used / all) as usize);
+            let piece = draft(json!({"choices": [{"text": text[shown..end]}]}).to_string());
+            if self.keep_up(used, &mut vec![piece], true, outlet).await?.is_some() {
+                return Err(Unfinished::Left);
+            }
+            shown = end;
+        }
+        Ok(())
     }
 
     async fn relay(
@@ -227,20 +244,22 @@ impl Sale<'_> {
                 }
             }
             metered?;
-            cut = self.keep_up(&mut unsent, self.streamed || outlet.is_open(), outlet).await?;
+            let used = self.window.map_or(0, |_| self.meter.usage().output_tokens);
+            let due = self.streamed || outlet.is_open();
+            cut = self.keep_up(used, &mut unsent, due, outlet).await?;
         }
         Ok(assembly.map(|assembly| self.meter.assembled(&assembly.finish())))
     }
 
-    /// Sends what is `unsent`, if it is `due` or more must be asked for. Then waits until the output
-    /// so far is allowed, or says why it will not be.
+    /// Sends what is `unsent`, if it is `due` or more must be asked for. Then waits until `used`
+    /// tokens are allowed, or says why they will not be.
     async fn keep_up(
         &mut self,
+        used: u64,
         unsent: &mut Vec<Event>,
         due: bool,
         outlet: &Outlet,
     ) -> Result<Option<Cut>, Unfinished> {
-        let used = self.window.map_or(0, |_| self.meter.usage().output_tokens);
         let ask = self.window.as_mut().and_then(|window| window.ask(used));
         if (due || ask.is_some()) && !outlet.send(unsent.drain(..).chain(ask)).await {
             return Err(Unfinished::Left);

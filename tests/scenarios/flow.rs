@@ -212,6 +212,21 @@ async fn a_late_payment_holds_the_stream_and_one_that_never_comes_ends_it() {
 }
 
 #[tokio::test]
+async fn an_engine_that_never_streams_is_paid_in_steps_and_gives_nothing_away() {
+    let world = World::talker("0", "[limits]\npayment_seconds = 2").await;
+    let (user, request) =
+        (world.customer(1).await, speech(json!({"want": 4000, "never_streams": true})));
+    assert_eq!(hear(&world, &user, &request).await.unwrap().receipt.usage.output_tokens, 4000);
+
+    let flow = Flow::of(&serde_json::from_value(json!({"pay_as_it_flows": true})).unwrap());
+    let unpaying = world.http.post(world.url("chat/completions")).json(&request);
+    let header = world.handmade(world.chain.domain(), |_, _| {}).encode();
+    let unpaying = unpaying.header(BILLING_HEADER, header);
+    let response = Response::of(unpaying.header(FLOW_HEADER, flow.unwrap().narrowed(10).encode()));
+    assert_eq!(response.await.text.matches(TOKEN).count(), 11);
+}
+
+#[tokio::test]
 async fn a_gateway_that_asks_for_more_than_it_has_sent_gets_no_more() {
     let world = World::talker("0", "").await;
     let user = world.customer(1).await;

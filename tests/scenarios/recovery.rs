@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use infertab_broker::{Broker, Budget, Error, journal::Journal, store::FileStore};
+use infertab_broker::{Broker, Budget, Error, Reply, Route, journal::Journal, store::FileStore};
 use infertab_protocol::{Amount, flow::WINDOW};
 use serde_json::{Value, json};
 use tokio::time::timeout;
@@ -83,6 +83,10 @@ async fn an_answer_that_was_lost_long_ago_does_not_hold_up_the_next() {
         world.restart().await;
         let forgotten = async || (world.status().await.requests == 0) == (days > retention);
         eventually("old receipts are pruned", forgotten).await;
+        // The laptop wakes before its network does.
+        world.front.point_at_each(&[]);
+        assert!(hear(&world, &user, &speech(json!({}))).await.is_err());
+        world.front.point_at(&world.direct(""));
         wire.offline(false);
         let next = hear(&world, &user, &speech(json!({}))).await.unwrap();
         assert_eq!(world.claim().await, lost + next.receipt.fee, "after {days} days");
@@ -124,6 +128,66 @@ async fn losses_in_a_row_stop_at_their_budget_and_go_on_after_five_minutes() {
 
     world.pass(301).await;
     assert_square(&world, &user).await;
+}
+
+#[tokio::test]
+async fn a_provider_that_denies_receipts_and_shows_them_later_gains_nothing() {
+    let (world, wire) = wired("1", "").await;
+    world.customer(1).await;
+    let (mut budget, request) = (Budget::default(), speech(json!({"want": 1000})));
+    budget.lost_responses = coins("0.005");
+    let user = world.builder(1).budget(budget).connect().await.unwrap();
+    world.front.alter(|relayed| {
+        if relayed.path.contains("/signature/") {
+            relayed.status = reqwest::StatusCode::NOT_FOUND;
+            relayed.body =
+                json!({"error": {"code": "receipt_not_found", "message": "no"}}).to_string();
+        }
+    });
+    wire.plan(|| Some(Break::Cut(1)));
+    for _ in 0..10 {
+        assert!(hear(&world, &user, &request).await.is_err());
+    }
+    world.front.behave();
+    world.pass(60).await;
+    assert!(hear(&world, &user, &request).await.is_err());
+    // Two were sent while the budget had room, and two more may be paid before those.
+    let accepted = world.accepted_and_signed(&user).await.0;
+    assert!(micro(8000) < accepted && accepted < micro(16_100), "{accepted}");
+}
+
+#[tokio::test]
+async fn a_dropped_stream_is_not_paid_far_beyond_what_arrived() {
+    let world = World::talker("1", "").await;
+    let user = world.customer(1).await;
+    hide_card(&world);
+    let (inference, body) = (user.inference(), long(true).to_string());
+    let reply = inference.send(world.provider, "chat", Route::Chat, body.as_bytes()).await;
+    let Ok(Reply::Stream(mut events, settlement)) = reply else { panic!("no stream") };
+    events.next().await.unwrap();
+    drop(events);
+    assert_eq!(settlement.receipt().await, None);
+    assert!(world.status().await.billed > micro(12_000));
+    assert_eq!(world.accepted_and_signed(&user).await.0, Amount::ZERO);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn requests_that_were_cancelled_offline_do_not_keep_the_budget_full() {
+    let (world, wire) = wired("1", "").await;
+    let cli = Cli::of(&world).await;
+    cli.json(&["ledger", "add", "1"]).await;
+    let proxy = Proxy::start(&cli, &["--daily-limit", "0.01"]).await;
+    Response::of(proxy.request(&speech(json!({})))).await.seller();
+    wire.offline(true);
+    let slow = speech(json!({"max_tokens": 16_384, "wait_ms": 60_000}));
+    let cancelled =
+        (0..2).map(|_| timeout(Duration::from_secs(2), Response::of(proxy.request(&slow))));
+    assert!(join_all(cancelled).await.iter().all(Result::is_err));
+    let next = speech(json!({"max_tokens": 16_384}));
+    let status = async || Response::of(proxy.request(&next)).await.status;
+    eventually("they are lost", async || status().await == 402).await;
+    wire.offline(false);
+    assert_eq!(status().await, 200);
 }
 
 #[tokio::test]

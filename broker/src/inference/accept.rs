@@ -7,7 +7,7 @@ use crate::{
     Error, Invalid,
     tab::Tab,
     ticket::State,
-    verify::{self, Evidence, TOKENS_IN_TRANSIT},
+    verify::{self, Evidence},
 };
 
 impl Inference {
@@ -34,9 +34,14 @@ impl Inference {
                 let named = receipt.map(|signed| signed.message.model);
                 let relisted = reason == Invalid::Model
                     && self.may_list(provider, &ticket.service, named).await;
-                if ticket.is_unresolved() && reason != Invalid::Failed {
-                    let accident = relisted || matches!(evidence, Evidence::Lost);
-                    tab.unexplained += ticket.cost * accident.into();
+                // Unseen output can be honest: it was on its way, or a default limit had risen.
+                let unseen = matches!(evidence, Evidence::Lost)
+                    && match reason {
+                        Invalid::OutputTokens { billed, .. } => billed <= ticket.limit,
+                        _ => !reason.is_cheating() && reason != Invalid::Failed,
+                    };
+                if ticket.is_unresolved() && (relisted || unseen) {
+                    tab.unexplained += ticket.cost;
                 }
                 // What went wrong on the way may go right when the receipt is fetched again.
                 let astray = matches!(reason, Invalid::NoReceipt | Invalid::Signer(_))
@@ -59,11 +64,13 @@ impl Inference {
             return Err(error);
         }
         let due = tab.due(id, fee);
-        let arrived = evidence.answer().is_some()
-            || ticket.seen.is_some_and(|seen| output <= seen + TOKENS_IN_TRANSIT);
-        if !arrived && !ticket.pays_if_lost && !tab.pays_for_lost(self.0.budget, now) {
+        let is_loss = evidence.answer().is_none() && ticket.seen.is_none();
+        if is_loss && !ticket.pays_if_lost && !tab.pays_for_lost(self.0.budget, now) {
             let (needed, budget) = (tab.written_off + due, self.0.budget.lost_responses);
             return Err(Error::OverBudget { provider, needed, budget });
+        }
+        if let (Evidence::Lost, Some(witness)) = (&evidence, &errand.witness) {
+            witness.reopen(id, due).await?;
         }
         let device = self.device(tab, provider, due).await?;
         let (total, reason) =
@@ -71,9 +78,10 @@ impl Inference {
         errand
             .tell(device.signing(self, tab, &ticket.service, &signed.message.model, total, reason))
             .await?;
-        match arrived {
-            true => tab.written_off = Amount::ZERO,
-            false => tab.note_lost(due, now),
+        if is_loss {
+            tab.note_lost(due, now);
+        } else if evidence.answer().is_some() {
+            tab.written_off = Amount::ZERO;
         }
         tab.accept(id, fee, now);
         let payment = self.sign(&device, tab.total, B256::ZERO);

@@ -83,7 +83,7 @@ impl Attempt {
 
     /// Ends a request that may have been served, in part or unseen.
     pub(super) async fn lose(&mut self) -> Result<(), Error> {
-        let marked = self.sent.mark_lost(&self.seen).await;
+        let marked = self.sent.mark_lost(&Answer::default()).await;
         if let Some((report, _)) = self.open.take() {
             spawn(self.sent.clone().follow_up(report));
         }
@@ -92,6 +92,7 @@ impl Attempt {
 }
 
 impl Sent {
+    /// `seen` is what a customer had received when it dropped the request.
     async fn mark_lost(&self, seen: &Answer) -> Result<(), Error> {
         let mut entry = self.inference.0.tab(self.provider).await?;
         let tab = entry.tab();
@@ -118,8 +119,12 @@ impl Sent {
 impl Drop for Attempt {
     fn drop(&mut self) {
         let Some((report, running)) = self.open.take() else { return };
-        let (mut sent, seen) = (self.sent.clone(), std::mem::take(&mut self.seen));
-        sent.errand.has_fallback &= sent.errand.witness.as_ref().is_some_and(|by| by.is_replaced());
+        let mut sent = self.sent.clone();
+        let replaced = sent.errand.witness.as_ref().is_some_and(|witness| witness.is_replaced());
+        sent.errand.has_fallback &= replaced;
+        // A request that another protocol carries runs on.
+        let cancels = !replaced && !sent.errand.carried;
+        let seen = if cancels { std::mem::take(&mut self.seen) } else { Answer::default() };
         spawn(async move {
             sent.mark_lost(&seen).await.ok();
             drop(running);

@@ -84,6 +84,11 @@ pub(crate) trait Witness: Shareable {
     /// A request that was in doubt has cost nothing.
     async fn release(&self, id: ChatId) -> Result<(), StoreError>;
 
+    /// Makes room in the budgets for the `fee` of an earlier request, if that was released.
+    async fn reopen(&self, _id: ChatId, _fee: Amount) -> Result<(), Error> {
+        Ok(())
+    }
+
     /// Makes room in the budgets for the request to cost `cost` in all.
     async fn grow(&self, _cost: Amount) -> Result<(), Error> {
         Ok(())

@@ -255,7 +255,7 @@ impl Inference {
             Some(_) => (ticket.deadline + LONGEST_ANSWER, now + ASK_EVERY),
             None => (ticket.deadline, ticket.deadline + 1),
         };
-        ticket.pays_if_lost = tab.pays_for_lost(self.0.budget, now);
+        ticket.pays_if_lost = tab.covers_another_loss(self.0.budget, now);
         let chat_id = header.chat_id();
         tab.record(chat_id, ticket, now);
         let ceiling = tab.ceiling;

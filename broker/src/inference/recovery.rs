@@ -92,6 +92,20 @@ impl Inference {
         Ok(paid)
     }
 
+    /// Asks about those of `ids` that this device has lost, or whose process may have ended.
+    #[cfg(feature = "routing")]
+    pub(crate) async fn recover_among(
+        &self,
+        provider: Address,
+        ids: &[ChatId],
+        errand: &Errand,
+    ) -> Result<(), Error> {
+        let doubtful = self.in_doubt(self.0.tab(provider).await?.tab(), Inquiry::Lost);
+        let asked = doubtful.into_iter().filter(|id| ids.contains(id));
+        let found = join_all(asked.map(|id| self.recover_one(provider, id, errand))).await;
+        found.into_iter().try_for_each(|found| found.map(drop))
+    }
+
     /// Returns the receipt that it paid. What cannot be found out or paid now is left for later.
     pub(super) async fn recover_one(
         &self,
@@ -129,14 +143,14 @@ impl Inference {
         let (mut entry, now) = (self.0.tab(provider).await?, self.0.clock.now());
         let tab = entry.tab();
         if let Some(ticket) = tab.tickets.get_mut(&id).filter(|ticket| ticket.is_unresolved()) {
-            let first_asked = ticket.ask_at <= ticket.deadline + LONGEST_WAIT;
+            ticket.denied |= unknown && now <= ticket.deadline + SURELY_KEPT;
             ticket.ask_at = now + ASK_EVERY;
             if running && ticket.body.is_some() {
                 ticket.lapses_at = ticket.lapses_at.max(now + LONGEST_ANSWER);
             }
             if unknown && now > ticket.deadline + LONGEST_WAIT {
                 (ticket.state, free) = (State::Unpaid, true);
-                if first_asked && now > ticket.deadline + SURELY_KEPT {
+                if !ticket.denied {
                     tab.unexplained += ticket.cost;
                 }
             }
@@ -183,7 +197,7 @@ impl Inference {
             let Some(Payment { total, .. }) = ours else { return Default::default() };
             // That total has paid for whatever the tab had lost.
             for ticket in tab.tickets.values_mut() {
-                ticket.settled |= ticket.state == State::Lost;
+                ticket.settled |= ticket.is_lost();
             }
             (*total - tab.accepted, *total - tab.total)
         })
@@ -191,7 +205,7 @@ impl Inference {
     }
 
     /// Pays up to `needed` for this device's requests that may have been billed and have no good
-    /// receipt, as when the gateway has long forgotten it.
+    /// receipt, as when the gateway has long forgotten it. One call pays for one request's worth.
     pub(super) async fn write_off(
         &self,
         provider: Address,
@@ -199,19 +213,29 @@ impl Inference {
         errand: &Errand,
     ) -> Result<bool, Error> {
         let (budget, now) = (self.0.budget, self.0.clock.now());
-        self.count_as_spent(provider, errand, |tab| {
+        let (most, mut given_up) =
+            (needed.min(budget.per_request).min(errand.most_top_up), Vec::new());
+        let paid = self.count_as_spent(provider, errand, |tab| {
             // Behind another protocol, a gateway may have no URL at which to ask for receipts.
-            let lost = |ticket: &&mut Ticket| ticket.is_unresolved() && ticket.state == State::Lost;
-            for ticket in tab.tickets.values_mut().filter(lost).filter(|_| errand.carried) {
+            for (id, ticket) in
+                tab.tickets.iter_mut().filter(|(_, it)| errand.carried && it.is_lost())
+            {
                 ticket.settled = true;
                 tab.unexplained += ticket.cost;
+                given_up.push(*id);
             }
-            let amount = needed.min(tab.unexplained) * tab.pays_for_lost(budget, now).into();
+            let amount = most.min(tab.unexplained) * tab.pays_for_lost(budget, now).into();
             tab.unexplained -= amount;
             tab.note_lost(amount, now);
             (amount, amount)
-        })
-        .await
+        });
+        let paid = paid.await?;
+        if let Some(witness) = errand.witness.as_ref().filter(|_| paid) {
+            for id in given_up {
+                witness.release(id).await?;
+            }
+        }
+        Ok(paid)
     }
 
     /// `decide` gives what to count as spent, and how much to raise the total by.

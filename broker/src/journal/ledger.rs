@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde_json::json;
 use sqlx::{SqliteConnection, query, query_as, query_scalar};
 
-use super::{Bill, Entry, Journal, Promise, Row, amount, text};
+use super::{Bill, DAY, Entry, Journal, Promise, Row, amount, text};
 use crate::{
     Error,
     inference::{Reason, Signing, Witness},
@@ -150,6 +150,29 @@ impl Journal {
         let (written, now) = (Written::of(signing), self.now());
         let (row, bill) = self.write(move |db| Box::pin(written.write(db, reserved, now))).await?;
         Ok(bill.filter(|_| reserved.is_some_and(|reserved| reserved.0 == row.0)))
+    }
+
+    /// The row of a request that began today, and no longer counts in the budgets.
+    pub(crate) async fn released_today(&self, id: ChatId) -> Result<Option<Row>, StoreError> {
+        let find = query_scalar(
+            "SELECT id FROM purchases WHERE request = ? AND state = 'failed' AND at >= ?",
+        )
+        .bind(id.to_string())
+        .bind(self.now() / DAY * DAY);
+        Ok(self.read(|db| Box::pin(find.fetch_optional(db))).await?.map(Row))
+    }
+
+    /// The requests on the ledger that hold room in the budgets, by provider.
+    pub(crate) async fn held(&self) -> Result<BTreeMap<Address, Vec<ChatId>>, StoreError> {
+        let find = query_as::<_, (String, String)>("SELECT seller, request FROM purchases WHERE state IN ('running', 'lost') AND at >= ? AND request LIKE 'chatcmpl-%'")
+            .bind(self.now() - 2 * DAY);
+        let mut held = BTreeMap::<_, Vec<_>>::new();
+        for (seller, request) in self.read(|db| Box::pin(find.fetch_all(db))).await? {
+            if let (Ok(provider), Ok(id)) = (seller.parse(), request.parse()) {
+                held.entry(provider).or_default().push(id);
+            }
+        }
+        Ok(held)
     }
 
     /// Compares what each provider has claimed on `chain` with its receipts. It needs no wallet.

@@ -165,28 +165,38 @@ impl Journal {
         .await
     }
 
-    /// Raises a reservation to `cost`, if the budgets of the day on which it began allow that.
+    /// Raises a reservation to `cost`, if the budgets of the day on which it began allow that. One
+    /// that was released is made anew.
     pub(crate) async fn grow(
         &self,
         row: Row,
         cost: Amount,
         daily: DailyLimit,
     ) -> Result<Admission<()>, StoreError> {
-        let hold =
-            move |held| query("UPDATE purchases SET held = ? WHERE id = ?").bind(held).bind(row.0);
+        let hold = move |state: String, held: String| {
+            let update = query("UPDATE purchases SET state = ?, held = ? WHERE id = ?");
+            update.bind(state).bind(held).bind(row.0)
+        };
         self.write(move |db| {
             Box::pin(async move {
-                let (key, market, seller, at, held): (String, _, _, i64, String) =
-                    query_as("SELECT key, market, seller, at, held FROM purchases WHERE id = ?")
-                        .bind(row.0)
-                        .fetch_one(&mut *db)
-                        .await?;
-                let cost = cost.max(amount(&held)?);
+                let (key, market, seller, at, state, held): (String, _, _, i64, String, String) =
+                    query_as(
+                        "SELECT key, market, seller, at, state, held FROM purchases WHERE id = ?",
+                    )
+                    .bind(row.0)
+                    .fetch_one(&mut *db)
+                    .await?;
+                let (new_state, cost) = match state.as_str() {
+                    "failed" => ("lost".into(), cost),
+                    _ => (state.clone(), cost.max(amount(&held)?)),
+                };
                 // It is weighed as a new request would be, and does not wait for itself to end.
-                hold(text(Amount::ZERO)).execute(&mut *db).await?;
+                hold(state.clone(), text(Amount::ZERO)).execute(&mut *db).await?;
                 let admission = admit(db, &key, (market, seller), cost, daily, at).await?;
                 let fits = matches!(admission, Admission::Reserved(_));
-                hold(if fits { text(cost) } else { held }).execute(db).await?;
+                if fits { hold(new_state, text(cost)) } else { hold(state, held) }
+                    .execute(db)
+                    .await?;
                 Ok(admission.map(drop))
             })
         })

@@ -7,7 +7,7 @@ use infertab_protocol::{Address, ModelCard, Offer};
 use serde::de::IgnoredAny;
 
 use super::{Carried, Delivery, Listing, Market, Purchase};
-use crate::{Error, Inference, Reply, inference::Errand};
+use crate::{Error, Inference, Reply, inference::Errand, journal::Journal};
 
 /// The name of the market on infertab's own ledger.
 pub const LEDGER: &str = "infertab";
@@ -81,6 +81,12 @@ impl Market for Inference {
                 }
             },
         )
+    }
+
+    async fn recover(&self, journal: &Journal) -> Result<(), Error> {
+        let (held, errand) = (journal.held().await?, Errand::new(Some(Arc::new(journal.clone()))));
+        let asked = held.iter().map(|(provider, ids)| self.recover_among(*provider, ids, &errand));
+        futures::future::join_all(asked).await.into_iter().collect()
     }
 
     fn requires_attestation(&self) -> bool {

@@ -5,7 +5,7 @@ use infertab_protocol::{Amount, Bounds, ModelCard, Offer, Route};
 use serde::Serialize;
 
 use super::Purchase;
-use crate::Error;
+use crate::{Error, journal::Journal};
 
 /// One service of one seller. Every string but `market` and `currency` is a stranger's text.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -94,6 +94,12 @@ pub trait Market: Send + Sync {
     /// It calls [`Purchase::promise`] just before the request leaves, and [`Purchase::pay`] for a
     /// verified answer. An [`Error::Invalid`] that its own signature proves drops the seller.
     async fn buy(&self, purchase: Purchase) -> Result<Delivery, Error>;
+
+    /// Finds out what became of purchases that never ended, and still hold room in `journal`'s
+    /// budgets. The router asks when a budget is full.
+    async fn recover(&self, _journal: &Journal) -> Result<(), Error> {
+        Ok(())
+    }
 
     /// Whether it buys only from sellers whose TEE quote it has verified. When one of a router's
     /// markets does, the router leaves out those that do not.

@@ -236,6 +236,15 @@ impl Purchase {
         self.0.replaced.store(true, SeqCst);
     }
 
+    /// Makes a row of the journal hold `cost`, in budget coins.
+    async fn hold(&self, row: Row, cost: Amount) -> Result<(), Error> {
+        let Held { order, journal, .. } = &*self.0;
+        let grown = journal.wait_for_room(WAIT_TO_GROW, || journal.grow(row, cost, order.daily));
+        grown
+            .await?
+            .map_err(|over| Error::Market { code: "over_budget", message: over.to_string() })
+    }
+
     /// Releases the reservation now, unless the market still holds the purchase.
     pub(super) async fn end(self) {
         if let Some(mut held) = Arc::into_inner(self.0) {
@@ -290,12 +299,15 @@ impl Witness for Purchase {
         self.0.journal.release(id).await
     }
 
+    async fn reopen(&self, id: ChatId, fee: Amount) -> Result<(), Error> {
+        let Held { order, journal, .. } = &*self.0;
+        let Some(row) = journal.released_today(id).await? else { return Ok(()) };
+        self.hold(row, fee.at(order.worth)).await
+    }
+
     async fn grow(&self, cost: Amount) -> Result<(), Error> {
-        let Held { order, journal, row: Some(row), .. } = &*self.0 else { return Ok(()) };
-        let cost = order.within_limit(cost)?;
-        let grown =
-            journal.wait_for_room(WAIT_TO_GROW, || journal.grow(*row, cost, order.daily)).await?;
-        grown.map_err(|over| Error::Market { code: "over_budget", message: over.to_string() })
+        let Some(row) = self.0.row else { return Ok(()) };
+        self.hold(row, self.0.order.within_limit(cost)?).await
     }
 
     fn heard(&self, output: bool) {

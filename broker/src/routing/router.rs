@@ -296,6 +296,19 @@ impl Router {
         Err(ours.or(engines_word).unwrap_or(RouteError::Unserved { model: model.into(), reasons }))
     }
 
+    /// Requests that were lost, or whose process was killed, may be what fills a budget.
+    async fn frees_room(&self) -> Result<bool, Error> {
+        let journal = &self.0.journal;
+        let before = journal.held().await?;
+        for catalog in self.0.catalogs.iter().filter(|_| !before.is_empty()) {
+            catalog.market.recover(journal).await?;
+        }
+        let after = journal.held().await?;
+        Ok(before.iter().any(|(provider, ids)| {
+            ids.iter().any(|id| after.get(provider).is_none_or(|still| !still.contains(id)))
+        }))
+    }
+
     async fn attempt(
         &self,
         wish: &Wish<'_>,
@@ -307,7 +320,11 @@ impl Router {
             Ok(card) => card,
             Err(error) => return Err(candidate.note(error, journal).await.into()),
         };
-        let purchase = wish.reserve(candidate, card, has_fallback, rules, journal).await?;
+        let reserve = || wish.reserve(candidate, card, has_fallback, rules, journal);
+        let purchase = match reserve().await {
+            Err(RouteError::OverLimit(_)) if self.frees_room().await? => reserve().await,
+            reserved => reserved,
+        }?;
         match candidate.buy(&purchase, wish.request.stream, rules, journal).await {
             Ok(delivery) => Ok(Routed {
                 listing: candidate.listing.clone(),

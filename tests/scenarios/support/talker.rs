@@ -1,6 +1,6 @@
 //! A long-winded engine that counts as vLLM does. Fields of the request say how it behaves: `want`
 //! tokens in all, the first `think` of them reasoning, `wait_ms` before the first and `gap_ms` after
-//! each, and `stall_at` or `die_at` a token.
+//! each, and `stall_at` or `die_at` a token. With `never_streams` it answers whole.
 
 use std::{io, time::Duration};
 
@@ -32,7 +32,7 @@ pub(super) async fn talk(request: Value) -> Response {
     let gap = Duration::from_millis(number("gap_ms").unwrap_or(0));
     sleep(Duration::from_millis(number("wait_ms").unwrap_or(0))).await;
     let envelope = |object: &str, choices: Value, usage: Value| json!({"id": "a", "object": object, "created": 1, "model": "test", "choices": choices, "usage": usage});
-    if request["stream"] != true {
+    if request["stream"] != true || request["never_streams"] == true {
         let message = json!({"role": "assistant", "content": TOKEN.repeat(count as usize)});
         let choices = json!([{"index": 0, "message": message, "finish_reason": end}]);
         return Json(envelope("chat.completion", choices, usage(count))).into_response();
