@@ -302,7 +302,7 @@ async fn a_prompt_that_cannot_be_served_gets_an_error_and_no_invoice() {
         (json!(7), "wrong shape"),
         (chat("model", json!("other")), "has the models test"),
         (chat("stream", json!(true)), "`s` tag"),
-        (chat("max_tokens", json!(-1)), "`max_tokens` must be"),
+        (chat("max_tokens", json!(-2)), "`max_tokens` must be"),
     ] {
         let prompt = Draft::new(20177, seal(&keys, &bazaar.seller, payload).unwrap())
             .tag("p", bazaar.seller);

@@ -110,7 +110,7 @@ impl Sent {
             witness.lost();
         }
         let recovered = self.inference.recover_one(self.provider, self.id, &self.errand).await;
-        if let Ok(Some(receipt)) = recovered {
+        if let Ok((_, Some(receipt))) = recovered {
             report.send(receipt).ok();
         }
     }

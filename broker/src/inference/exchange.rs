@@ -94,6 +94,7 @@ impl Inference {
                 Error::Refused(fault) if fault.code == FaultCode::EngineError => {
                     matches!(fault.status, 429 | 503)
                 }
+                Error::Refused(fault) if fault.status == 402 => remedies.in_doubt,
                 Error::Refused(fault) => matches!(fault.status, 429 | 500..),
                 _ => true,
             };

@@ -88,6 +88,8 @@ impl Sent {
             remedies.ceiling = ceiling;
             match self.endpoint.extend(*id, &extension).await {
                 Err(Error::Refused(fault)) if remedies.apply(&fault).await? => {}
+                // The gateway will ask again.
+                Err(Error::Refused(_)) if remedies.in_doubt => return Ok(()),
                 done => return done,
             }
         }

@@ -24,6 +24,8 @@ const LONGEST_WAIT: u64 = 600;
 /// A gateway keeps a receipt for at least a day.
 const SURELY_KEPT: u64 = 20 * 3600;
 const ASKED_TOGETHER: usize = 32;
+/// How many are asked about when a refusal hangs on it. Otherwise one batch must do.
+const MOST_ASKED: usize = 256;
 
 /// Which requests to ask about. Those that this broker is running are never among them.
 #[derive(Clone, Copy)]
@@ -34,6 +36,15 @@ pub(super) enum Inquiry {
     Lost,
     /// Also those that the caller has sent with a client of its own.
     All,
+}
+
+/// What an inquiry came to. Of several, the greatest counts.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Recovered {
+    Nothing,
+    /// The gateway did not say.
+    Unanswered,
+    Paid,
 }
 
 /// The requests that this broker is running.
@@ -72,24 +83,18 @@ impl Inference {
         });
         let mut open: Vec<_> = open.map(|(id, ticket)| (ticket.ask_at, *id)).collect();
         open.sort_unstable();
-        open.into_iter().take(ASKED_TOGETHER).map(|(_, id)| id).collect()
+        let most = if matches!(inquiry, Inquiry::Due) { ASKED_TOGETHER } else { MOST_ASKED };
+        open.into_iter().take(most).map(|(_, id)| id).collect()
     }
 
-    /// True when it paid for any.
     pub(super) async fn recover(
         &self,
         provider: Address,
         inquiry: Inquiry,
         errand: &Errand,
-    ) -> Result<bool, Error> {
+    ) -> Result<Recovered, Error> {
         let ids = self.in_doubt(self.0.tab(provider).await?.tab(), inquiry);
-        let mut paid = false;
-        for found in
-            join_all(ids.into_iter().map(|id| self.recover_one(provider, id, errand))).await
-        {
-            paid |= found?.is_some();
-        }
-        Ok(paid)
+        self.recover_each(provider, ids, errand).await
     }
 
     /// Asks about those of `ids` that this device has lost, or whose process may have ended.
@@ -100,21 +105,40 @@ impl Inference {
         ids: &[ChatId],
         errand: &Errand,
     ) -> Result<(), Error> {
-        let doubtful = self.in_doubt(self.0.tab(provider).await?.tab(), Inquiry::Lost);
-        let asked = doubtful.into_iter().filter(|id| ids.contains(id));
-        let found = join_all(asked.map(|id| self.recover_one(provider, id, errand))).await;
-        found.into_iter().try_for_each(|found| found.map(drop))
+        let mut doubtful = self.in_doubt(self.0.tab(provider).await?.tab(), Inquiry::Lost);
+        doubtful.retain(|id| ids.contains(id));
+        self.recover_each(provider, doubtful, errand).await.map(drop)
     }
 
-    /// Returns the receipt that it paid. What cannot be found out or paid now is left for later.
+    async fn recover_each(
+        &self,
+        provider: Address,
+        ids: Vec<ChatId>,
+        errand: &Errand,
+    ) -> Result<Recovered, Error> {
+        let mut all = Recovered::Nothing;
+        for ids in ids.chunks(ASKED_TOGETHER) {
+            for found in
+                join_all(ids.iter().map(|id| self.recover_one(provider, *id, errand))).await
+            {
+                all = all.max(found?.0);
+            }
+            if all == Recovered::Unanswered {
+                break;
+            }
+        }
+        Ok(all)
+    }
+
+    /// It also returns the receipt that it paid. What cannot be found out or paid now is left for later.
     pub(super) async fn recover_one(
         &self,
         provider: Address,
         id: ChatId,
         errand: &Errand,
-    ) -> Result<Option<Receipt>, Error> {
+    ) -> Result<(Recovered, Option<Receipt>), Error> {
         let Some((sent, ticket)) = self.whereabouts(provider, id, errand).await? else {
-            return Ok(None);
+            return Ok((Recovered::Nothing, None));
         };
         let is_pending = |found: &Result<_, Error>| {
             matches!(found, Err(Error::Refused(Fault { code: FaultCode::ReceiptPending, .. })))
@@ -128,12 +152,14 @@ impl Inference {
             found = sent.endpoint.receipt(id).await;
         }
         let (running, unknown) = (is_pending(&found), matches!(found, Ok(None)));
+        let recovered =
+            if found.is_err() && !running { Recovered::Unanswered } else { Recovered::Nothing };
         let mut free = unknown && ticket.state == State::Lost;
         if let Ok(Some(receipt)) = found {
             match self.accept(provider, id, Some(receipt), Evidence::Lost, errand).await {
                 Ok((receipt, payment)) => {
                     sent.endpoint.deliver(&payment).await.ok();
-                    return Ok(Some(receipt));
+                    return Ok((Recovered::Paid, Some(receipt)));
                 }
                 Err(error @ Error::Store(_)) => return Err(error),
                 Err(error) => free = matches!(error, Error::Invalid(_) | Error::Relisted),
@@ -144,7 +170,7 @@ impl Inference {
         let tab = entry.tab();
         if let Some(ticket) = tab.tickets.get_mut(&id).filter(|ticket| ticket.is_unresolved()) {
             ticket.denied |= unknown && now <= ticket.deadline + SURELY_KEPT;
-            ticket.ask_at = now + ASK_EVERY;
+            ticket.ask_at = ticket.ask_at.max(now + ASK_EVERY);
             if running && ticket.body.is_some() {
                 ticket.lapses_at = ticket.lapses_at.max(now + LONGEST_ANSWER);
             }
@@ -159,7 +185,7 @@ impl Inference {
         if let Some(witness) = errand.witness.as_ref().filter(|_| free) {
             witness.release(id).await?;
         }
-        Ok(None)
+        Ok((recovered, None))
     }
 
     async fn whereabouts(

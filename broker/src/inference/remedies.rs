@@ -1,9 +1,12 @@
-//! What the broker does by itself when a provider refuses. Each remedy is tried once for a request,
-//! and each amount is the broker's own figure.
+//! What the broker does by itself when a provider refuses. No remedy can be repeated without end,
+//! and no amount passes the broker's own figure.
 
 use infertab_protocol::{Address, Amount, Fault, FaultCode};
 
-use super::{Errand, Inference, recovery::Inquiry};
+use super::{
+    Errand, Inference,
+    recovery::{Inquiry, Recovered},
+};
 use crate::Error;
 
 pub(super) struct Remedies<'a> {
@@ -14,9 +17,11 @@ pub(super) struct Remedies<'a> {
     pub(super) prepay: bool,
     /// The tab's ceiling when the refused voucher was signed.
     pub(super) ceiling: Amount,
+    /// Whether the last 402 may be for a request that the gateway could not be asked about.
+    pub(super) in_doubt: bool,
     refreshed: bool,
     topped_up: bool,
-    debts_met: u8,
+    wrote_off: bool,
 }
 
 impl<'a> Remedies<'a> {
@@ -29,7 +34,8 @@ impl<'a> Remedies<'a> {
             ceiling: Amount::ZERO,
             refreshed: false,
             topped_up: false,
-            debts_met: 0,
+            wrote_off: false,
+            in_doubt: false,
         }
     }
 
@@ -73,25 +79,22 @@ impl<'a> Remedies<'a> {
     /// Goes from what costs least to what is least certain.
     async fn meet_debt(&mut self, fault: &Fault, needed: Amount) -> Result<bool, Error> {
         let Self { inference, provider, errand, .. } = *self;
-        loop {
-            self.debts_met += 1;
-            let changed = match self.debts_met {
-                1 => inference.catch_up(provider, fault.highest.as_deref(), errand).await?,
-                2 => inference.recover(provider, Inquiry::Lost, errand).await?,
-                // Another device has used the credit, or the gateway gives none just now.
-                3 if !errand.carried => {
-                    self.prepay = true;
-                    self.refresh().await.map(|_| true)?
-                }
-                3 => false,
-                4 => inference.recover(provider, Inquiry::All, errand).await?,
-                5 => inference.write_off(provider, needed, errand).await?,
-                _ => return Ok(false),
-            };
-            if changed {
-                return Ok(true);
-            }
+        if inference.catch_up(provider, fault.highest.as_deref(), errand).await?
+            || inference.recover(provider, Inquiry::Lost, errand).await? == Recovered::Paid
+        {
+            return Ok(true);
         }
+        // Another device has used the credit, or the gateway gives none just now.
+        if !errand.carried && !std::mem::replace(&mut self.prepay, true) {
+            return self.refresh().await.map(|_| true);
+        }
+        let recovered = inference.recover(provider, Inquiry::All, errand).await?;
+        self.in_doubt = recovered == Recovered::Unanswered;
+        if recovered == Recovered::Paid || self.wrote_off {
+            return Ok(recovered == Recovered::Paid);
+        }
+        self.wrote_off = inference.write_off(provider, needed, errand).await?;
+        Ok(self.wrote_off)
     }
 
     /// A provider's advice to settle is not the next step while lost answers only wait their turn.
