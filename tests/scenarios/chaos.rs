@@ -215,6 +215,13 @@ async fn survive(mut world: World, replicas: usize) {
     let read: HashMap<_, _> = customers.iter().flat_map(|customer| customer.read.clone()).collect();
     let mut delivered: Vec<Receipt> =
         customers.into_iter().flat_map(|customer| customer.receipts).collect();
+    wire.plan(|| None);
+    // By then, a response that a customer's own client has not verified counts as lost.
+    world.pass_on_clocks_only(700);
+    for broker in brokers.iter().cycle().take(brokers.len() * 2) {
+        let client = world.client(broker).await;
+        delivered.push(client.chat(chat_request("hi")).await.expect("it can still buy").receipt);
+    }
     for gateway in &mut gateways {
         assert_eq!(Cli::terminate(&mut gateway.child).await, 0);
     }
@@ -227,13 +234,6 @@ async fn survive(mut world: World, replicas: usize) {
 
     world.reconfigure("interval_seconds = 1\n", "").await;
     eventually("no reservation is left", async || world.status().await.reserved.is_zero()).await;
-    wire.plan(|| None);
-    // By now, a response that a customer's own client has not verified counts as lost.
-    world.pass(1300).await;
-    for broker in &brokers {
-        let client = world.client(broker).await;
-        delivered.push(client.chat(chat_request("hi")).await.expect("it can still buy").receipt);
-    }
     audit(&world, &brokers, &delivered, &read).await;
 }
 

@@ -31,10 +31,11 @@ impl Extender {
 
 impl Sent {
     async fn meet(self, mut asks: mpsc::Receiver<(u64, Answer)>) {
-        let mut cut = None;
+        let (mut cut, mut step) = (None, WINDOW);
         while let Some((used, seen)) = asks.recv().await {
             if cut.is_none() {
-                cut = self.extend(used, &seen).await.err().and_then(|error| self.cut_by(&error));
+                let extended = self.extend(used, &seen, &mut step).await;
+                cut = extended.err().and_then(|error| self.cut_by(&error));
             }
             if let Some(cut) = cut {
                 self.end(cut).await.ok();
@@ -57,23 +58,21 @@ impl Sent {
     }
 
     /// Allows a window beyond what has been used, as far as what has arrived bears that count out.
-    /// Near the end of a budget it allows a smaller step.
-    async fn extend(&self, used: u64, seen: &Answer) -> Result<(), Error> {
+    /// Near the end of a budget its `step` shrinks.
+    async fn extend(&self, used: u64, seen: &Answer, step: &mut u64) -> Result<(), Error> {
         let Self { inference, provider, id, .. } = self;
         let mut entry = inference.0.tab(*provider).await?;
         let used = used.min(inference.most_tokens(entry.tab(), *id, seen));
         let Some(ticket) = entry.tab().tickets.get(id).cloned() else { return Ok(()) };
         drop(entry);
-        let (allowed, mut step) = (ticket.most_output.unwrap_or(0).max(used), WINDOW);
-        let mut output = used + WINDOW;
         loop {
+            let output = (used + WINDOW).min(ticket.most_output.unwrap_or(0).max(used) + *step);
             let mut grown = ticket.clone();
             grown.grow(output);
             match self.extend_to(output, grown.cost).await {
-                Err(error) if error.code() == "over_budget" && step > SMALLEST_STEP => step /= 4,
+                Err(error) if error.code() == "over_budget" && *step > SMALLEST_STEP => *step /= 4,
                 done => return done,
             }
-            output = output.min(allowed + step);
         }
     }
 

@@ -113,6 +113,14 @@ async fn a_quick_error_keeps_its_status_and_the_meaning_that_apps_act_on() {
             "invalid_request_error",
             "false",
         ),
+        (
+            refuses(429, "too_many_requests", "busy"),
+            429,
+            "rate_limit_exceeded",
+            "rate_limit_error",
+            "true",
+        ),
+        (refuses(502, "engine_error", "no pictures"), 502, "engine_error", "api_error", "false"),
     ] {
         for (path, stream) in APIS.into_iter().flat_map(|path| [(path, false), (path, true)]) {
             let stage = Stage::new().await;
