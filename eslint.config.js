@@ -4,7 +4,7 @@ import globals from 'globals'
 import typescript from 'typescript-eslint'
 
 export default defineConfig(
-  { ignores: ['target', '.tools', 'contracts', 'wasm/package/core', 'wasm/package/dist'] },
+  { ignores: ['target', '.tools', 'contracts', '**/site-packages', 'wasm/package/core', 'wasm/package/dist'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   { files: ['wasm/tests/**'], languageOptions: { globals: globals.browser } },

@@ -34,14 +34,31 @@ market_peers() (
   fi
 )
 
+# Other people's agents and SDKs, which the scenarios run through the proxy. About 800 MB.
+app_peers() (
+  need git "Git"
+  need unshare "util-linux"
+  cd tests/peers/apps || exit
+  if ! cmp -s package-lock.json node_modules/.installed-from; then
+    npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
+    cp package-lock.json node_modules/.installed-from
+  fi
+  pip_packages requirements.txt site-packages
+)
+
+# Makes a folder hold the packages of a requirements file, and no others.
+pip_packages() {
+  need python3 "Python 3.10 or later"
+  if ! cmp -s "$1" "$2/.installed-from"; then
+    rm -rf "$2"
+    python3 -m pip install --quiet --target "$2" --requirement "$1"
+    cp "$1" "$2/.installed-from"
+  fi
+}
+
 # ruff, mypy, shellcheck, moto and the openai package.
 python_tools() {
-  need python3 "Python 3.10 or later"
-  if ! cmp -s scripts/lib/requirements.txt .tools/python/.installed-from; then
-    rm -rf .tools/python
-    python3 -m pip install --quiet --target .tools/python --requirement scripts/lib/requirements.txt
-    cp scripts/lib/requirements.txt .tools/python/.installed-from
-  fi
+  pip_packages scripts/lib/requirements.txt .tools/python
   export PATH="$PWD/.tools/python/bin:$PATH"
 }
 

@@ -2,6 +2,7 @@
 #![allow(clippy::print_stdout, clippy::unwrap_used)]
 
 mod agents;
+mod apps;
 mod attestation;
 mod billing;
 mod broker_state;
