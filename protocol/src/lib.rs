@@ -7,6 +7,7 @@
 mod address;
 mod amount;
 mod answer;
+mod assembly;
 pub mod attestation;
 mod card;
 mod clock;
@@ -32,6 +33,7 @@ pub use address::{AddressError, parse_address};
 pub use alloy_primitives::{Address, B256, keccak256};
 pub use amount::{Amount, AmountError, Coins};
 pub use answer::{Answer, Transcript};
+pub use assembly::Assembly;
 pub use card::ModelCard;
 pub use clock::{Clock, SystemClock};
 pub use fault::{Fault, FaultCode};

@@ -8,7 +8,6 @@
 mod account;
 mod admit;
 mod agent;
-mod assembly;
 mod book;
 mod claims;
 pub mod config;

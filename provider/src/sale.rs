@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::{OptionFuture, pending};
 use infertab_protocol::{
-    Amount, B256, Bounds, ChatId, Fault, Outcome, Receipt, Request, SignedReceipt, Usage,
+    Amount, Assembly, B256, Bounds, ChatId, Fault, Outcome, Receipt, Request, SignedReceipt, Usage,
     flow::{Cut, Flow, Note},
     keccak256,
     sse::Event,
@@ -16,7 +16,6 @@ use tokio::time::Instant;
 use crate::{
     Delivery,
     admit::{context_changed, stopping},
-    assembly::Assembly,
     config::seconds,
     engine::{self, Adapter, Output},
     meter::Meter,

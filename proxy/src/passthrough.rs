@@ -6,7 +6,7 @@ use axum::{Extension, extract::State, response::Response};
 use indexmap::IndexMap;
 use infertab_broker::Route;
 use infertab_protocol::{
-    Usage, form,
+    Assembly, Usage, form,
     sse::{DONE, Event},
 };
 use serde::Deserialize;
@@ -19,12 +19,6 @@ use crate::{
     state::{Caller, Shared},
     translate::{now, raw},
 };
-
-/// The fields whose text a stream sends in pieces.
-const GROWING: [&str; 6] =
-    ["content", "reasoning", "reasoning_content", "refusal", "text", "arguments"];
-/// How many choices or calls a piece is looked up among.
-const MOST_INDEXED: usize = 128;
 
 pub(crate) async fn buy(
     State(shared): State<Arc<Shared>>,
@@ -47,7 +41,8 @@ pub(crate) async fn buy(
         }
         None => body.clone(),
     };
-    let reply = Verbatim { route, stream, model, id: None, gathered: Value::Null, whole: None };
+    let reply =
+        Verbatim { route, stream, model, id: None, gathered: Assembly::default(), whole: None };
     relay(shared, key, route, body, reply).await
 }
 
@@ -58,7 +53,7 @@ struct Verbatim {
     /// That of the stream's first chunk.
     id: Option<String>,
     /// The chunks of a stream that the app did not ask for.
-    gathered: Value,
+    gathered: Assembly,
     whole: Option<String>,
 }
 
@@ -76,42 +71,19 @@ fn parse(json: &str) -> Result<Value, Refusal> {
     serde_json::from_str(json).ok().filter(Value::is_object).ok_or_else(unreadable)
 }
 
-/// Turns a whole chat completion into a chunk, or back.
-fn recast(json: &mut Value, object: &str, from: &str, to: &str) {
-    json["object"] = json!(object);
+/// Turns a whole chat completion into a chunk.
+fn recast(json: &mut Value) {
+    json["object"] = json!("chat.completion.chunk");
     for choice in json["choices"].as_array_mut().into_iter().flatten() {
-        let Some(mut moved) = choice.as_object_mut().and_then(|choice| choice.remove(from)) else {
+        let Some(mut moved) = choice.as_object_mut().and_then(|choice| choice.remove("message"))
+        else {
             continue;
         };
         let calls = moved.get_mut("tool_calls").and_then(Value::as_array_mut).into_iter().flatten();
         for (index, call) in calls.filter_map(Value::as_object_mut).enumerate() {
             call.insert("index".into(), index.into());
         }
-        choice[to] = moved;
-    }
-}
-
-fn gather(gathered: &mut Value, more: Value, field: &str) {
-    match (gathered, more) {
-        (_, Value::Null) => {}
-        (Value::String(text), Value::String(more)) if GROWING.contains(&field) => *text += &more,
-        (Value::Object(fields), Value::Object(more)) => {
-            for (name, more) in more {
-                gather(fields.entry(&name).or_insert(Value::Null), more, &name);
-            }
-        }
-        (Value::Array(entries), Value::Array(more)) => {
-            for more in more {
-                let index = more.get("index");
-                match index.and_then(|index| {
-                    entries.iter().take(MOST_INDEXED).position(|e| e["index"] == *index)
-                }) {
-                    Some(place) => gather(&mut entries[place], more, field),
-                    None => entries.push(more),
-                }
-            }
-        }
-        (gathered, more) => *gathered = more,
+        choice["delta"] = moved;
     }
 }
 
@@ -126,7 +98,8 @@ impl Reply for Verbatim {
 
     fn chunk(&mut self, json: String) -> Result<String, Refusal> {
         if !self.stream {
-            gather(&mut self.gathered, parse(&json)?, "");
+            parse(&json)?;
+            self.gathered.add(&json);
             return Ok(String::new());
         }
         self.id.get_or_insert_with(|| {
@@ -142,7 +115,7 @@ impl Reply for Verbatim {
         }
         let mut chunk = parse(&json)?;
         if self.route == Route::Chat {
-            recast(&mut chunk, "chat.completion.chunk", "message", "delta");
+            recast(&mut chunk);
         }
         Ok(event(chunk))
     }
@@ -169,12 +142,7 @@ impl Reply for Verbatim {
         if self.stream {
             return event(DONE);
         }
-        self.whole.take().unwrap_or_else(|| {
-            if self.route == Route::Chat {
-                recast(&mut self.gathered, "chat.completion", "delta", "message");
-            }
-            self.gathered.to_string()
-        })
+        self.whole.take().unwrap_or_else(|| std::mem::take(&mut self.gathered).finish().to_string())
     }
 
     fn fail(&mut self, refusal: &Refusal) -> String {

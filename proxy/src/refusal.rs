@@ -94,8 +94,14 @@ impl Refusal {
 
 impl From<RouteError> for Refusal {
     fn from(error: RouteError) -> Self {
+        let relayed;
         let fault = match &error {
             RouteError::Broker(Error::Refused(fault)) => Some(fault),
+            // Other markets pass on only the engine's words.
+            RouteError::PaidFor(Error::Market { message, .. }) => {
+                relayed = Fault::new(FaultCode::Other, message);
+                Some(&relayed)
+            }
             _ => None,
         };
         let (status, code) = match (fault, error.code()) {

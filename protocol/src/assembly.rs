@@ -1,5 +1,3 @@
-//! Puts the chunks of a stream together as the whole response that they stand for. No I/O.
-
 use std::collections::BTreeMap;
 
 use serde_json::{Map, Value, json};
@@ -7,8 +5,9 @@ use serde_json::{Map, Value, json};
 /// Strings that a chunk states or repeats. Every other string of a message comes in pieces.
 const STATED: [&str; 3] = ["role", "id", "type"];
 
+/// Puts the chunks of a stream together as the whole response that they stand for.
 #[derive(Default)]
-pub(crate) struct Assembly {
+pub struct Assembly {
     fields: Map<String, Value>,
     choices: BTreeMap<u64, Choice>,
 }
@@ -20,7 +19,8 @@ struct Choice {
 }
 
 impl Assembly {
-    pub(crate) fn add(&mut self, chunk: &str) {
+    /// Adds the JSON of the next chunk. What is no object adds nothing.
+    pub fn add(&mut self, chunk: &str) {
         let Ok(mut fields) = serde_json::from_str::<Map<_, _>>(chunk) else { return };
         for (index, choice) in indexed(fields.remove("choices")) {
             self.choices.entry(index).or_default().add(choice);
@@ -28,7 +28,8 @@ impl Assembly {
         fields.into_iter().for_each(|(name, value)| state(&mut self.fields, name, value));
     }
 
-    pub(crate) fn finish(mut self) -> Value {
+    /// The response.
+    pub fn finish(mut self) -> Value {
         if let Some(Value::String(kind)) = self.fields.get_mut("object") {
             kind.truncate(kind.trim_end_matches(".chunk").len());
         }
