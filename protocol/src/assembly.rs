@@ -4,6 +4,8 @@ use serde_json::{Map, Value, json};
 
 /// Strings that a chunk states or repeats. Every other string of a message comes in pieces.
 const STATED: [&str; 3] = ["role", "id", "type"];
+/// How many of the last calls a piece is looked up among.
+const MOST_OPEN_CALLS: usize = 128;
 
 /// Puts the chunks of a stream together as the whole response that they stand for.
 #[derive(Default)]
@@ -15,7 +17,8 @@ pub struct Assembly {
 #[derive(Default)]
 struct Choice {
     fields: Map<String, Value>,
-    calls: BTreeMap<u64, Value>,
+    /// Each with its index.
+    calls: Vec<(u64, Value)>,
 }
 
 impl Assembly {
@@ -46,7 +49,7 @@ impl Choice {
                 "delta" => {
                     let calls = value.as_object_mut().and_then(|delta| delta.remove("tool_calls"));
                     for (index, call) in indexed(calls) {
-                        join(self.calls.entry(index).or_default(), call.into());
+                        self.add_call(index, call.into());
                     }
                     join(self.fields.entry("message").or_insert(json!({})), value);
                 }
@@ -55,6 +58,23 @@ impl Choice {
                 }
                 _ => state(&mut self.fields, name, value),
             }
+        }
+    }
+
+    /// Some engines give every call the index 0, and some repeat the name in every piece.
+    fn add_call(&mut self, index: u64, mut piece: Value) {
+        let says = |value: &Value| value.as_str().is_some_and(|text| !text.is_empty());
+        let is_named = says(&piece["id"]) && says(&piece["function"]["name"]);
+        let last = self.calls.iter_mut().rev().take(MOST_OPEN_CALLS).find(|(own, _)| *own == index);
+        match last.filter(|(_, call)| !is_named || call["id"] == piece["id"]) {
+            Some((_, call)) => {
+                if let Some(name) = piece.pointer_mut("/function/name") {
+                    *name =
+                        if *name == call["function"]["name"] { Value::Null } else { name.take() };
+                }
+                join(call, piece);
+            }
+            None => self.calls.push((index, piece)),
         }
     }
 
@@ -67,7 +87,10 @@ impl Choice {
                 *content = if self.calls.is_empty() { "".into() } else { Value::Null };
             }
             if !self.calls.is_empty() {
-                message.insert("tool_calls".into(), self.calls.into_values().collect());
+                message.insert(
+                    "tool_calls".into(),
+                    self.calls.into_iter().map(|(_, call)| call).collect(),
+                );
             }
         }
         self.fields.insert("index".into(), index.into());
@@ -153,6 +176,22 @@ mod tests {
         assert_eq!(
             whole,
             json!({"id": "a", "object": "chat.completion", "choices": choices, "usage": usage})
+        );
+    }
+
+    #[test]
+    fn calls_that_share_an_index_or_repeat_their_name_stay_as_they_were_meant() {
+        let piece = |id: &str, name: &str, arguments: &str| {
+            let call =
+                json!({"index": 0, "id": id, "function": {"name": name, "arguments": arguments}});
+            json!({"choices": [{"delta": {"tool_calls": [call]}}]})
+        };
+        let whole =
+            assemble(&[piece("x", "read", "{"), piece("x", "read", "}"), piece("y", "list", "{}")]);
+        let call = |id, name| json!({"id": id, "function": {"name": name, "arguments": "{}"}});
+        assert_eq!(
+            whole["choices"][0]["message"]["tool_calls"],
+            json!([call("x", "read"), call("y", "list")])
         );
     }
 

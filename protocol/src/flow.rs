@@ -7,7 +7,7 @@
 use alloy_primitives::{B256, keccak256};
 use serde::{Deserialize, Serialize};
 
-use crate::{Bounds, ChatId, ModelCard, Payment, Request, WireError, wire};
+use crate::{Bounds, ChatId, ModelCard, Payment, Request, Route, WireError, wire};
 
 /// The name of the request header that carries [`Flow`] terms.
 pub const FLOW_HEADER: &str = "x-infertab-flow";
@@ -53,7 +53,8 @@ impl Flow {
         if !request.stream && !request.can_stream {
             return *bounds;
         }
-        if !request.has_limit {
+        // Some engines end a text completion after 16 tokens unless it has a number.
+        if !request.has_limit && (request.route == Route::Chat || self.context.is_some()) {
             request.limit = context.min(Request::NO_LIMIT);
             bounds.output = request.limit.saturating_mul(request.choices);
         }
@@ -160,10 +161,7 @@ mod tests {
     use serde_json::{Value, json};
 
     use super::*;
-    use crate::{
-        Route,
-        sse::{Event, Parser},
-    };
+    use crate::sse::{Event, Parser};
 
     /// The output admitted at first, and the most in all.
     fn output(body: Value, context: Option<u64>) -> (u64, u64) {
@@ -183,6 +181,13 @@ mod tests {
     fn a_whole_answer_that_cannot_be_streamed_reserves_its_limit() {
         assert_eq!(output(json!({"prompt_logprobs": 1, "max_tokens": 9000}), None), (9000, 9000));
         assert_eq!(output(json!({"prompt_logprobs": 1}), Some(8192)), (256, 256));
+    }
+
+    #[test]
+    fn a_text_completion_keeps_the_default_limit_where_the_context_is_unknown() {
+        let mut request = Request::parse(Route::Completion, b"{}", 256).unwrap();
+        Flow { window: WINDOW, context: None }.apply(&mut request);
+        assert_eq!(request.limit, 256);
     }
 
     #[test]

@@ -18,6 +18,14 @@ pub fn without_mark(body: &[u8]) -> &[u8] {
     body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body)
 }
 
+/// Whether a `Content-Encoding` means no compression. Some clients put their character set there,
+/// and engines take no notice.
+pub fn is_plain_encoding(name: &[u8]) -> bool {
+    ["", "identity", "utf-8", "utf8"]
+        .iter()
+        .any(|plain| plain.as_bytes().eq_ignore_ascii_case(name))
+}
+
 /// A whole number, also as `9.0`, `"9"` or `true`. A fraction is dropped, as llama.cpp does.
 pub fn number(value: &Value) -> Option<i64> {
     match value {

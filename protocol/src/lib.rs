@@ -42,7 +42,7 @@ pub use header::{BILLING_HEADER, BillingHeader, MAX_HEADER_LIFETIME, Payment};
 pub use pricing::{Prices, Usage};
 pub use proof::{Proof, ProofError};
 pub use receipt::{ChatId, Outcome, RECEIPT_HEADER, Receipt, SignedReceipt};
-pub use request::{Bounds, Request, RequestError, Route};
+pub use request::{Bounds, Request, RequestError, Route, check_shape};
 pub use service::{Offer, Service};
 pub use signing::{Domain, Signature, SigningKey};
 pub use voucher::{Terms, Voucher};

@@ -213,7 +213,7 @@ impl Request {
 }
 
 /// Refuses what would be dear to parse, before parsing it.
-fn check_shape(body: &[u8]) -> Result<(), RequestError> {
+pub fn check_shape(body: &[u8]) -> Result<(), RequestError> {
     let (mut depth, mut values, mut in_string) = (0u32, 0, false);
     let mut bytes = body.iter();
     while let Some(byte) = bytes.next() {

@@ -128,7 +128,17 @@ impl Meter {
     }
 
     /// Takes the whole response that was made of the stream as what the receipt is for.
-    pub(crate) fn assembled(&mut self, response: &Value) -> String {
+    pub(crate) fn assembled(&mut self, mut response: Value) -> String {
+        // llama.cpp's last count is of one choice alone.
+        if let Some(usage) = response
+            .get_mut("usage")
+            .and_then(Value::as_object_mut)
+            .filter(|_| self.request.choices > 1)
+        {
+            let Usage { input_tokens, output_tokens, .. } = self.usage();
+            usage.insert("completion_tokens".into(), output_tokens.into());
+            usage.insert("total_tokens".into(), (input_tokens + output_tokens).into());
+        }
         let body = response.to_string();
         (self.answer, self.transcript) = Default::default();
         self.answer.absorb(&response["choices"]);
@@ -279,6 +289,17 @@ mod tests {
             meter.usage(),
             Usage { input_tokens: input, cached_tokens: input, output_tokens: 33 }
         );
+    }
+
+    #[test]
+    fn a_whole_answer_made_from_a_stream_shows_the_usage_of_all_its_choices() {
+        let (mut meter, mut passed) = (meter(2, true), Vec::new());
+        let pieces = [0, 1, 1].map(|index| (index, "a".to_owned()));
+        for chunk in chunks(1, &pieces) {
+            meter.stream(Event::Data(chunk.to_string()).encode().as_bytes(), &mut passed).unwrap();
+        }
+        let body = meter.assembled(json!({"choices": [], "usage": {"completion_tokens": 2}}));
+        assert!(body.contains(r#""completion_tokens":3,"total_tokens":12"#), "{body}");
     }
 
     #[test]

@@ -247,7 +247,7 @@ impl Sale<'_> {
             let due = self.streamed || outlet.is_open();
             cut = self.keep_up(used, &mut unsent, due, outlet).await?;
         }
-        Ok(assembly.map(|assembly| self.meter.assembled(&assembly.finish())))
+        Ok(assembly.map(|assembly| self.meter.assembled(assembly.finish())))
     }
 
     /// Sends what is `unsent`, if it is `due` or more must be asked for. Then waits until `used`

@@ -8,7 +8,10 @@ use axum::{
     http::header::CONTENT_ENCODING,
 };
 use futures::StreamExt;
-use infertab_protocol::{form::without_mark, text::one_line};
+use infertab_protocol::{
+    form::{is_plain_encoding, without_mark},
+    text::one_line,
+};
 
 use crate::{Options, refusal::Refusal, state::Shared};
 
@@ -28,7 +31,9 @@ pub(crate) fn check_size(bytes: usize, options: &Options) -> Result<(), Refusal>
 
 async fn read(request: Request, options: &Options) -> Result<Bytes, Refusal> {
     // The layer that inflates removes the header of an encoding that it knows.
-    if let Some(name) = request.headers().get(CONTENT_ENCODING).filter(|name| *name != "identity") {
+    if let Some(name) =
+        request.headers().get(CONTENT_ENCODING).filter(|name| !is_plain_encoding(name.as_bytes()))
+    {
         let message = format!(
             "the Content-Encoding `{}` is not supported. Compress with gzip, deflate, br or zstd, or not at all",
             one_line(&String::from_utf8_lossy(name.as_bytes()))

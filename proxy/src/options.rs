@@ -21,7 +21,8 @@ pub struct Options {
     /// How long the status of a stream waits for its first chunk. A later error comes as an event.
     pub stream_status_wait: Duration,
     /// How long the status of a whole answer waits for it. A later error comes with status 200.
-    pub whole_status_wait: Duration,
+    /// By default it waits about as long as the client would.
+    pub whole_status_wait: Option<Duration>,
 }
 
 impl Default for Options {
@@ -35,8 +36,7 @@ impl Default for Options {
             keep_alive: Duration::from_secs(10),
             // Longer than a request waits for room in a budget.
             stream_status_wait: Duration::from_secs(45),
-            // Node's `fetch` gives up on a status after 300 seconds.
-            whole_status_wait: Duration::from_secs(240),
+            whole_status_wait: None,
         }
     }
 }

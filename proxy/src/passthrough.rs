@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axum::{Extension, extract::State, response::Response};
+use axum::{Extension, extract::State, http::HeaderMap, response::Response};
 use indexmap::IndexMap;
 use infertab_broker::Route;
 use infertab_protocol::{
@@ -24,6 +24,7 @@ pub(crate) async fn buy(
     State(shared): State<Arc<Shared>>,
     Extension(Caller(key)): Extension<Caller>,
     route: Route,
+    sent: HeaderMap,
     RequestBody(body): RequestBody,
 ) -> Result<Response, Refusal> {
     // The router says what is wrong with a body that cannot be read.
@@ -43,7 +44,7 @@ pub(crate) async fn buy(
     };
     let reply =
         Verbatim { route, stream, model, id: None, gathered: Assembly::default(), whole: None };
-    relay(shared, key, route, body, reply).await
+    relay(shared, key, &sent, route, body, reply).await
 }
 
 struct Verbatim {

@@ -1,6 +1,6 @@
 //! Buying one answer and sending it to the app, with signs of life while it is slow.
 
-use std::{convert::Infallible, sync::Arc};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{
     body::{Body, Bytes},
@@ -175,17 +175,35 @@ impl<R: Reply> Relay<R> {
     }
 }
 
+/// How long a whole answer's status can wait for a client that `sent` these headers. Once it has
+/// left, the fee and a failure's real status can no longer be given.
+fn patience(sent: &HeaderMap) -> Duration {
+    let language = sent.get("x-stainless-lang").map(HeaderValue::as_bytes);
+    Duration::from_secs(match language {
+        // OpenAI's and Anthropic's Python SDKs give up after 600 seconds of silence.
+        Some(b"python") => 580,
+        // JavaScript's `fetch` does after 300.
+        _ if language == Some(b"js") || sent.contains_key("sec-fetch-mode") => 280,
+        _ => 900,
+    })
+}
+
 /// Buys the answer to `body`. The router alone decides when to give up on it.
 pub(crate) async fn relay(
     shared: Arc<Shared>,
     key: Option<String>,
+    sent: &HeaderMap,
     route: Route,
     body: Bytes,
     mut reply: impl Reply,
 ) -> Result<Response, Refusal> {
     let (wait, kind, opening) = match reply.is_stream() {
         true => (shared.options.stream_status_wait, "text/event-stream", reply.open()),
-        false => (shared.options.whole_status_wait, "application/json", String::new()),
+        false => (
+            shared.options.whole_status_wait.unwrap_or_else(|| patience(sent)),
+            "application/json",
+            String::new(),
+        ),
     };
     let progress = Some(purchase(shared.clone(), key, route, body).boxed());
     let mut relay = Relay { reply, progress, headers: HeaderMap::new() };
@@ -198,4 +216,16 @@ pub(crate) async fn relay(
     let (headers, first) = (std::mem::take(&mut relay.headers), opening + &text);
     let body = if relay.progress.is_none() { first.into() } else { relay.into_body(first, shared) };
     Ok((headers, body).into_response())
+}
+
+#[test]
+fn a_status_leaves_before_its_client_would_give_up() {
+    for (name, value, gives_up) in
+        [("sec-fetch-mode", "cors", 300), ("x-stainless-lang", "python", 600)]
+    {
+        let mut sent = HeaderMap::new();
+        sent.insert(name, HeaderValue::from_static(value));
+        assert!((gives_up - 60..gives_up).contains(&patience(&sent).as_secs()));
+    }
+    assert_eq!(patience(&HeaderMap::new()).as_secs(), 900);
 }

@@ -35,7 +35,8 @@ pub(crate) fn all(shared: Arc<Shared>) -> axum::Router {
         .route("/messages", post(messages::create))
         .route("/messages/count_tokens", post(messages::count_tokens));
     for &route in Route::ALL {
-        let handler = move |shared, caller, body| passthrough::buy(shared, caller, route, body);
+        let handler =
+            move |shared, caller, sent, body| passthrough::buy(shared, caller, route, sent, body);
         api = api.route(&format!("/{}", route.path()), post(handler));
     }
     let exposed = [MARKET, PROVIDER, FEE, IGNORED, "x-should-retry"];

@@ -16,6 +16,7 @@ use futures::StreamExt;
 use infertab_protocol::{
     BILLING_HEADER, BillingHeader, ChatId, Fault, FaultCode, RECEIPT_HEADER, Route, SignedReceipt,
     flow::{FLOW_HEADER, Flow},
+    form::is_plain_encoding,
 };
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -93,10 +94,8 @@ async fn guard(State(shop): State<Arc<Shop>>, request: Request, next: Next) -> R
 }
 
 fn check_encoding(headers: &HeaderMap) -> Result<(), Fault> {
-    // Some clients put their character set here, and engines take no notice.
-    let plain = ["", "identity", "utf-8", "utf8"].map(str::as_bytes);
     let encoding = headers.get(header::CONTENT_ENCODING).map_or(&[][..], |name| name.as_bytes());
-    if plain.iter().any(|name| name.eq_ignore_ascii_case(encoding)) {
+    if is_plain_encoding(encoding) {
         return Ok(());
     }
     let message = "the body's Content-Encoding is not supported. Use one of gzip, deflate, br and zstd, or none";

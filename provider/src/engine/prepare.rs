@@ -82,6 +82,8 @@ fn write_limit(fields: &mut Fields, request: &Request, targets: &[Target]) {
     let limit = match (context.filter(|context| *context <= request.limit), request.route) {
         // Their text completions stop at 16 tokens without a number, and also with a null.
         (Some(context), Route::Completion) => Some(context),
+        // Without a number, vLLM would stop at the model's own default.
+        (Some(context), _) if request.has_limit => Some(context),
         (Some(_), _) => None,
         (None, _) => Some(request.limit).filter(|limit| *limit < Request::NO_LIMIT),
     };
@@ -157,8 +159,20 @@ mod tests {
             (Chat, &none, 2048, &[LLAMA], limit(2048)),
             (Chat, &none, 2048, &[VLLM, UNKNOWN], limit(2048)),
             (Chat, &none, Request::NO_LIMIT, &[UNKNOWN], none.clone()),
-            (Chat, &json!({"max_completion_tokens": 32_000}), 9, &[VLLM], none.clone()),
-            (Chat, &json!({"max_tokens": 5, "n_predict": 32_000}), 9, &[VLLM], limit(5)),
+            (
+                Chat,
+                &json!({"max_completion_tokens": 32_000}),
+                9,
+                &[VLLM],
+                json!({"max_tokens": 2048, "max_completion_tokens": 2048}),
+            ),
+            (
+                Chat,
+                &json!({"max_tokens": 5, "n_predict": 32_000}),
+                9,
+                &[VLLM],
+                json!({"max_tokens": 5, "n_predict": 2048}),
+            ),
             (Chat, &limit(32_000), 9, &[VLLM, larger], limit(32_000)),
             (Completion, &limit(32_000), 9, &[VLLM], limit(2048)),
             (Completion, &none, Request::NO_LIMIT, &[UNKNOWN], json!({"max_tokens": null})),

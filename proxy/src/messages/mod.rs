@@ -9,6 +9,7 @@ use std::sync::Arc;
 use axum::{
     Extension, Json,
     extract::State,
+    http::HeaderMap,
     response::{IntoResponse, Response},
 };
 use infertab_broker::{Route, routing::RouteError};
@@ -30,12 +31,14 @@ const TOKENS_IN_A_PICTURE: u64 = 1600;
 pub(crate) async fn create(
     State(shared): State<Arc<Shared>>,
     Extension(Caller(key)): Extension<Caller>,
+    sent: HeaderMap,
     RequestBody(body): RequestBody,
 ) -> Result<Response, Refusal> {
     let ignored = Ignored::default();
     let chat = request::read(&body, &ignored, &shared.options)?;
     let (headers, reply) = (ignored.report(), reply::MessageReply::new(&chat)?);
-    Ok((headers, relay(shared, key, Route::Chat, chat.into_body(), reply).await).into_response())
+    Ok((headers, relay(shared, key, &sent, Route::Chat, chat.into_body(), reply).await)
+        .into_response())
 }
 
 /// An estimate, since no market counts for free and the prompt would have to leave the machine.

@@ -28,10 +28,22 @@ fn content(block: &Block, filled: bool) -> Value {
         }
         Block::Text(_) | Block::Refusal(_) => json!({"type": "text", "text": text}),
         Block::Call(call) => {
-            let input =
-                filled.then(|| serde_json::from_str(&call.arguments_object()).ok()).flatten();
-            json!({"type": "tool_use", "id": call.id, "name": call.name, "input": input.unwrap_or(json!({}))})
+            json!({"type": "tool_use", "id": call.id, "name": call.name, "input": {}})
         }
+    }
+}
+
+/// The text of an object that has more fields, with `raw` JSON as one of them. A call's arguments
+/// must not be parsed, which would round their numbers.
+fn with_raw(mut object: Value, name: &str, raw: &str) -> String {
+    object.as_object_mut().and_then(|fields| fields.remove(name));
+    object.to_string().replacen('{', &format!("{{\"{name}\":{raw},"), 1)
+}
+
+fn whole_content(block: &Block) -> String {
+    match block {
+        Block::Call(call) => with_raw(content(block, true), "input", &call.arguments_object()),
+        _ => content(block, true).to_string(),
     }
 }
 
@@ -58,8 +70,7 @@ impl MessageReply {
     fn message(&self) -> Value {
         json!({
             "id": format!("msg_{}", self.id), "type": "message", "role": "assistant", "model": self.model,
-            "content": Vec::from_iter(self.answer.blocks.iter().map(|block| content(block, true))),
-            "stop_reason": null, "stop_sequence": null,
+            "content": [], "stop_reason": null, "stop_sequence": null,
             "usage": usage(self.answer.usage.unwrap_or_default()),
         })
     }
@@ -152,7 +163,10 @@ impl Reply for MessageReply {
                     + &event("message_delta", last)
                     + &event("message_stop", json!({}))
             }
-            false => last.to_string(),
+            false => {
+                let blocks = Vec::from_iter(self.answer.blocks.iter().map(whole_content));
+                with_raw(last, "content", &format!("[{}]", blocks.join(",")))
+            }
         }
     }
 

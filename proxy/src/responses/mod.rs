@@ -13,6 +13,7 @@ use std::sync::Arc;
 use axum::{
     Extension, Json,
     extract::{Path, RawQuery, State},
+    http::HeaderMap,
     response::{IntoResponse, Response},
 };
 use infertab_broker::Route;
@@ -29,13 +30,15 @@ use crate::{
 pub(crate) async fn create(
     State(shared): State<Arc<Shared>>,
     Extension(Caller(key)): Extension<Caller>,
+    sent: HeaderMap,
     RequestBody(body): RequestBody,
 ) -> Result<Response, Refusal> {
     let ignored = Ignored::default();
     let (chat, asked) = request::read(&body, &ignored, &shared, key.as_deref())?;
     let headers = ignored.report();
-    let reply = reply::ResponseReply::new(asked, chat.stream, shared.clone(), key.clone());
-    Ok((headers, relay(shared, key, Route::Chat, chat.into_body(), reply).await).into_response())
+    let reply = reply::ResponseReply::new(asked, &chat, shared.clone(), key.clone());
+    Ok((headers, relay(shared, key, &sent, Route::Chat, chat.into_body(), reply).await)
+        .into_response())
 }
 
 pub(crate) async fn retrieve(

@@ -17,7 +17,7 @@ use crate::{
     relay::Reply,
     state::Shared,
     store::Stored,
-    translate::{Answer, Ending, Step, now, raw},
+    translate::{Answer, ChatRequest, Ending, Step, now, raw},
 };
 
 pub(super) struct ResponseReply {
@@ -32,11 +32,12 @@ pub(super) struct ResponseReply {
 impl ResponseReply {
     pub(super) fn new(
         asked: Asked,
-        stream: bool,
+        chat: &ChatRequest,
         shared: Arc<Shared>,
         key: Option<String>,
     ) -> Self {
-        Self { asked, stream, shared, key, answer: Answer::default(), events: Events::default() }
+        let answer = Answer::continuing(chat.conversation.begun().unwrap_or_default());
+        Self { asked, stream: chat.stream, shared, key, answer, events: Events::default() }
     }
 
     /// The item at `index` with all its text. `last` is the status of the answer's last item.

@@ -38,6 +38,8 @@ fn invalid(path: &str, what: &str) -> Refusal {
 
 impl<'a> Fields<'a> {
     pub(crate) fn of_body(body: &'a [u8], ignored: &'a Ignored) -> Result<Self, Refusal> {
+        infertab_protocol::check_shape(body)
+            .map_err(|error| Refusal::new(413, "too_large", error.to_string()))?;
         let unread = serde_json::from_slice(body).map_err(|error| {
             let what = if error.is_data() {
                 "a JSON object".into()

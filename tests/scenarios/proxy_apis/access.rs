@@ -158,6 +158,7 @@ async fn a_compressed_body_is_served_and_limited_by_its_inflated_size() {
             "Content-Encoding",
         );
     }
+    send("responses", "UTF-8", "{}".into()).await.refuses(400, "invalid_request", "model");
     send("responses", "compress", "{}".into()).await.refuses(
         415,
         "unsupported_encoding",

@@ -126,8 +126,12 @@ async fn a_message_is_the_same_in_every_form() {
 async fn a_chat_completion_has_the_form_that_the_app_asked_for() {
     let (stage, [chunks, at_once]) = (Stage::new().await, deliveries());
     stage.play(chunks);
+    let mut expected = message();
+    for call in expected["tool_calls"].as_array_mut().unwrap() {
+        call.as_object_mut().unwrap().remove("index");
+    }
     let gathered = stage.post("chat/completions", json!({})).await.json();
-    assert_eq!((&gathered["choices"][0]["message"], &gathered["usage"]), (&message(), &usage()));
+    assert_eq!((&gathered["choices"][0]["message"], &gathered["usage"]), (&expected, &usage()));
     stage.play(at_once);
     for stream in [json!(true), json!(1), json!("true")] {
         let streamed = stage.post("chat/completions", json!({"stream": stream})).await;
@@ -162,4 +166,19 @@ async fn calls_stay_apart_when_an_engine_numbers_or_names_them_badly() {
     let ids = column(&content, "/id");
     let ids = ids.as_array().unwrap().iter().filter_map(Value::as_str).filter(|id| !id.is_empty());
     assert_eq!(ids.collect::<std::collections::HashSet<_>>().len(), 4);
+}
+
+#[tokio::test]
+async fn a_whole_message_keeps_a_calls_arguments_to_the_digit() {
+    let (stage, arguments) = (Stage::new().await, r#"{"wei":100000000000000000001,"far":1e999}"#);
+    stage.play([calls(0, "a", "send", arguments)]);
+    let whole = stage.post("messages", json!({})).await.text;
+    assert!(whole.contains(&format!("\"input\":{arguments}")), "{whole}");
+}
+
+#[tokio::test]
+async fn a_field_that_no_provider_sees_is_still_held_to_the_limit_on_values() {
+    let stage = Stage::new().await;
+    let crowded = stage.post("responses", json!({"metadata": vec![0; 1 << 20]})).await;
+    crowded.refuses(413, "too_large", "values");
 }

@@ -13,7 +13,7 @@ async fn impatient() -> Stage {
     let short = Duration::from_millis(50);
     Stage::with(|options, _| {
         (options.keep_alive, options.stream_status_wait, options.whole_status_wait) =
-            (short, short, short);
+            (short, short, Some(short));
     })
     .await
 }

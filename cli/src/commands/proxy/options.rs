@@ -28,7 +28,7 @@ pub(super) struct OptionFlags {
     /// The longest silence towards an app, once its response has begun [default: 10]
     #[arg(long, env = "INFERTAB_KEEP_ALIVE", value_name = "SECONDS")]
     keep_alive: Option<NonZeroU32>,
-    /// How long a response's status waits for the answer [default: 45 for a stream, else 240]
+    /// How long a response's status waits for the answer [default: 45 for a stream, else 280 to 900]
     #[arg(long, env = "INFERTAB_STATUS_WAIT", value_name = "SECONDS")]
     status_wait: Option<NonZeroU32>,
 }
@@ -48,9 +48,10 @@ impl OptionFlags {
         options.upload_timeout =
             seconds(self.upload_timeout, stored.upload_timeout, options.upload_timeout);
         options.keep_alive = seconds(self.keep_alive, stored.keep_alive, options.keep_alive);
-        for wait in [&mut options.stream_status_wait, &mut options.whole_status_wait] {
-            *wait = seconds(self.status_wait, stored.status_wait, *wait);
-        }
+        options.stream_status_wait =
+            seconds(self.status_wait, stored.status_wait, options.stream_status_wait);
+        options.whole_status_wait =
+            self.status_wait.or(stored.status_wait).map(|_| options.stream_status_wait);
         options.ignore = if self.ignore.is_empty() { stored.ignore.clone() } else { self.ignore };
         let aliases: Vec<_> = match self.alias.is_empty() {
             true => stored.aliases.iter().map(|(name, model)| (&**name, &**model)).collect(),
