@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use axum::{Json, http::StatusCode, response::IntoResponse};
 use futures::future::join_all;
 use infertab_protocol::BILLING_HEADER;
 use serde_json::{Value, json};
@@ -109,6 +110,41 @@ async fn a_request_that_an_engine_fails_on_is_not_repeated_and_keeps_its_meaning
         (world.engine.calls(), &failed.headers["x-should-retry"]),
         (1, &"false".parse().unwrap())
     );
+}
+
+#[tokio::test]
+async fn a_refused_request_does_not_reach_the_same_engine_through_another_market() {
+    let bazaar = Bazaar::new(Setup::default()).await;
+    let cli = customer(&bazaar.world).await;
+    let cli = bazaar.cli.environment.iter().fold(cli, |cli, (name, value)| cli.with(name, value));
+    let proxy = Proxy::start(&cli, &[]).await;
+    proxy.ask("refuse").await.refuses(400, "invalid_request", "too long");
+    assert_eq!(bazaar.world.engine.calls(), 1);
+}
+
+#[tokio::test]
+async fn a_prompt_that_is_too_long_goes_only_to_a_larger_context() {
+    let engine = async |context: u64| {
+        let model = json!({"id": "test", "max_model_len": context});
+        let error = json!({"error": {"message": format!("maximum context length is {context}")}});
+        Scripted::start(model, move |_, _| {
+            (StatusCode::BAD_REQUEST, Json(error.clone())).into_response()
+        })
+        .await
+    };
+    let engines = [engine(4096).await, engine(4096).await, engine(8192).await];
+    let world = World::on_engines(&[&engines[0].url], "").await;
+    let mut rivals = Vec::new();
+    for (times, engine) in (2..).zip(&engines[1..]) {
+        world.anvil.funded(100 + times).await;
+        let price = micro(4 * u128::from(times));
+        let service = format!("model = 'test'\ninput_price = '{price}'\noutput_price = '{price}'");
+        let engine = Engine { url: engine.url.clone(), ..Engine::default() };
+        rivals.push(Rival::start(&world.chain, 100 + times, engine, &service).await);
+    }
+    let proxy = Proxy::start(&customer(&world).await, &[]).await;
+    proxy.ask("hi").await.refuses(400, "context_length_exceeded", "4096");
+    assert_eq!(engines.map(|engine| engine.take_requests().len()), [1, 0, 1]);
 }
 
 #[tokio::test]

@@ -24,6 +24,7 @@ mod ledger;
 mod market;
 mod patience;
 mod purchase;
+mod refusal;
 mod router;
 mod rules;
 mod wish;

@@ -5,7 +5,7 @@ use tokio::time::Instant;
 
 use super::{
     Billing, Delivery, Listing, Market, Preference, RouteError, Rules, affinity::Affinity,
-    candidate::Candidate, catalog::Catalog, error::Blame, wish::Wish,
+    candidate::Candidate, catalog::Catalog, error::Blame, refusal::Refusal, wish::Wish,
 };
 use crate::{Error, journal::Journal};
 
@@ -237,11 +237,17 @@ impl Router {
     ) -> Result<Routed, RouteError> {
         let (ranked, ruled_out) = self.rank(wish, model, since).await?;
         // The first failure that is no seller's doing is the one that the user can act on.
-        let (mut reasons, mut ours, mut attempts, mut refusals) = (Vec::new(), None, 0, 0);
+        let (mut reasons, mut ours, mut attempts) = (Vec::new(), None, 0);
+        let mut refusal = None::<Refusal>;
         // What an engine said of the request means more to an app than a list of failures.
         let mut engines_word = None;
         for (place, candidate) in ranked.iter().enumerate() {
             let (seller, others) = (&candidate.listing.seller, &ranked[place + 1..]);
+            if let Some(refusal) = &refusal
+                && !refusal.may_pass_at(candidate).await
+            {
+                continue;
+            }
             if !candidate.health.is_well() {
                 // A row of dead listings then costs one wait, and not one each.
                 let unknown = others.iter().take_while(|other| !other.health.is_well());
@@ -278,6 +284,10 @@ impl Router {
                 ),
                 _ => (false, false),
             };
+            let was_refused = refusal.is_some();
+            if blame == Blame::Request || hopeless {
+                refusal = Some(Refusal::by(candidate, &error).await);
+            }
             match blame {
                 Blame::Local => return Err(error),
                 Blame::Request | Blame::Funds => ours = ours.or(Some(error)),
@@ -287,8 +297,7 @@ impl Router {
                 }
             }
             attempts += 1;
-            refusals += usize::from(blame == Blame::Request || hopeless);
-            if !has_fallback || refusals == 2 {
+            if !has_fallback || (was_refused && (blame == Blame::Request || hopeless)) {
                 break;
             }
         }
