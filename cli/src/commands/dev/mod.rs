@@ -51,7 +51,7 @@ pub(crate) struct Dev {
     #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(5..))]
     lock_time: u32,
     /// The most that one user can leave unpaid. At 0, everything is paid ahead
-    #[arg(long, value_name = "AMOUNT", default_value = "0.004", allow_hyphen_values = true)]
+    #[arg(long, value_name = "AMOUNT", default_value = "0.02", allow_hyphen_values = true)]
     credit: Amount,
     /// Also sell fine-tuning of the small model. The first time, this installs about 5 GB
     #[arg(long)]
