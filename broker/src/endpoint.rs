@@ -63,9 +63,8 @@ impl Endpoint {
             Err(Error::Refused(fault)) if !matches!(fault.status, 408 | 429 | 500..) => Vec::new(),
             list => list?,
         };
-        let mut list: Value = serde_json::from_slice(&list).unwrap_or_default();
-        let card = list.pointer_mut("/data/0").map(Value::take).unwrap_or_default();
-        Ok(serde_json::from_value(card).unwrap_or_default())
+        let list: Value = serde_json::from_slice(&list).unwrap_or_default();
+        Ok(ModelCard::of(&list["data"][0]))
     }
 
     /// The receipt of a request, if the provider has one.

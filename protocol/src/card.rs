@@ -21,3 +21,16 @@ pub struct ModelCard {
     /// Whether an answer can be paid for as it flows.
     pub pay_as_it_flows: bool,
 }
+
+impl ModelCard {
+    /// Reads an entry of `GET models`. A field of the wrong type says nothing.
+    pub fn of(model: &serde_json::Value) -> Self {
+        Self {
+            context_length: model["context_length"].as_u64(),
+            tools: model["tools"].as_bool(),
+            vision: model["vision"].as_bool(),
+            reasoning: model["reasoning"].as_bool(),
+            pay_as_it_flows: model["pay_as_it_flows"] == true,
+        }
+    }
+}

@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{Amount, Payment, text};
+use crate::{Amount, text};
 
 /// How engines say that a request does not fit the context, in lower case.
 const OVERFLOW_WORDS: [&str; 12] = [
@@ -93,9 +93,10 @@ pub struct Fault {
     /// On a 402: how much more would have admitted the request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub needed: Option<Amount>,
-    /// On a 402: the grant's highest voucher, when that is not the request's own.
+    /// On a 402: the grant's highest voucher, when that is not the request's own. It is a
+    /// [`Payment`](crate::Payment), encoded like a header.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub highest: Option<Box<Payment>>,
+    pub highest: Option<Box<str>>,
     /// The HTTP status.
     #[serde(skip)]
     pub status: u16,

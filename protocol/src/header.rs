@@ -37,6 +37,16 @@ impl Payment {
         Self { grant, total, terms, signature: device.sign(domain, voucher.hash()) }
     }
 
+    /// Its text form, which is like a header's.
+    pub fn encode(&self) -> String {
+        wire::encode(self)
+    }
+
+    /// Reads that text. It checks no signature.
+    pub fn decode(text: &str) -> Result<Self, WireError> {
+        wire::decode(text)
+    }
+
     /// The message that the device signed.
     pub fn voucher(&self) -> Voucher {
         Voucher { grant: self.grant.message.id(), total: self.total, terms: self.terms }

@@ -109,7 +109,8 @@ impl Sent {
         if let Some(witness) = &self.errand.witness {
             witness.lost();
         }
-        let recovered = self.inference.recover_one(self.provider, self.id, &self.errand).await;
+        let recovered =
+            self.inference.recover_one(self.provider, self.id, &self.errand, true).await;
         if let Ok((_, Some(receipt))) = recovered {
             report.send(receipt).ok();
         }

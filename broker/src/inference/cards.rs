@@ -1,29 +1,33 @@
 //! What gateways say about their models, kept for a while.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Mutex, MutexGuard, PoisonError},
-};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use infertab_protocol::{Address, ModelCard};
 
 use super::{Inference, setup::FRESH_FOR};
 use crate::{Error, endpoint::Endpoint};
 
-const MOST_CARDS: usize = 4096;
+const MOST_CARDS: usize = 1024;
 
-/// By provider and URL, each with when it was read.
+struct Known {
+    provider: Address,
+    url: String,
+    read_at: u64,
+    card: ModelCard,
+}
+
+/// The oldest first.
 #[derive(Default)]
-pub(crate) struct Cards(Mutex<BTreeMap<(Address, String), (u64, ModelCard)>>);
+pub(crate) struct Cards(Mutex<Vec<Known>>);
 
 impl Cards {
-    fn known(&self) -> MutexGuard<'_, BTreeMap<(Address, String), (u64, ModelCard)>> {
+    fn known(&self) -> MutexGuard<'_, Vec<Known>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn mark_stale(&self, provider: Address) {
         let mut known = self.known();
-        known.iter_mut().filter(|(key, _)| key.0 == provider).for_each(|(_, card)| card.0 = 0);
+        known.iter_mut().filter(|it| it.provider == provider).for_each(|it| it.read_at = 0);
     }
 }
 
@@ -34,17 +38,19 @@ impl Inference {
         provider: Address,
         endpoint: &Endpoint,
     ) -> Result<ModelCard, Error> {
-        let (key, now) = ((provider, endpoint.url.clone()), self.0.clock.now());
-        let last = self.0.cards.known().get(&key).copied();
+        let is_it = |known: &Known| known.provider == provider && known.url == endpoint.url;
+        let last = self.0.cards.known().iter().find(|it| is_it(it)).map(|it| (it.read_at, it.card));
+        let now = self.0.clock.now();
         if let Some((_, card)) = last.filter(|(read_at, _)| now.abs_diff(*read_at) < FRESH_FOR) {
             return Ok(card);
         }
         let card = endpoint.card().await.or_else(|error| last.map(|last| last.1).ok_or(error))?;
         let mut known = self.0.cards.known();
+        known.retain(|known| !is_it(known));
         if known.len() >= MOST_CARDS {
-            known.clear();
+            known.remove(0);
         }
-        known.insert(key, (now, card));
+        known.push(Known { provider, url: endpoint.url.clone(), read_at: now, card });
         Ok(card)
     }
 }

@@ -1,10 +1,11 @@
 //! Paying for an answer as it flows: one more window each time that the gateway asks.
 
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
 use infertab_protocol::{
     Amount, Answer,
     flow::{Cut, Extension, WINDOW},
 };
-use tokio::sync::mpsc;
 
 use super::{Reason, attempt::Sent, headers::LONGEST_ANSWER, remedies::Remedies};
 use crate::{Error, background::spawn, ticket::State};
@@ -12,32 +13,56 @@ use crate::{Error, background::spawn, ticket::State};
 const SMALLEST_STEP: u64 = 16;
 
 /// Answers one stream's asks in a task of its own, so that no chunk waits for a payment.
-#[derive(Default)]
-pub(super) struct Extender(Option<mpsc::Sender<(u64, Answer)>>);
+#[derive(Clone)]
+pub(super) struct Extender(Arc<Mutex<Asks>>);
+
+struct Asks {
+    /// The latest count that is not answered yet, and the text that backs it.
+    latest: Option<(u64, Answer)>,
+    /// `None` while a task has it.
+    pace: Option<Pace>,
+}
+
+#[derive(Clone, Copy)]
+struct Pace {
+    step: u64,
+    cut: Option<Cut>,
+}
 
 impl Extender {
-    /// The gateway repeats an ask until it is met, so one that finds the queue full is dropped.
-    pub(super) fn ask(&mut self, sent: &Sent, used: u64, seen: &Answer) {
-        let asks = self.0.get_or_insert_with(|| {
-            let (asks, queue) = mpsc::channel(2);
-            spawn(sent.clone().meet(queue));
-            asks
-        });
-        if let Ok(place) = asks.try_reserve() {
-            place.send((used, seen.clone()));
+    pub(super) fn new() -> Self {
+        let pace = Some(Pace { step: WINDOW, cut: None });
+        Self(Arc::new(Mutex::new(Asks { latest: None, pace })))
+    }
+
+    fn asks(&self) -> MutexGuard<'_, Asks> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn ask(&self, sent: &Sent, used: u64, seen: &Answer) {
+        let mut asks = self.asks();
+        asks.latest = Some((used, seen.clone()));
+        if let Some(pace) = asks.pace.take() {
+            spawn(sent.clone().meet(self.clone(), pace));
         }
+    }
+
+    /// With no ask left, the task hands `pace` back.
+    fn next(&self, pace: Pace) -> Option<(u64, Answer)> {
+        let mut asks = self.asks();
+        asks.pace = asks.latest.is_none().then_some(pace);
+        asks.latest.take()
     }
 }
 
 impl Sent {
-    async fn meet(self, mut asks: mpsc::Receiver<(u64, Answer)>) {
-        let (mut cut, mut step) = (None, WINDOW);
-        while let Some((used, seen)) = asks.recv().await {
-            if cut.is_none() {
-                let extended = self.extend(used, &seen, &mut step).await;
-                cut = extended.err().and_then(|error| self.cut_by(&error));
+    async fn meet(self, extender: Extender, mut pace: Pace) {
+        while let Some((used, seen)) = extender.next(pace) {
+            if pace.cut.is_none() {
+                let extended = self.extend(used, &seen, &mut pace.step).await;
+                pace.cut = extended.err().and_then(|error| self.cut_by(&error));
             }
-            if let Some(cut) = cut {
+            if let Some(cut) = pace.cut {
                 self.end(cut).await.ok();
             }
         }

@@ -1,12 +1,8 @@
 //! Finding out what became of requests whose end was never seen, and paying what they cost. Until
 //! that is done, the provider holds them against the next request.
 
-use std::{
-    collections::BTreeSet,
-    sync::{Mutex, MutexGuard, PoisonError},
-};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use futures::future::join_all;
 use infertab_protocol::{Address, Amount, ChatId, Fault, FaultCode, Payment, Receipt, flow::Cut};
 
 use super::{Errand, Inference, Reason, attempt::Sent, headers::LONGEST_ANSWER};
@@ -23,8 +19,8 @@ pub(super) const ASK_EVERY: u64 = 30;
 const LONGEST_WAIT: u64 = 600;
 /// A gateway keeps a receipt for at least a day.
 const SURELY_KEPT: u64 = 20 * 3600;
-const ASKED_TOGETHER: usize = 32;
-/// How many are asked about when a refusal hangs on it. Otherwise one batch must do.
+/// How many are asked about before a request, and how many when a refusal hangs on it.
+const USUALLY_ASKED: usize = 32;
 const MOST_ASKED: usize = 256;
 
 /// Which requests to ask about. Those that this broker is running are never among them.
@@ -49,25 +45,25 @@ pub(super) enum Recovered {
 
 /// The requests that this broker is running.
 #[derive(Default)]
-pub(crate) struct InFlight(Mutex<BTreeSet<ChatId>>);
+pub(crate) struct InFlight(Mutex<Vec<ChatId>>);
 
 pub(super) struct Running(Inference, ChatId);
 
 impl InFlight {
-    fn ids(&self) -> MutexGuard<'_, BTreeSet<ChatId>> {
+    fn ids(&self) -> MutexGuard<'_, Vec<ChatId>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.0.in_flight.ids().remove(&self.1);
+        self.0.0.in_flight.ids().retain(|id| *id != self.1);
     }
 }
 
 impl Inference {
     pub(super) fn mark_running(&self, id: ChatId) -> Running {
-        self.0.in_flight.ids().insert(id);
+        self.0.in_flight.ids().push(id);
         Running(self.clone(), id)
     }
 
@@ -81,10 +77,8 @@ impl Inference {
         let open = tab.tickets.iter().filter(|(id, ticket)| {
             ticket.is_unresolved() && wanted(ticket) && !running.contains(id)
         });
-        let mut open: Vec<_> = open.map(|(id, ticket)| (ticket.ask_at, *id)).collect();
-        open.sort_unstable();
-        let most = if matches!(inquiry, Inquiry::Due) { ASKED_TOGETHER } else { MOST_ASKED };
-        open.into_iter().take(most).map(|(_, id)| id).collect()
+        let most = if matches!(inquiry, Inquiry::Due) { USUALLY_ASKED } else { MOST_ASKED };
+        open.take(most).map(|(id, _)| *id).collect()
     }
 
     pub(super) async fn recover(
@@ -117,13 +111,10 @@ impl Inference {
         errand: &Errand,
     ) -> Result<Recovered, Error> {
         let mut all = Recovered::Nothing;
-        for ids in ids.chunks(ASKED_TOGETHER) {
-            for found in
-                join_all(ids.iter().map(|id| self.recover_one(provider, *id, errand))).await
-            {
-                all = all.max(found?.0);
-            }
-            if all == Recovered::Unanswered {
+        for id in ids {
+            let (recovered, _) = self.recover_one(provider, id, errand, false).await?;
+            all = all.max(recovered);
+            if recovered == Recovered::Unanswered {
                 break;
             }
         }
@@ -136,6 +127,7 @@ impl Inference {
         provider: Address,
         id: ChatId,
         errand: &Errand,
+        just_lost: bool,
     ) -> Result<(Recovered, Option<Receipt>), Error> {
         let Some((sent, ticket)) = self.whereabouts(provider, id, errand).await? else {
             return Ok((Recovered::Nothing, None));
@@ -144,7 +136,7 @@ impl Inference {
             matches!(found, Err(Error::Refused(Fault { code: FaultCode::ReceiptPending, .. })))
         };
         let mut found = sent.endpoint.receipt_now(id).await;
-        if is_pending(&found) && ticket.state == State::Lost {
+        if is_pending(&found) && ticket.state == State::Lost && (just_lost || ticket.flows) {
             // A connection that froze is still open at the gateway.
             if ticket.flows {
                 sent.end(Cut::Gone).await.ok();

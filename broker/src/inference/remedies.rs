@@ -1,7 +1,7 @@
 //! What the broker does by itself when a provider refuses. No remedy can be repeated without end,
 //! and no amount passes the broker's own figure.
 
-use infertab_protocol::{Address, Amount, Fault, FaultCode};
+use infertab_protocol::{Address, Amount, Fault, FaultCode, Payment};
 
 use super::{
     Errand, Inference,
@@ -79,7 +79,8 @@ impl<'a> Remedies<'a> {
     /// Goes from what costs least to what is least certain.
     async fn meet_debt(&mut self, fault: &Fault, needed: Amount) -> Result<bool, Error> {
         let Self { inference, provider, errand, .. } = *self;
-        if inference.catch_up(provider, fault.highest.as_deref(), errand).await?
+        let highest = fault.highest.as_deref().and_then(|text| Payment::decode(text).ok());
+        if inference.catch_up(provider, highest.as_ref(), errand).await?
             || inference.recover(provider, Inquiry::Lost, errand).await? == Recovered::Paid
         {
             return Ok(true);

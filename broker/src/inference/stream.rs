@@ -54,7 +54,7 @@ impl Events {
         Self {
             chunks: Some(Box::pin(response.bytes_stream().map_ok(Vec::from))),
             attempt,
-            extender: Extender::default(),
+            extender: Extender::new(),
             parser: Parser::default(),
             ready: VecDeque::new(),
             transcript: Transcript::default(),

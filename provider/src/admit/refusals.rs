@@ -84,7 +84,7 @@ pub(crate) fn context_changed() -> Fault {
 
 /// Shows a device that has lost count, as after a restore from a backup, what it has signed.
 pub(super) fn behind(mut fault: Fault, sent: &Payment, highest: Payment) -> Fault {
-    fault.highest = (highest.total > sent.total).then(|| highest.into());
+    fault.highest = (highest.total > sent.total).then(|| highest.encode().into());
     fault
 }
 
