@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Budget,
-    ticket::{State, Ticket},
+    ticket::{State, Ticket, is_default},
 };
 
 pub(crate) const VERSION: u32 = 1;
@@ -43,10 +43,10 @@ pub struct Tab {
     /// Paid for lost responses since the last good answer.
     pub(crate) written_off: Amount,
     /// When the last of those was paid.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     written_off_at: u64,
     /// The most that the provider can have billed for requests that have no good receipt.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) unexplained: Amount,
     pub(crate) tickets: BTreeMap<ChatId, Ticket>,
 }

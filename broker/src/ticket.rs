@@ -45,10 +45,10 @@ pub(crate) struct Ticket {
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) denied: bool,
     /// Its header's deadline.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) deadline: u64,
     /// When to ask the provider what became of it, unless it has ended by then.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) ask_at: u64,
     pub(crate) state: State,
     /// Whether a manual settlement may already have paid for it.
@@ -102,6 +102,6 @@ impl Ticket {
     }
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }

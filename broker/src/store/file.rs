@@ -118,13 +118,17 @@ mod tests {
 
     #[test]
     fn a_tab_of_format_1_opens_whole() {
-        let stored = include_bytes!("../../formats/tab-1.json");
-        let tab = Tab::from_json(stored, "tab.json").unwrap();
-        assert_eq!(tab.total.units(), 563_000_000_000_000);
+        let released = &include_bytes!("../../formats/tab-1.json")[..];
         assert_eq!(
-            serde_json::json!(tab),
-            serde_json::from_slice::<serde_json::Value>(stored).unwrap()
+            Tab::from_json(released, "tab.json").unwrap().total.units(),
+            563_000_000_000_000
         );
+        for stored in [released, include_bytes!("../../formats/tab-1-flowing.json")] {
+            assert_eq!(
+                serde_json::json!(Tab::from_json(stored, "tab.json").unwrap()),
+                serde_json::from_slice::<serde_json::Value>(stored).unwrap()
+            );
+        }
     }
 
     #[tokio::test]
