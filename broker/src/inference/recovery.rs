@@ -28,9 +28,9 @@ const MOST_ASKED: usize = 256;
 pub(super) enum Inquiry {
     /// Those whose turn it is.
     Due,
-    /// Also those that this device has lost, or whose process may have ended.
+    /// Also all that are known to have broken off.
     Lost,
-    /// Also those that the caller has sent with a client of its own.
+    /// Also those that another process, or the caller's own client, may still see to.
     All,
 }
 
@@ -71,7 +71,7 @@ impl Inference {
         let (now, running) = (self.0.clock.now(), self.0.in_flight.ids());
         let wanted = |ticket: &Ticket| match inquiry {
             Inquiry::Due => ticket.is_due(now),
-            Inquiry::Lost => ticket.is_due(now) || ticket.body.is_some(),
+            Inquiry::Lost => ticket.is_due(now) || ticket.is_lost(),
             Inquiry::All => true,
         };
         let open = tab.tickets.iter().filter(|(id, ticket)| {
@@ -91,7 +91,7 @@ impl Inference {
         self.recover_each(provider, ids, errand).await
     }
 
-    /// Asks about those of `ids` that this device has lost, or whose process may have ended.
+    /// Asks about those of `ids` that have broken off, or whose turn it is.
     #[cfg(feature = "routing")]
     pub(crate) async fn recover_among(
         &self,
