@@ -2,6 +2,7 @@
 
 use alloy::providers::Provider;
 use futures::future::join_all;
+use infertab_broker::Budget;
 
 use super::{FEE, World};
 
@@ -31,8 +32,13 @@ async fn gas_of(world: &World, work: impl Future) -> u64 {
 impl Gas {
     pub(crate) async fn measure() -> Self {
         let world = World::new().await;
-        let start = gas_of(&world, async { world.header(&world.customer(99).await).await }).await;
-        let users = join_all((1..=50).map(|number| world.customer(number))).await;
+        // A local chain's larger budget would make a grant's cap longer than on a real one.
+        let customer = async |number| {
+            world.customer(number).await;
+            world.builder(number).budget(Budget::default()).connect().await.unwrap()
+        };
+        let start = gas_of(&world, async { world.header(&customer(99).await).await }).await;
+        let users = join_all((1..=50).map(customer)).await;
         let claim = async |requests| {
             for _ in 0..requests {
                 join_all(users.iter().map(|user| world.buy(user))).await;
