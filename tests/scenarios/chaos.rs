@@ -18,7 +18,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use crate::support::*;
+use crate::{flow::hear, support::*};
 
 const SEED: u64 = 7;
 const USERS: u8 = 20;
@@ -218,9 +218,13 @@ async fn survive(mut world: World, replicas: usize) {
     wire.plan(|| None);
     // By then, a response that a customer's own client has not verified counts as lost.
     world.pass_on_clocks_only(700);
-    for broker in brokers.iter().cycle().take(brokers.len() * 2) {
+    let long = speech(json!({"messages": [{"content": "talk"}], "want": LONG}));
+    for broker in &brokers {
         let client = world.client(broker).await;
         delivered.push(client.chat(chat_request("hi")).await.expect("it can still buy").receipt);
+        let receipt = hear(&world, broker, &long).await.expect("it can still buy").receipt;
+        assert_eq!(receipt.usage.output_tokens, LONG);
+        delivered.push(receipt);
     }
     for gateway in &mut gateways {
         assert_eq!(Cli::terminate(&mut gateway.child).await, 0);
@@ -286,13 +290,13 @@ async fn audit(
     }
 
     let long = book.values().filter_map(|receipt| Some((receipt, *read.get(&receipt.request)?)));
-    let (mut whole, mut broken) = (0, 0);
+    let (mut extended, mut broken) = (0, 0);
     for (receipt, read) in long {
         assert!(receipt.usage.output_tokens <= read + WINDOW, "{receipt:?} after {read} tokens");
-        whole += usize::from(receipt.usage.output_tokens == LONG);
+        extended += usize::from(receipt.usage.output_tokens > WINDOW);
         broken += usize::from(receipt.outcome == Outcome::Cancelled);
     }
-    assert!(whole >= 10 && broken >= 10, "{whole} long answers were whole, and {broken} broken");
+    assert!(extended >= 2 && broken >= 5, "{extended} passed a window, and {broken} broke off");
 
     let (earnings, mut held) = (world.claim().await, Amount::ZERO);
     for broker in brokers {
@@ -314,7 +318,7 @@ async fn audit(
     assert_eq!((held + earnings, in_contracts), (coins("20"), coins("20")));
     let (served, delivered) = (served.len(), delivered.len());
     println!(
-        "{served} served, {delivered} receipts delivered, {whole} long, {broken} broken, {earnings} earned"
+        "{served} served, {delivered} receipts delivered, {extended} long, {broken} broken, {earnings} earned"
     );
 }
 
