@@ -50,7 +50,8 @@ async function say(page, text) {
 async function buy(page, text) {
   const turn = page.locator('article').nth(await page.locator('article').count())
   await say(page, text)
-  await turn.getByText('✓ Verified').waitFor()
+  // The console sets no limit, and the small model can talk on to the end of its context.
+  await turn.getByText('✓ Verified').waitFor({ timeout: 600_000 })
   return parseEther(await turn.locator('.mark .number').innerText())
 }
 
