@@ -8,7 +8,7 @@ use infertab_protocol::{Amount, Domain};
 use url::Url;
 
 use crate::{
-    ChainError, Mined, Rpc, Wallet,
+    ChainError, Mined, Rpc, RpcOptions, Wallet,
     abi::{InferenceServing, Ledger},
 };
 
@@ -22,12 +22,14 @@ pub struct Network {
     pub ledger: Address,
     /// When set, a node on any other chain is refused.
     pub chain_id: Option<u64>,
+    /// More URLs, and fees of one's own.
+    pub rpc: RpcOptions,
 }
 
 impl Network {
     /// The deployment at `ledger`, on whichever chain the node serves.
     pub fn new(rpc_url: Url, ledger: Address) -> Self {
-        Self { rpc_url, ledger, chain_id: None }
+        Self { rpc_url, ledger, chain_id: None, rpc: RpcOptions::default() }
     }
 }
 
@@ -44,7 +46,8 @@ pub struct Chain {
 impl Chain {
     /// Connects, and checks that the ledger is there.
     pub async fn connect(network: &Network) -> Result<Self, ChainError> {
-        Self::at(Rpc::connect(&network.rpc_url, network.chain_id).await?, network.ledger).await
+        let rpc = Rpc::connect_with(&network.rpc_url, network.chain_id, &network.rpc).await?;
+        Self::at(rpc, network.ledger).await
     }
 
     /// Deploys the contracts. `lock_time` is how many seconds a provider has to claim.
@@ -112,8 +115,7 @@ impl Chain {
         call: impl SolCall,
         value: Amount,
     ) -> Result<Mined, ChainError> {
-        let request = TransactionRequest::default().to(self.ledger).with_input(call.abi_encode());
-        self.rpc.transact(wallet, request.value(U256::from(value.units()))).await
+        self.rpc.transact(wallet, request(self.ledger, &call, value)).await
     }
 
     /// Calls the inference contract in a transaction.
@@ -132,7 +134,12 @@ impl Chain {
         to: Address,
         call: impl SolCall,
     ) -> Result<Mined, ChainError> {
-        let request = TransactionRequest::default().to(to).with_input(call.abi_encode());
-        self.rpc.transact(wallet, request).await
+        self.rpc.transact(wallet, request(to, &call, Amount::ZERO)).await
     }
+}
+
+/// A call to a contract that carries `value`.
+pub fn request(to: Address, call: &impl SolCall, value: Amount) -> TransactionRequest {
+    let request = TransactionRequest::default().to(to).with_input(call.abi_encode());
+    request.value(U256::from(value.units()))
 }

@@ -1,6 +1,6 @@
 use alloy::primitives::{Address, TxHash};
 
-use crate::Revert;
+use crate::{Gwei, Revert};
 
 /// A failure to read from the chain or to write to it.
 #[derive(Debug, thiserror::Error)]
@@ -15,6 +15,14 @@ pub enum ChainError {
         origin: String,
         /// What went wrong.
         cause: String,
+    },
+    /// The RPC server lacks a block that is known to exist.
+    #[error(
+        "the RPC server at {origin} is behind the chain. Try again in a moment, or add another RPC URL"
+    )]
+    Behind {
+        /// The URL without its path.
+        origin: String,
     },
     /// The RPC server refused a request.
     #[error("the RPC server refused the request ({0}). Try again, or use another RPC URL")]
@@ -73,12 +81,55 @@ pub enum ChainError {
     Failed(TxHash),
     /// The transaction may or may not be mined.
     #[error(
-        "transaction {0} was sent but is not confirmed yet. It may still go through, so check the balances before you repeat it"
+        "transaction {0} was sent but is not confirmed yet. Repeat this later from the same device: that waits for it and sends no second one"
     )]
     Unconfirmed(TxHash),
+    /// A node's refusal can also mean that the transaction went through.
+    #[error(
+        "the transaction may or may not have been sent ({0}). Repeat this later from the same device: that looks for it first"
+    )]
+    InDoubt(String),
+    /// The same call was left unconfirmed a while ago, and has been mined since.
+    #[error(
+        "the same call was left unconfirmed earlier and has gone through since, as transaction {0}. Nothing new was sent. Repeat it only if you want a second one"
+    )]
+    AlreadyMined(TxHash),
+    /// An earlier transaction of the wallet is still waiting.
+    #[error(
+        "this wallet's earlier transaction {0} is not confirmed yet, so nothing new was sent. Try again later"
+    )]
+    HeldUp(TxHash),
+    /// The node wants higher fees.
+    #[error(
+        "the node wants higher fees ({0}). Set the priority fee in gwei, as with `--priority-fee 2`"
+    )]
+    FeeTooLow(String),
+    /// Gas costs more than the user allows.
+    #[error("gas costs {price}, and the max fee is {most}. Wait, or raise `--max-fee`")]
+    GasTooDear {
+        /// What a transaction would have to pay.
+        price: Gwei,
+        /// The setting.
+        most: Gwei,
+    },
+    /// A transaction could not be put on record, so it was not sent.
+    #[error("{0}")]
+    Store(String),
     /// No HTTP client could be made.
     #[error("cannot set up HTTPS ({0}). Check that the system's CA certificates are installed")]
     HttpClient(String),
+}
+
+impl ChainError {
+    /// Whether a transaction was sent that may still be mined.
+    pub fn may_be_mined(&self) -> bool {
+        matches!(self, Self::Unconfirmed(_) | Self::InDoubt(_))
+    }
+
+    /// Whether the chain could not be read, so that nothing follows about its state.
+    pub fn is_unreadable(&self) -> bool {
+        matches!(self, Self::Unreachable { .. } | Self::Behind { .. })
+    }
 }
 
 /// The innermost cause of an error. An HTTP error's outer layers repeat the whole URL.

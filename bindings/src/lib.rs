@@ -2,21 +2,39 @@
 //!
 //! [`Chain`] is a connection to one deployment. Every failure, a revert included, comes back as a
 //! [`ChainError`] that reads as a sentence.
+//!
+//! [`Rpc`] is the way to any chain, and expects public nodes. `nodes` retries and fails over, `rpc`
+//! reads, `transact` sends each [`Intent`] once, and `fate` finds out what became of it.
 
 pub mod abi;
+mod broadcast;
 mod chain;
 mod error;
+mod fate;
+mod fees;
+mod handed_over;
 mod jobs;
+mod nodes;
+mod options;
+mod outbox;
 pub mod platform;
 mod revert;
 mod rpc;
+mod signed;
+mod transact;
 mod views;
 mod wallet;
 
-pub use chain::{Chain, Network};
+pub use chain::{Chain, Network, request};
 pub use error::{ChainError, root_cause};
+pub use fate::{Mined, Slot};
+pub use fees::Fees;
 pub use jobs::{Job, TuningAccount};
+pub use nodes::Node;
+pub use options::{Gwei, RpcOptions};
+pub use outbox::{Intent, Outbox, OutboxStore};
 pub use revert::Revert;
-pub use rpc::{Fees, Head, Mined, Rpc};
+pub use rpc::{Head, Rpc};
+pub use transact::Sending;
 pub use views::{Funds, GrantState, Standing, Statement, SubAccount};
 pub use wallet::{SignerWallet, Wallet};

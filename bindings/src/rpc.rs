@@ -1,24 +1,37 @@
-use std::time::Duration;
+//! A connection to a chain, and reads that see its own writes.
+
+use std::{
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
 
 use alloy::{
     eips::{BlockId, BlockNumberOrTag},
-    network::TransactionBuilder,
-    primitives::{Address, B256, Bytes, TxHash, U64},
-    providers::{Provider, RootProvider},
-    rpc::{client::RpcClient, types::TransactionRequest},
+    primitives::{Address, B256, Bytes, U64},
+    providers::RootProvider,
+    rpc::client::RpcClient,
     serde::quantity,
-    sol_types::{SolCall, SolEvent},
-    transports::{RpcError, TransportError, TransportErrorKind},
+    sol_types::SolCall,
+    transports::{RpcError, TransportError},
 };
-use infertab_protocol::{Amount, text::one_line};
-use serde::{Deserialize, de::DeserializeOwned};
+use infertab_protocol::{Amount, Clock, SystemClock};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::{ChainError, Revert, Wallet, abi, platform, root_cause};
+use crate::{
+    ChainError, Node, RpcOptions, abi,
+    nodes::{Nodes, explain},
+    platform,
+};
 
-const SEND_ATTEMPTS: u32 = 8;
-const CONFIRMATION_WAIT: Duration = Duration::from_secs(180);
+/// For how many seconds after a write a node may still lack it.
+const LAG_LASTS: u64 = 120;
+const LAG_PAUSE: Duration = Duration::from_millis(250);
+/// How many of those pauses a read waits for a node to catch up.
+const LAG_PAUSES: u32 = 60;
+/// A local chain is also rewound and restarted, and then never catches up.
+const LOCAL_LAG_PAUSES: u32 = 12;
 
 /// A block. Reading no more of it suits chains whose blocks differ, and keeps the wasm small.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
@@ -36,68 +49,47 @@ pub struct Head {
     pub parent: B256,
 }
 
-/// What a transaction did.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-pub struct Mined {
-    /// Its hash.
-    pub transaction_hash: TxHash,
-    /// The contract that it deployed.
-    pub contract_address: Option<Address>,
-    #[serde(with = "quantity")]
-    status: bool,
-    logs: Vec<Emitted>,
-}
+/// The block of the last transaction that was seen mined, and when that was seen.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Written(pub(crate) u64, pub(crate) u64);
 
-#[derive(Clone, Debug, Deserialize)]
-struct Emitted {
-    address: Address,
-    topics: Vec<B256>,
-    data: Bytes,
-}
-
-impl Mined {
-    /// Its events of one type, from one contract.
-    pub fn events<E: SolEvent>(&self, contract: Address) -> impl Iterator<Item = E> {
-        let own = self.logs.iter().filter(move |log| log.address == contract);
-        own.filter_map(|log| E::decode_raw_log(log.topics.iter().copied(), &log.data).ok())
+impl Written {
+    fn block(self) -> Option<u64> {
+        (SystemClock.now() < self.1 + LAG_LASTS).then_some(self.0)
     }
 }
 
-/// What a transaction offers for each unit of gas.
-#[derive(Clone, Copy, Debug)]
-pub struct Fees {
-    /// The most it pays.
-    pub most: u128,
-    /// The validator's share, on a chain with EIP-1559.
-    pub tip: Option<u128>,
-}
-
-impl Fees {
-    /// Sets these fees on a transaction.
-    pub fn apply(self, transaction: TransactionRequest) -> TransactionRequest {
-        match self.tip {
-            Some(tip) => transaction.max_fee_per_gas(self.most).max_priority_fee_per_gas(tip),
-            None => transaction.gas_price(self.most),
-        }
-    }
-}
-
-/// A connection to a node.
+/// A connection to a chain, through one node or several. Its calls are tried again after a rate
+/// limit or a short outage, and its reads see the transactions that it has seen mined.
 #[derive(Clone)]
 pub struct Rpc {
     node: RootProvider,
-    origin: String,
+    nodes: Nodes,
     chain_id: u64,
+    options: Arc<RpcOptions>,
+    written: Arc<Mutex<Written>>,
 }
 
 impl Rpc {
     /// Connects over HTTP, and refuses any chain but `expected_chain` when that is given.
     pub async fn connect(url: &Url, expected_chain: Option<u64>) -> Result<Self, ChainError> {
-        let http = platform::http_client(Duration::from_secs(30))?;
-        let client = RpcClient::new_http_with_client(http, url.clone());
-        Self::over(client, url.origin().ascii_serialization(), expected_chain).await
+        Self::connect_with(url, expected_chain, &RpcOptions::default()).await
+    }
+
+    /// Like [`connect`](Self::connect), with more URLs or fees of one's own.
+    pub async fn connect_with(
+        url: &Url,
+        expected_chain: Option<u64>,
+        options: &RpcOptions,
+    ) -> Result<Self, ChainError> {
+        // With another node to turn to, a silent one is not worth a long wait.
+        let silence = if options.fallback_urls.is_empty() { 30 } else { 10 };
+        let http = platform::http_client(Duration::from_secs(silence))?;
+        let nodes = [url].into_iter().chain(&options.fallback_urls).map(|url| {
+            let client = RpcClient::new_http_with_client(http.clone(), url.clone());
+            Node::new(client.transport().clone(), url.origin().ascii_serialization())
+        });
+        Self::over_each(nodes.collect(), expected_chain, options.clone()).await
     }
 
     /// Connects over any transport, such as a browser wallet's. `origin` names it in errors. A
@@ -107,17 +99,31 @@ impl Rpc {
         origin: String,
         expected_chain: Option<u64>,
     ) -> Result<Self, ChainError> {
-        let mut rpc = Self { node: RootProvider::new(client), origin, chain_id: 0 };
-        rpc.chain_id = rpc.ask::<U64>("eth_chainId", json!([])).await?.to();
-        match expected_chain {
-            Some(expected) if expected != rpc.chain_id => {
-                Err(ChainError::WrongChain { expected, actual: rpc.chain_id })
-            }
-            _ => Ok(rpc),
-        }
+        let node = Node::new(client.transport().clone(), origin);
+        Self::over_each(vec![node], expected_chain, RpcOptions::default()).await
     }
 
-    /// The alloy provider underneath.
+    /// Like [`over`](Self::over), with several nodes. Of `options` it takes the fees.
+    pub async fn over_each(
+        nodes: Vec<Node>,
+        expected_chain: Option<u64>,
+        options: RpcOptions,
+    ) -> Result<Self, ChainError> {
+        if nodes.is_empty() {
+            return Err(ChainError::Refused("there is none to ask".into()));
+        }
+        let provider = |nodes: &Nodes| RootProvider::new(RpcClient::new(nodes.clone(), false));
+        let (nodes, options, written) = (Nodes::new(nodes), options.into(), Arc::default());
+        let rpc = Self { node: provider(&nodes), nodes, chain_id: 0, options, written };
+        let chain_id = rpc.ask::<U64>("eth_chainId", json!([])).await?.to();
+        if let Some(expected) = expected_chain.filter(|expected| *expected != chain_id) {
+            return Err(ChainError::WrongChain { expected, actual: chain_id });
+        }
+        let nodes = rpc.nodes.on_chain(chain_id);
+        Ok(Self { node: provider(&nodes), nodes, chain_id, ..rpc })
+    }
+
+    /// The alloy provider underneath. Its calls are tried again too, but its `latest` may lag.
     pub fn node(&self) -> &RootProvider {
         &self.node
     }
@@ -132,11 +138,74 @@ impl Rpc {
         self.chain_id() == 31337
     }
 
-    /// The latest block.
+    pub(crate) fn options(&self) -> &RpcOptions {
+        &self.options
+    }
+
+    /// Each node's name, with the reason if it cannot be used just now.
+    pub async fn check_nodes(&self) -> Vec<(String, Option<ChainError>)> {
+        self.nodes.check().await
+    }
+
+    /// Fails if a fallback node is on another chain. One that is down is checked when it is needed.
+    pub async fn refuse_other_chains(&self) -> Result<(), ChainError> {
+        let mut failures = self.check_nodes().await.into_iter().filter_map(|(_, failure)| failure);
+        failures
+            .find(|failure| matches!(failure, ChainError::WrongChain { .. }))
+            .map_or(Ok(()), Err)
+    }
+
+    /// Turns to the next node, because this one answers but is not up to date.
+    pub fn skip_node(&self) {
+        self.nodes.skip();
+    }
+
+    pub(crate) fn written(&self) -> MutexGuard<'_, Written> {
+        self.written.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Has reads wait for a write. True if they did not already.
+    pub(crate) fn follow(&self, write: Written) -> bool {
+        let mut written = self.written();
+        let is_news = write.block() > written.block();
+        *written = if is_news { write } else { *written };
+        is_news
+    }
+
+    /// How many seconds ago a transaction was last seen mined.
+    pub fn seconds_since_write(&self) -> u64 {
+        SystemClock.now().saturating_sub(self.written().1)
+    }
+
+    /// The latest block. It is never older than a transaction that was just seen mined.
     pub async fn head(&self) -> Result<Head, ChainError> {
-        self.block(BlockNumberOrTag::Latest)
-            .await?
-            .ok_or_else(|| ChainError::Refused("it has no latest block".into()))
+        let mut pauses = if self.is_dev() { LOCAL_LAG_PAUSES } else { LAG_PAUSES };
+        loop {
+            let head = self.block(BlockNumberOrTag::Latest).await?;
+            let least = self.written().block().unwrap_or(0);
+            match head {
+                Some(head) if head.number >= least => return Ok(head),
+                Some(head) if pauses == 0 && self.is_dev() => {
+                    *self.written() = Written::default();
+                    return Ok(head);
+                }
+                _ if pauses == 0 => return Err(self.behind()),
+                _ => pauses -= 1,
+            }
+            self.skip_node();
+            platform::sleep(LAG_PAUSE).await;
+        }
+    }
+
+    pub(crate) fn behind(&self) -> ChainError {
+        ChainError::Behind { origin: self.nodes.origin() }
+    }
+
+    /// The block to read the present at. Soon after a write that is a number, since behind a load
+    /// balancer `latest` can be another block at each call.
+    pub async fn present(&self) -> Result<BlockId, ChainError> {
+        let recent = self.written().block().is_some();
+        Ok(if recent { BlockId::number(self.head().await?.number) } else { BlockId::latest() })
     }
 
     /// A block of the chain that the node now follows.
@@ -144,16 +213,8 @@ impl Rpc {
         self.ask("eth_getBlockByNumber", json!([which, false])).await
     }
 
-    /// What a transaction did, once it is mined. One that failed is an error.
-    pub async fn mined(&self, hash: TxHash) -> Result<Option<Mined>, ChainError> {
-        match self.ask::<Option<Mined>>("eth_getTransactionReceipt", json!([hash])).await? {
-            Some(Mined { status: false, .. }) => Err(ChainError::Failed(hash)),
-            mined => Ok(mined),
-        }
-    }
-
     /// All calls share one instance of alloy's request machinery, which is large.
-    async fn ask<T: DeserializeOwned>(
+    pub(crate) async fn ask<T: DeserializeOwned>(
         &self,
         method: &'static str,
         params: Value,
@@ -162,43 +223,17 @@ impl Rpc {
             .map_err(|_| self.explain(RpcError::NullResp))
     }
 
-    async fn call(&self, method: &'static str, params: Value) -> Result<Value, TransportError> {
-        self.node.client().request(method, params).await
-    }
-
-    /// Fees that should get a transaction into the next few blocks.
-    pub async fn fees(&self) -> Result<Fees, ChainError> {
-        Ok(match self.node.estimate_eip1559_fees().await {
-            Ok(fees) => {
-                Fees { most: fees.max_fee_per_gas, tip: Some(fees.max_priority_fee_per_gas) }
-            }
-            Err(_) => Fees {
-                most: self.node.get_gas_price().await.map_err(|e| self.explain(e))?,
-                tip: None,
-            },
-        })
-    }
-
-    /// Readies a transaction for [`Wallet::send`], unless it would revert on top of `block`.
-    pub async fn prepare(
+    pub(crate) async fn call(
         &self,
-        from: Address,
-        request: TransactionRequest,
-        block: BlockId,
-    ) -> Result<TransactionRequest, ChainError> {
-        let request = request.from(from).with_chain_id(self.chain_id);
-        let gas = self
-            .call("eth_estimateGas", json!([request, block]))
-            .await
-            .map_err(|e| self.explain_send(e, from))?;
-        let gas: u64 = U64::deserialize(gas).map_err(|_| self.explain(RpcError::NullResp))?.to();
-        // The margin covers storage that changes between the estimate and the block.
-        Ok(request.gas_limit(gas + gas / 4 + 20_000))
+        method: &'static str,
+        params: Value,
+    ) -> Result<Value, TransportError> {
+        alloy::providers::Provider::client(&self.node).request(method, params).await
     }
 
     /// The coins in a wallet.
     pub async fn balance(&self, wallet: Address) -> Result<Amount, ChainError> {
-        self.ask("eth_getBalance", json!([wallet, "latest"])).await.map(abi::amount)
+        self.ask("eth_getBalance", json!([wallet, self.present().await?])).await.map(abi::amount)
     }
 
     /// Reads from a contract, at a block or else at the latest.
@@ -208,102 +243,20 @@ impl Rpc {
         call: C,
         block: Option<u64>,
     ) -> Result<C::Return, ChainError> {
-        let request = json!({"to": to, "data": Bytes::from(call.abi_encode())});
-        let data: Bytes = self
-            .ask("eth_call", json!([request, block.map_or(BlockId::latest(), BlockId::number)]))
-            .await?;
-        C::abi_decode_returns(&data)
+        C::abi_decode_returns(&self.read(to, call.abi_encode().into(), block).await?)
             .map_err(|_| ChainError::NoContract { address: to, chain_id: self.chain_id })
     }
 
-    /// Sends a transaction and waits until it is mined. A call that would revert is not sent.
-    pub async fn transact(
-        &self,
-        wallet: &dyn Wallet,
-        request: TransactionRequest,
-    ) -> Result<Mined, ChainError> {
-        let from = wallet.address();
-        let mut attempt = 1;
-        loop {
-            let prepared = self.prepare(from, request.clone(), BlockId::pending()).await?;
-            match wallet.send(self, prepared).await {
-                // Another device took the nonce. The node refused ours, so sending again is safe.
-                Err(ChainError::Displaced) if attempt < SEND_ATTEMPTS => {
-                    platform::sleep(Duration::from_millis(100) * attempt).await;
-                    attempt += 1;
-                }
-                sent => return self.confirm(sent?, from).await,
-            }
-        }
-    }
-
-    async fn confirm(&self, hash: TxHash, from: Address) -> Result<Mined, ChainError> {
-        let (mut waited, mut pause, mut missing) = (Duration::ZERO, Duration::from_millis(10), 0);
-        while waited < CONFIRMATION_WAIT {
-            match self.mined(hash).await {
-                Ok(Some(mined)) => return Ok(mined),
-                Err(failed @ ChainError::Failed(_)) => return Err(failed),
-                Ok(None) | Err(_) => {}
-            }
-            // A node behind a load balancer may not know it yet, so one miss means nothing.
-            if waited > Duration::from_secs(1) {
-                missing = if self.is_gone(hash, from).await { missing + 1 } else { 0 };
-            }
-            if missing == 5 {
-                break;
-            }
-            platform::sleep(pause).await;
-            waited += pause;
-            pause = Duration::from_secs(1).min(pause * 2);
-        }
-        Err(ChainError::Unconfirmed(hash))
-    }
-
-    /// Whether the node has dropped the transaction and holds none of the wallet's.
-    async fn is_gone(&self, hash: TxHash, from: Address) -> bool {
-        let count = async |block: &str| {
-            self.call("eth_getTransactionCount", json!([from, block])).await.ok()
+    async fn read(&self, to: Address, data: Bytes, at: Option<u64>) -> Result<Bytes, ChainError> {
+        let block = match at {
+            Some(number) => BlockId::number(number),
+            None => self.present().await?,
         };
-        let known = self.call("eth_getTransactionByHash", json!([hash])).await;
-        matches!(known, Ok(Value::Null)) && count("latest").await == count("pending").await
+        self.ask("eth_call", json!([{"to": to, "data": data}, block])).await
     }
 
     /// Turns an error of [`node`](Self::node) into a sentence.
     pub fn explain(&self, error: TransportError) -> ChainError {
-        let cause = match error {
-            RpcError::ErrorResp(refusal) if refusal.message.contains("revert") => {
-                return Revert::decode(&refusal.as_revert_data().unwrap_or_default()).into();
-            }
-            RpcError::ErrorResp(refusal) => return ChainError::Refused(one_line(&refusal.message)),
-            RpcError::Transport(TransportErrorKind::HttpError(http)) => {
-                format!("HTTP status {}", http.status)
-            }
-            RpcError::Transport(TransportErrorKind::Custom(cause)) => match cause.downcast() {
-                Ok(ours) => return *ours,
-                Err(cause) => root_cause(cause.as_ref()),
-            },
-            _ => "its reply is not the JSON-RPC of an EVM chain".into(),
-        };
-        ChainError::Unreachable { origin: self.origin.clone(), cause }
-    }
-
-    /// Like [`explain`](Self::explain), for a transaction of `from`. Nodes agree on no codes for
-    /// these refusals, only roughly on words.
-    pub fn explain_send(&self, error: TransportError, from: Address) -> ChainError {
-        let message =
-            error.as_error_resp().map(|refusal| refusal.message.to_lowercase()).unwrap_or_default();
-        let says = |phrases: &[&str]| phrases.iter().any(|phrase| message.contains(phrase));
-        if says(&["insufficient funds", "outoffunds", "exceeds allowance"]) {
-            ChainError::InsufficientFunds(from)
-        } else if says(&[
-            "nonce too low",
-            "replacement transaction",
-            "already known",
-            "already imported",
-        ]) {
-            ChainError::Displaced
-        } else {
-            self.explain(error)
-        }
+        explain(error, &self.nodes.origin())
     }
 }

@@ -3,13 +3,12 @@ use alloy::{
     dyn_abi::TypedData,
     eips::Encodable2718,
     network::TxSigner,
-    primitives::{Address, Signature, TxHash},
-    providers::Provider,
+    primitives::{Address, Bytes, Signature, TxHash, keccak256},
     rpc::types::TransactionRequest,
     signers::Signer,
 };
 
-use crate::{ChainError, Rpc, platform::Shareable};
+use crate::{ChainError, Rpc, platform::Shareable, transact::CONFIRMATION_WAIT};
 
 /// An account that signs messages and sends transactions. [`SignerWallet`] makes one of any alloy
 /// signer. Implement it for a wallet that sends by itself, such as a browser's or a contract.
@@ -23,8 +22,15 @@ pub trait Wallet: Shareable {
     async fn sign(&self, data: &TypedData) -> Result<Option<Signature>, ChainError>;
 
     /// Sends a transaction whose sender, recipient, value, data and gas limit are set. One
-    /// that replaces another also has its nonce and fees set.
+    /// that replaces another also has its nonce and fees set. After [`ChainError::Displaced`] it is
+    /// asked again, so return that only if the transaction can never be mined.
     async fn send(&self, rpc: &Rpc, transaction: TransactionRequest) -> Result<TxHash, ChainError>;
+
+    /// Signs a transaction that has its nonce and fees, without sending it. A wallet that can
+    /// should: the transaction is then on record before it is sent, and is sent again if it is lost.
+    async fn signed_bytes(&self, _: TransactionRequest) -> Result<Option<Bytes>, ChainError> {
+        Ok(None)
+    }
 }
 
 /// A [`Wallet`] over an alloy signer: a key in memory, a hardware wallet or a key service.
@@ -44,24 +50,34 @@ impl<S: Signer + TxSigner<Signature> + Send + Sync> Wallet for SignerWallet<S> {
 
     async fn send(&self, rpc: &Rpc, transaction: TransactionRequest) -> Result<TxHash, ChainError> {
         let from = Wallet::address(self);
-        let node = rpc.node();
-        let transaction = match transaction.nonce {
-            Some(_) => transaction,
+        let (slot, transaction) = match transaction.nonce {
+            Some(_) => (None, transaction),
             None => {
-                let nonce =
-                    node.get_transaction_count(from).pending().await.map_err(|e| rpc.explain(e))?;
-                rpc.fees().await?.apply(transaction).nonce(nonce)
+                let slot = rpc.free_slot(from).await?;
+                (Some(slot), rpc.fees().await?.apply(transaction).nonce(slot.nonce))
             }
         };
+        let bytes = self.sign_whole(transaction).await?;
+        let hash = keccak256(&bytes);
+        match (rpc.broadcast(from, &bytes).await, slot) {
+            (Err(ChainError::InDoubt(_)), Some(slot)) => {
+                rpc.wait_for(slot, &[hash], CONFIRMATION_WAIT).await.map(|_| hash)
+            }
+            (sent, _) => sent.map(|()| hash),
+        }
+    }
+
+    async fn signed_bytes(&self, whole: TransactionRequest) -> Result<Option<Bytes>, ChainError> {
+        self.sign_whole(whole).await.map(Some)
+    }
+}
+
+impl<S: TxSigner<Signature>> SignerWallet<S> {
+    async fn sign_whole(&self, transaction: TransactionRequest) -> Result<Bytes, ChainError> {
         let mut unsigned =
             transaction.build_consensus_tx().map_err(|error| refusal(error.error))?;
         let signature = self.0.sign_transaction(&mut unsigned).await.map_err(refusal)?;
-        let signed = TxEnvelope::from(unsigned.into_signed(signature));
-        match node.send_raw_transaction(&signed.encoded_2718()).await {
-            Err(error) if error.is_error_resp() => Err(rpc.explain_send(error, from)),
-            // When only the reply is lost, the node may have the transaction. Waiting tells.
-            _ => Ok(*signed.tx_hash()),
-        }
+        Ok(TxEnvelope::from(unsigned.into_signed(signature)).encoded_2718().into())
     }
 }
 

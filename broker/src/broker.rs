@@ -7,10 +7,13 @@ use alloy::{
     dyn_abi::TypedData,
     network::TxSigner,
     primitives::{Signature, TxHash},
+    rpc::types::TransactionRequest,
     signers::Signer,
     sol_types::SolCall,
 };
-use infertab_bindings::{Chain, Network, SignerWallet, Wallet, platform};
+use infertab_bindings::{
+    Chain, Intent, Network, SignerWallet, Wallet, abi::Ledger::transferCall, platform, request,
+};
 use infertab_protocol::{Address, Amount, B256, Clock, SigningKey, SystemClock, keccak256};
 use tokio::sync::OnceCell;
 
@@ -21,7 +24,7 @@ use crate::{
     attestation::{Policy, Requirement},
     endpoint::Endpoint,
     inference::{Cards, Errand, InFlight, Recount, Witness},
-    store::{Entry, MemoryStore, Store},
+    store::{Entry, MemoryStore, Store, WalletTurn},
     tuning::Keys,
 };
 
@@ -91,7 +94,8 @@ impl<On> Builder<On> {
 
     /// The secret from which device keys are derived, since the store never holds a key. By
     /// default it comes from one wallet signature for each broker that has a store. Set it to
-    /// avoid that prompt, or when the wallet signs the same message differently each time.
+    /// avoid that prompt, or when the wallet signs the same message differently each time or, as a
+    /// contract wallet, not at all.
     pub fn device_secret(self, secret: B256) -> Self {
         Self { secret: Some(secret), ..self }
     }
@@ -179,7 +183,9 @@ impl Builder<Network> {
     /// Connects to the chain, and checks that the ledger is there.
     pub async fn connect(self) -> Result<Broker, Error> {
         let chain = Chain::connect(&self.on).await?;
-        self.finish(chain)
+        let broker = self.finish(chain)?;
+        broker.see_earlier_writes().await;
+        Ok(broker)
     }
 }
 
@@ -224,6 +230,14 @@ impl Broker {
     /// The wallet's address.
     pub fn user(&self) -> Result<Address, Error> {
         self.0.user()
+    }
+
+    /// Has reads wait for what another broker on the same store has just written to the chain.
+    /// [`Builder::connect`] does this, and so does every step that moves money.
+    pub async fn see_earlier_writes(&self) {
+        if let Ok(user) = self.user() {
+            WalletTurn::see_last_write(&*self.0.store, self.chain().rpc(), user).await;
+        }
     }
 
     /// The connection to the contracts.
@@ -325,8 +339,18 @@ impl Shared {
 
     /// The tab with a provider, locked until the entry is dropped.
     pub(crate) async fn tab(&self, provider: Address) -> Result<Box<dyn Entry>, Error> {
+        self.entry(provider, "").await
+    }
+
+    /// Holds only a grant that a contract wallet has been asked to register. Take it after the tab.
+    pub(crate) async fn proposal(&self, provider: Address) -> Result<Box<dyn Entry>, Error> {
+        self.entry(provider, "-0").await
+    }
+
+    async fn entry(&self, provider: Address, part: &str) -> Result<Box<dyn Entry>, Error> {
         let (chain, serving) = (self.chain.domain().chain_id(), self.chain.serving());
-        Ok(self.store.open(&format!("{chain}-{serving:x}-{:x}-{provider:x}", self.user()?)).await?)
+        let key = format!("{chain}-{serving:x}-{:x}-{provider:x}{part}", self.user()?);
+        Ok(self.store.open(&key).await?)
     }
 
     /// Makes the next header for `provider` read the chain again.
@@ -342,8 +366,7 @@ impl Shared {
         call: impl SolCall,
         value: Amount,
     ) -> Result<TxHash, Error> {
-        let _turn = self.wallet_turn().await?;
-        Ok(self.chain.call_ledger(self.wallet()?, call, value).await?.transaction_hash)
+        self.transact(None, request(self.chain.ledger(), &call, value)).await
     }
 
     pub(crate) async fn call_serving(&self, call: impl SolCall) -> Result<TxHash, Error> {
@@ -351,16 +374,40 @@ impl Shared {
     }
 
     pub(crate) async fn call(&self, to: Address, call: impl SolCall) -> Result<TxHash, Error> {
-        let _turn = self.wallet_turn().await?;
-        Ok(self.chain.call(self.wallet()?, to, call).await?.transaction_hash)
+        self.transact(None, request(to, &call, Amount::ZERO)).await
     }
 
-    /// Keeps all who share the store from picking the same nonce. Take it after a tab, never before.
-    async fn wallet_turn(&self) -> Result<Box<dyn Entry>, Error> {
-        Ok(self
-            .store
-            .open(&format!("{}-{:x}", self.chain.domain().chain_id(), self.user()?))
-            .await?)
+    /// Waits for an earlier top-up of a sub-account, whichever process sent it. True if what was
+    /// read of the chain before may be out of date.
+    pub(crate) async fn await_top_up(
+        &self,
+        serving: Address,
+        provider: Address,
+    ) -> Result<bool, Error> {
+        let mut turn = self.wallet_turn().await?;
+        let mut sending = self.chain.rpc().sending(self.wallet()?, &mut turn);
+        Ok(sending.catch_up(Intent::top_up(serving, provider)).await?)
+    }
+
+    /// Its amount must rest on a reading that [`await_top_up`](Self::await_top_up) has let stand.
+    pub(crate) async fn top_up(&self, call: transferCall) -> Result<TxHash, Error> {
+        let intent = Intent::top_up(call.serving, call.provider);
+        self.transact(Some(intent), request(self.chain.ledger(), &call, Amount::ZERO)).await
+    }
+
+    async fn transact(
+        &self,
+        intent: Option<Intent>,
+        request: TransactionRequest,
+    ) -> Result<TxHash, Error> {
+        let (mut turn, intent) =
+            (self.wallet_turn().await?, intent.unwrap_or(Intent::of(&request)));
+        let mut sending = self.chain.rpc().sending(self.wallet()?, &mut turn);
+        Ok(sending.transact(intent, request).await?.transaction_hash)
+    }
+
+    pub(crate) async fn wallet_turn(&self) -> Result<WalletTurn<'_>, Error> {
+        Ok(WalletTurn::take(&*self.store, self.chain.rpc(), self.user()?).await?)
     }
 }
 

@@ -139,7 +139,8 @@ impl Error {
             Self::Chain(ChainError::Revert(Revert::NoLedger(_))) => "no_ledger",
             Self::Chain(ChainError::Revert(Revert::StillLocked(_))) => "still_locked",
             Self::Chain(ChainError::Revert(_)) => "reverted",
-            Self::Chain(ChainError::Unreachable { .. }) => "rpc_unreachable",
+            Self::Chain(error) if error.is_unreadable() => "rpc_unreachable",
+            Self::Chain(ChainError::Store(_)) => "store",
             Self::Chain(ChainError::WrongChain { .. } | ChainError::NoContract { .. }) => {
                 "wrong_chain"
             }

@@ -1,12 +1,14 @@
 use std::sync::Arc;
 
 use alloy::primitives::{TxHash, U256};
-use infertab_bindings::{Revert, Statement, abi::Ledger as calls};
+use infertab_bindings::{OutboxStore, Revert, Statement, abi::Ledger as calls};
 use infertab_protocol::{Address, Amount};
 
 use crate::{Error, broker::Shared};
 
 /// The user's prepaid balance. Each call that changes it waits until its transaction is mined.
+/// After [`ChainError::Unconfirmed`](crate::ChainError::Unconfirmed), repeating the call on the same
+/// store waits for that transaction and sends no second one.
 #[derive(Clone)]
 pub struct Ledger(pub(crate) Arc<Shared>);
 
@@ -65,6 +67,15 @@ impl Ledger {
     pub async fn retrieve(&self, provider: Address) -> Result<TxHash, Error> {
         let call = calls::retrieveCall { serving: self.0.chain.serving(), provider };
         self.0.call_ledger(call, Amount::ZERO).await
+    }
+
+    /// Stops waiting for the transactions that a wallet was asked to send by itself, and returns
+    /// their hashes. Call it once they are declined or cancelled in the wallet, so that it is asked
+    /// again without waiting for them to lapse.
+    pub async fn forget_unconfirmed(&self) -> Result<Vec<TxHash>, Error> {
+        let mut turn = self.0.wallet_turn().await?;
+        let forgotten = turn.outbox().forget_handed_over();
+        Ok(turn.save().await.map(|()| forgotten)?)
     }
 
     /// Closes the ledger and pays out its balance. Every sub-account must be empty.

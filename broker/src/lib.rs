@@ -39,6 +39,7 @@ mod error;
 mod inference;
 #[cfg(feature = "routing")]
 pub mod journal;
+mod lag;
 mod ledger;
 #[cfg(not(target_arch = "wasm32"))]
 mod outbound;
@@ -63,7 +64,7 @@ pub use inference::{
     Events, GrantSummary, HeaderOptions, Headers, Inference, Metadata, Reply, Settlement, Verdict,
 };
 pub use infertab_bindings::{
-    Chain, ChainError, Funds, Network, Revert, Statement, SubAccount, Wallet,
+    Chain, ChainError, Funds, Gwei, Network, Revert, RpcOptions, Statement, SubAccount, Wallet,
 };
 pub use infertab_protocol::{
     Address, Amount, ChatId, Fault, FaultCode, Outcome, Prices, Receipt, Route, Service, Usage,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use infertab_bindings::Outbox;
 use infertab_protocol::{Address, Amount, B256, ChatId, Offer, SignedGrant};
 use serde::{Deserialize, Serialize};
 
@@ -49,6 +50,9 @@ pub struct Tab {
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) unexplained: Amount,
     pub(crate) tickets: BTreeMap<ChatId, Ticket>,
+    /// Only in the entry of the wallet itself, which has nothing else.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) outbox: Outbox,
 }
 
 /// The device key is derived from the broker's secret and `salt`.
@@ -91,6 +95,7 @@ impl Default for Tab {
             written_off_at: 0,
             unexplained: Amount::ZERO,
             tickets: BTreeMap::new(),
+            outbox: Outbox::default(),
         }
     }
 }

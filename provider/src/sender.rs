@@ -7,17 +7,20 @@ use std::time::Duration;
 
 use alloy::{
     eips::BlockId,
-    network::TransactionBuilder,
-    primitives::{Address, TxHash},
-    providers::Provider,
+    primitives::{Address, TxHash, keccak256},
     rpc::types::TransactionRequest,
     sol_types::SolCall,
 };
-use infertab_bindings::{ChainError, Fees, Mined, Rpc, Wallet};
-use tokio::time::{Instant, sleep};
+use infertab_bindings::{ChainError, Mined, Rpc, Slot, Wallet, request};
+use infertab_protocol::Amount;
+use tokio::time::Instant;
 
 /// Each raise is a quarter, so this ends at about nine times the market's fees.
 const RAISES: u32 = 10;
+/// Nodes lose transactions, so the same bytes go out again this often.
+const ROUND: Duration = Duration::from_secs(4);
+/// How long a transaction that a node has refused is looked for on others.
+const AFTER_A_REFUSAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Sender<'a> {
     pub(crate) rpc: &'a Rpc,
@@ -37,78 +40,58 @@ impl Sender<'_> {
         to: Address,
         call: impl SolCall,
     ) -> Result<Mined, ChainError> {
-        let rpc = self.rpc;
+        self.send(request(to, &call, Amount::ZERO)).await
+    }
+
+    async fn send(&self, request: TransactionRequest) -> Result<Mined, ChainError> {
+        let (rpc, from) = (self.rpc, self.wallet.address());
+        let mut slot = rpc.first_slot(from).await?;
         // A transaction that is already waiting may be someone's own, and gets its time too.
-        let nonce = self.count(BlockId::latest()).await?;
-        if self.count(BlockId::pending()).await? > nonce {
-            self.wait_for_use(nonce).await;
+        if rpc.count(from, BlockId::pending()).await? > slot.nonce {
+            rpc.wait_for(slot, &[], self.patience).await.ok();
+            slot = rpc.first_slot(from).await?;
         }
-        let nonce = self.count(BlockId::latest()).await?;
-        let request = TransactionRequest::default().to(to).with_input(call.abi_encode());
-        let request =
-            rpc.prepare(self.wallet.address(), request, BlockId::latest()).await?.nonce(nonce);
-
-        let (mut fees, mut sent) = (rpc.fees().await?, Vec::new());
+        let request = rpc.prepare(from, request, slot.after.into()).await?.nonce(slot.nonce);
+        let (mut fees, mut hashes) = (rpc.fees().await?, Vec::new());
         for _ in 0..=RAISES {
-            let used = match self.wallet.send(rpc, fees.apply(request.clone())).await {
-                Ok(hash) => {
-                    sent.push(hash);
-                    self.wait_for_use(nonce).await
+            if let Some(mined) = self.offer(fees.apply(request.clone()), slot, &mut hashes).await? {
+                return Ok(mined);
+            }
+            tracing::warn!(nonce = slot.nonce, "a transaction is stuck, and is sent again");
+            fees = rpc.raise(fees, rpc.fees().await.unwrap_or(fees)).unwrap_or(fees);
+        }
+        Err(hashes.last().map_or(ChainError::Displaced, |hash| ChainError::Unconfirmed(*hash)))
+    }
+
+    /// Sends at one price. `None` if that has not got any of `hashes` mined in time.
+    async fn offer(
+        &self,
+        request: TransactionRequest,
+        slot: Slot,
+        hashes: &mut Vec<TxHash>,
+    ) -> Result<Option<Mined>, ChainError> {
+        let (rpc, deadline) = (self.rpc, Instant::now() + self.patience);
+        let signed = self.wallet.signed_bytes(request.clone()).await?;
+        hashes.extend(signed.as_ref().map(keccak256));
+        loop {
+            let left = deadline.saturating_duration_since(Instant::now());
+            let (sent, wait) = match &signed {
+                Some(bytes) => (rpc.broadcast(slot.from, bytes).await, left.min(ROUND)),
+                None => {
+                    let sent = self.wallet.send(rpc, request.clone()).await;
+                    (sent.map(|hash| hashes.push(hash)), left)
                 }
-                // The nonce is taken, or what holds it pays as much as this.
-                Err(ChainError::Displaced) => self.count(BlockId::latest()).await? > nonce,
-                Err(error) => return Err(error),
             };
-            if used {
-                return self.receipt(&sent).await;
-            }
-            tracing::warn!(nonce, "a transaction is stuck, and is sent again with higher fees");
-            fees = raised(fees, rpc.fees().await?);
-        }
-        Err(sent.last().map_or(ChainError::Displaced, |hash| ChainError::Unconfirmed(*hash)))
-    }
-
-    async fn count(&self, block: BlockId) -> Result<u64, ChainError> {
-        let rpc = self.rpc;
-        rpc.node()
-            .get_transaction_count(self.wallet.address())
-            .block_id(block)
-            .await
-            .map_err(|error| rpc.explain(error))
-    }
-
-    /// Whether any transaction with this nonce was mined in time.
-    async fn wait_for_use(&self, nonce: u64) -> bool {
-        let (deadline, mut pause) = (Instant::now() + self.patience, Duration::from_millis(10));
-        while Instant::now() < deadline {
-            if self.count(BlockId::latest()).await.is_ok_and(|count| count > nonce) {
-                return true;
-            }
-            sleep(pause).await;
-            pause = Duration::from_secs(1).min(pause * 2);
-        }
-        false
-    }
-
-    /// The receipt of whichever of `sent` was mined. A node may count a transaction before it has one.
-    async fn receipt(&self, sent: &[TxHash]) -> Result<Mined, ChainError> {
-        for attempt in 1..=6 {
-            for hash in sent {
-                match self.rpc.mined(*hash).await {
-                    Ok(Some(mined)) => return Ok(mined),
-                    Err(failed @ ChainError::Failed(_)) => return Err(failed),
-                    Ok(None) | Err(_) => {}
+            let wait = if sent.is_ok() { wait } else { AFTER_A_REFUSAL };
+            match (rpc.wait_for(slot, hashes, wait).await?, sent) {
+                (Some(mined), _) => return Ok(Some(mined)),
+                (None, Ok(())) if Instant::now() < deadline => {}
+                // What holds the nonce pays as much as this.
+                (None, Ok(()) | Err(ChainError::InDoubt(_) | ChainError::Displaced)) => {
+                    return Ok(None);
                 }
+                (None, Err(error)) => return Err(error),
             }
-            sleep(Duration::from_millis(10) * attempt * attempt).await;
         }
-        Err(ChainError::Displaced)
     }
-}
-
-/// Nodes take a replacement only when both fees rise by a tenth or so.
-fn raised(fees: Fees, market: Fees) -> Fees {
-    let raise = |fee: u128| fee.saturating_add(fee / 4 + 1);
-    let tip = fees.tip.map(|tip| raise(tip).max(market.tip.unwrap_or(0)));
-    Fees { most: raise(fees.most).max(market.most).max(tip.unwrap_or(0)), tip }
 }

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
-use alloy::rpc::client::RpcClient;
-use infertab_bindings::{Chain, Rpc};
+use alloy::transports::BoxTransport;
+use infertab_bindings::{Chain, Node, Rpc, RpcOptions};
 use infertab_broker::{Broker, Budget, Error, HeaderOptions, Route, Verdict};
 use infertab_protocol::{Address, Amount, parse_address};
 use js_sys::Promise;
@@ -12,7 +12,7 @@ use wasm_bindgen::prelude::*;
 
 use crate::{
     failure::Failure,
-    host::{Host, HostWallet, Node},
+    host::{Host, HostNode, HostWallet},
     send::{Listener, send},
     store::HostStore,
 };
@@ -25,9 +25,12 @@ pub struct Core(pub(crate) Broker);
 #[serde(rename_all = "camelCase")]
 struct Settings {
     ledger: String,
-    origin: String,
+    origins: Vec<String>,
+    priority_fee: Option<String>,
+    max_fee: Option<String>,
     chain_id: Option<u64>,
     user: Option<String>,
+    has_key: bool,
     secret: Option<infertab_protocol::B256>,
     grant_lifetime: Option<u64>,
     per_provider: Option<String>,
@@ -63,8 +66,14 @@ pub fn checksummed(address: &str) -> Result<String, JsValue> {
 async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result<Broker, Failure> {
     let settings: Settings = serde_json::from_str(settings)?;
     let ledger = parse_address(&settings.ledger)?;
-    let node = RpcClient::new(Node(SendWrapper::new(host.clone())), false);
-    let rpc = Rpc::over(node, settings.origin, settings.chain_id).await?;
+    let nodes = settings.origins.into_iter().enumerate().map(|(index, origin)| {
+        Node::new(BoxTransport::new(HostNode(SendWrapper::new(host.clone()), index)), origin)
+    });
+    let gwei = |text: Option<String>| text.map(|text| text.parse()).transpose();
+    let options = gwei(settings.priority_fee)
+        .and_then(|tip| RpcOptions::new(Vec::new(), tip, gwei(settings.max_fee)?))
+        .map_err(|reason| Failure::new("invalid_options", &reason))?;
+    let rpc = Rpc::over_each(nodes.collect(), settings.chain_id, options).await?;
     let mut budget = Budget::usual_on(&rpc);
     for (limit, given) in [
         (&mut budget.per_provider, settings.per_provider),
@@ -77,7 +86,8 @@ async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result
     }
     let mut builder = Broker::on(Chain::at(rpc.clone(), ledger).await?).budget(budget);
     if let Some(user) = settings.user {
-        builder = builder.wallet(HostWallet { host, address: parse_address(&user)?, rpc });
+        let (address, has_key) = (parse_address(&user)?, settings.has_key);
+        builder = builder.wallet(HostWallet { host, address, rpc, has_key });
     }
     if let Some(store) = store {
         builder = builder.store(store);
@@ -92,7 +102,9 @@ async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result
     if let Some(policy) = settings.attestation {
         builder = builder.require_attestation(policy.parse()?);
     }
-    Ok(builder.build()?)
+    let broker = builder.build()?;
+    broker.see_earlier_writes().await;
+    Ok(broker)
 }
 
 /// Each method is the broker call of the same name, and resolves to JSON.
@@ -146,6 +158,11 @@ impl Core {
     pub fn delete(&self) -> Promise {
         let ledger = self.0.ledger();
         promise(async move { Ok(json!(ledger.delete().await?)) })
+    }
+
+    pub fn forget_unconfirmed(&self) -> Promise {
+        let ledger = self.0.ledger();
+        promise(async move { Ok(json!(ledger.forget_unconfirmed().await?)) })
     }
 
     pub fn transfer(&self, provider: String, amount: String) -> Promise {

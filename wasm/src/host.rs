@@ -4,7 +4,7 @@ use std::task::{Context, Poll};
 
 use alloy::{
     dyn_abi::TypedData,
-    primitives::{Address, Signature, TxHash},
+    primitives::{Address, Bytes, Signature, TxHash},
     rpc::{
         json_rpc::{ErrorPayload, RequestPacket, Response, ResponsePacket, ResponsePayload},
         types::TransactionRequest,
@@ -12,6 +12,7 @@ use alloy::{
     transports::{TransportError, TransportErrorKind, TransportFut},
 };
 use infertab_bindings::{ChainError, Rpc, Wallet};
+use infertab_protocol::text::one_line;
 use send_wrapper::SendWrapper;
 use serde::Deserialize;
 use serde_json::{json, value::RawValue};
@@ -21,8 +22,9 @@ use wasm_bindgen::prelude::*;
 const TYPES: &str = r#"
 /** Each call takes JSON, and resolves to the JSON of `{result}`, `{error}` or `{problem}`. */
 export interface Host {
-  request(call: string): Promise<string>
+  request(call: string, node: number): Promise<string>
   sign(typedData: string): Promise<string>
+  signTransaction(transaction: string): Promise<string>
   send(transaction: string): Promise<string>
 }
 "#;
@@ -34,9 +36,11 @@ extern "C" {
     pub type Host;
 
     #[wasm_bindgen(method)]
-    async fn request(this: &Host, call: String) -> JsValue;
+    async fn request(this: &Host, call: String, node: usize) -> JsValue;
     #[wasm_bindgen(method)]
     async fn sign(this: &Host, typed_data: String) -> JsValue;
+    #[wasm_bindgen(method, js_name = signTransaction)]
+    async fn sign_transaction(this: &Host, transaction: String) -> JsValue;
     #[wasm_bindgen(method)]
     async fn send(this: &Host, transaction: String) -> JsValue;
 }
@@ -47,6 +51,8 @@ enum Reply {
     Result(Box<RawValue>),
     /// The node's own refusal.
     Error(ErrorPayload),
+    /// An HTTP status that came with neither.
+    Status(u16),
     /// Anything else.
     Problem {
         code: String,
@@ -60,7 +66,9 @@ fn reply(text: JsValue) -> Result<Box<RawValue>, TransportError> {
     {
         Reply::Result(result) => Ok(result),
         Reply::Error(refusal) => Err(TransportError::ErrorResp(refusal)),
+        Reply::Status(status) => Err(TransportErrorKind::http_error(status, String::new())),
         Reply::Problem { code, message } => Err(match code.as_str() {
+            "in_doubt" => TransportErrorKind::custom(ChainError::InDoubt(one_line(&message))),
             "rejected" => TransportErrorKind::custom(ChainError::Rejected),
             "account_changed" => TransportErrorKind::custom(ChainError::AccountChanged),
             "chain_changed" => TransportErrorKind::custom(ChainError::ChainChanged),
@@ -69,11 +77,11 @@ fn reply(text: JsValue) -> Result<Box<RawValue>, TransportError> {
     }
 }
 
-/// alloy wants a transport to be `Send`, though wasm32 has one thread.
+/// One of the host's nodes. alloy wants a transport to be `Send`, though wasm32 has one thread.
 #[derive(Clone)]
-pub(crate) struct Node(pub(crate) SendWrapper<Host>);
+pub(crate) struct HostNode(pub(crate) SendWrapper<Host>, pub(crate) usize);
 
-impl tower::Service<RequestPacket> for Node {
+impl tower::Service<RequestPacket> for HostNode {
     type Response = ResponsePacket;
     type Error = TransportError;
     type Future = TransportFut<'static>;
@@ -83,13 +91,13 @@ impl tower::Service<RequestPacket> for Node {
     }
 
     fn call(&mut self, packet: RequestPacket) -> Self::Future {
-        let host = self.0.clone();
+        let Self(host, node) = self.clone();
         Box::pin(async move {
             let request = packet
                 .as_single()
                 .ok_or_else(|| TransportErrorKind::custom_str("a wallet takes no batches"))?;
             let payload = ResponsePayload::Success(reply(
-                host.request(request.serialized().get().into()).await,
+                host.request(request.serialized().get().into(), node).await,
             )?);
             Ok(ResponsePacket::Single(Response { id: request.id().clone(), payload }))
         })
@@ -100,6 +108,8 @@ pub(crate) struct HostWallet {
     pub(crate) host: Host,
     pub(crate) address: Address,
     pub(crate) rpc: Rpc,
+    /// Whether it has the key at hand, and so signs a transaction without sending it.
+    pub(crate) has_key: bool,
 }
 
 impl HostWallet {
@@ -131,7 +141,7 @@ impl Wallet for HostWallet {
         let domain = json!({"name": domain.name, "version": domain.version, "chainId": self.rpc.chain_id(), "verifyingContract": domain.verifying_contract});
         let text = self.host.sign(json!({"domain": domain, "fields": fields}).to_string()).await;
         // A contract wallet's signature is one that the contract cannot check.
-        let signature = Signature::from_raw(&self.read::<alloy::primitives::Bytes>(text)?).ok();
+        let signature = Signature::from_raw(&self.read::<Bytes>(text)?).ok();
         let digest =
             data.eip712_signing_hash().map_err(|error| ChainError::Wallet(error.to_string()))?;
         Ok(signature.filter(|signature| {
@@ -140,11 +150,13 @@ impl Wallet for HostWallet {
     }
 
     async fn send(&self, _: &Rpc, transaction: TransactionRequest) -> Result<TxHash, ChainError> {
-        let to = transaction.to.and_then(|to| to.into_to());
-        let (value, gas) = (
-            transaction.value.unwrap_or_default().to_string(),
-            transaction.gas.unwrap_or_default().to_string(),
-        );
-        self.read(self.host.send(json!({"to": to, "data": transaction.input.input(), "value": value, "gas": gas}).to_string()).await)
+        self.read(self.host.send(json!(transaction).to_string()).await)
+    }
+
+    async fn signed_bytes(&self, whole: TransactionRequest) -> Result<Option<Bytes>, ChainError> {
+        if !self.has_key {
+            return Ok(None);
+        }
+        self.read(self.host.sign_transaction(json!(whole).to_string()).await).map(Some)
     }
 }

@@ -4,7 +4,7 @@ use alloy::{
     network::TransactionBuilder, primitives::U256, providers::Provider,
     rpc::types::TransactionRequest, sol_types::SolCall,
 };
-use infertab_bindings::{Rpc, Wallet, abi::amount};
+use infertab_bindings::{Rpc, abi::amount};
 use infertab_protocol::{Address, Amount};
 use serde::Serialize;
 
@@ -59,7 +59,7 @@ impl Chain {
             .rpc_url
             .as_ref()
             .ok_or(Error::Request("0G's custom addresses need an RPC URL".into()))?;
-        Self::on(Rpc::connect(url, network.chain_id).await?, network).await
+        Self::on(Rpc::connect_with(url, network.chain_id, &network.rpc).await?, network).await
     }
 
     pub(crate) async fn on(rpc: Rpc, network: &Network) -> Result<Self, Error> {
@@ -97,12 +97,16 @@ impl Chain {
         }
     }
 
-    async fn simulate<C: SolCall>(&self, request: TransactionRequest) -> Result<C::Return, Error> {
+    pub(crate) async fn simulate<C: SolCall>(
+        &self,
+        request: TransactionRequest,
+    ) -> Result<C::Return, Error> {
         let (from, to) = (
             request.from.unwrap_or_default(),
             TransactionBuilder::to(&request).unwrap_or_default(),
         );
-        let data = self.rpc.node().call(request).latest().await.map_err(|error| {
+        let block = self.rpc.present().await?;
+        let data = self.rpc.node().call(request).block(block).await.map_err(|error| {
             let reverted =
                 error.as_error_resp().filter(|refusal| refusal.message.contains("revert"));
             match reverted.map(|refusal| refusal.as_revert_data().unwrap_or_default()) {
@@ -121,22 +125,6 @@ impl Chain {
     pub(crate) async fn view<C: SolCall>(&self, to: Address, call: C) -> Result<C::Return, Error> {
         self.simulate::<C>(TransactionRequest::default().with_to(to).with_input(call.abi_encode()))
             .await
-    }
-
-    /// A call that would revert is not sent.
-    pub(crate) async fn send<C: SolCall>(
-        &self,
-        wallet: &dyn Wallet,
-        to: Address,
-        call: C,
-        value: Amount,
-    ) -> Result<(), Error> {
-        let request = TransactionRequest::default()
-            .with_to(to)
-            .with_input(call.abi_encode())
-            .with_value(units(value));
-        self.simulate::<C>(request.clone().with_from(wallet.address())).await?;
-        Ok(self.rpc.transact(wallet, request).await.map(drop)?)
     }
 
     /// How many seconds a refund waits.

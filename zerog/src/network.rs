@@ -1,6 +1,7 @@
 use std::str::FromStr;
 
 use alloy::primitives::address;
+use infertab_bindings::RpcOptions;
 use infertab_protocol::{Address, parse_address};
 use serde::Deserialize;
 use url::Url;
@@ -13,6 +14,8 @@ use url::Url;
 pub struct Network {
     /// The chain's HTTP RPC endpoint. Custom addresses come without one.
     pub rpc_url: Option<Url>,
+    /// More URLs, and fees of one's own.
+    pub rpc: RpcOptions,
     /// Any other chain is refused.
     pub chain_id: Option<u64>,
     /// The ledger contract.
@@ -28,6 +31,7 @@ impl Network {
     pub fn mainnet() -> Self {
         Self {
             rpc_url: "https://evmrpc.0g.ai".parse().ok(),
+            rpc: RpcOptions::default(),
             chain_id: Some(16661),
             ledger: address!("0x2dE54c845Cd948B72D2e32e39586fe89607074E3"),
             inference: address!("0x47340d900bdFec2BD393c626E12ea0656F938d84"),
@@ -39,6 +43,7 @@ impl Network {
     pub fn testnet() -> Self {
         Self {
             rpc_url: "https://evmrpc-testnet.0g.ai".parse().ok(),
+            rpc: RpcOptions::default(),
             chain_id: Some(16602),
             ledger: address!("0xE70830508dAc0A97e6c087c75f402f9Be669E406"),
             inference: address!("0xa79F4c8311FF93C06b8CfB403690cc987c93F91E"),
@@ -59,6 +64,7 @@ impl FromStr for Network {
                 let read = |text| parse_address(text).map_err(|error| error.to_string());
                 Ok(Self {
                     rpc_url: None,
+                    rpc: RpcOptions::default(),
                     chain_id: None,
                     ledger: read(ledger)?,
                     inference: read(inference)?,

@@ -77,7 +77,7 @@ impl Inference {
             let issued = self.issue(provider, service, Prompt::Body(route, body), options, &errand);
             let error = match issued.await {
                 Ok(issued) => {
-                    remedies.ceiling = issued.ceiling;
+                    (remedies.ceiling, remedies.unsigned) = (issued.ceiling, issued.unsigned);
                     match self.exchange(provider, issued, route, body, &errand).await {
                         Ok(reply) => return Ok(reply),
                         Err(Failure::Final(error)) => return Err(error),

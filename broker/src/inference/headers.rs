@@ -118,6 +118,8 @@ pub(crate) struct Issued {
     pub(super) flow: Option<Flow>,
     /// The tab's ceiling when the headers were signed.
     pub(super) ceiling: Amount,
+    /// Whether the provider must find the grant on chain.
+    pub(super) unsigned: bool,
 }
 
 impl Inference {
@@ -260,6 +262,8 @@ impl Inference {
         tab.record(chat_id, ticket, now);
         let ceiling = tab.ceiling;
         entry.save().await?;
-        Ok(Issued { headers: Headers { value: header.encode(), chat_id }, endpoint, flow, ceiling })
+        let (headers, unsigned) =
+            (Headers { value: header.encode(), chat_id }, device.grant.signature.is_none());
+        Ok(Issued { headers, endpoint, flow, ceiling, unsigned })
     }
 }

@@ -7,7 +7,7 @@ use super::{
     Errand, Inference,
     recovery::{Inquiry, Recovered},
 };
-use crate::Error;
+use crate::{Error, lag::Lag};
 
 pub(super) struct Remedies<'a> {
     inference: &'a Inference,
@@ -19,6 +19,9 @@ pub(super) struct Remedies<'a> {
     pub(super) ceiling: Amount,
     /// Whether the last 402 may be for a request that the gateway could not be asked about.
     pub(super) in_doubt: bool,
+    /// Whether the refused grant is one that the provider must find on chain.
+    pub(super) unsigned: bool,
+    lag: Lag,
     refreshed: bool,
     topped_up: bool,
     wrote_off: bool,
@@ -32,6 +35,8 @@ impl<'a> Remedies<'a> {
             errand,
             prepay: false,
             ceiling: Amount::ZERO,
+            unsigned: false,
+            lag: Lag::default(),
             refreshed: false,
             topped_up: false,
             wrote_off: false,
@@ -44,10 +49,12 @@ impl<'a> Remedies<'a> {
         use FaultCode::*;
         match (fault.code, fault.needed) {
             (PaymentRequired, Some(needed)) => self.meet_debt(fault, needed).await,
-            (InsufficientBalance, _) => Ok(self.refresh().await? || self.top_up().await?),
-            (GrantEnded | PriceChanged | SignerNotAcknowledged | NotFound | ModelNotFound, _) => {
-                self.refresh().await
+            (InsufficientBalance, _) => {
+                Ok(self.refresh().await? || self.await_provider().await? || self.top_up().await?)
             }
+            (SignerNotAcknowledged, _) => Ok(self.refresh().await? || self.await_provider().await?),
+            (HeaderInvalid, _) if self.unsigned => self.await_provider().await,
+            (GrantEnded | PriceChanged | NotFound | ModelNotFound, _) => self.refresh().await,
             _ => Ok(false),
         }
     }
@@ -58,6 +65,14 @@ impl<'a> Remedies<'a> {
             return Ok(false);
         }
         self.inference.refresh(self.provider).await.map(|()| true)
+    }
+
+    /// The provider's node may not have the wallet's last transaction yet, and a second top-up
+    /// would not change that.
+    async fn await_provider(&mut self) -> Result<bool, Error> {
+        let shared = &self.inference.0;
+        shared.await_top_up(shared.chain.serving(), self.provider).await?;
+        Ok(self.lag.wait_after_write(shared.chain.rpc()).await)
     }
 
     /// The chain shows enough, so other devices have fees that are not claimed yet.

@@ -118,6 +118,9 @@ impl Inference {
             if let Some(signer) = tab.signer.filter(|_| short.is_zero()) {
                 return Ok(signer);
             }
+            if self.0.await_top_up(self.0.chain.serving(), provider).await? {
+                continue;
+            }
             match self.top_up(tab, provider, short, most_step).await {
                 // Another device or a refund got there first, so the shortfall may be different now.
                 Err(Error::Chain(ChainError::Failed(_) | ChainError::Displaced)) if !raced => {
@@ -161,7 +164,7 @@ impl Inference {
         let serving = self.0.chain.serving();
         let call =
             Ledger::transferCall { serving, provider, amount: amount.units(), signer: acknowledge };
-        self.0.call_ledger(call, Amount::ZERO).await?;
+        self.0.top_up(call).await?;
         tab.ceiling += amount;
         tab.signer = Some(signer);
         Ok(signer)
@@ -182,35 +185,65 @@ impl Inference {
         provider: Address,
         room: Amount,
     ) -> Result<Device, Error> {
-        let (secret, now) = (self.0.secret().await?, self.0.clock.now());
-        if let Some(device) = self.current_device(tab).await? {
+        let now = self.0.clock.now();
+        let has_room = |device: &Device, accepted: Amount| {
             let grant = device.grant.message;
-            if now + HEADER_LIFETIME < grant.expiry && tab.accepted + room <= grant.cap {
-                return Ok(device);
-            }
+            now + HEADER_LIFETIME < grant.expiry && accepted + room <= grant.cap
+        };
+        if let Some(device) = self.current_device(tab).await?.filter(|d| has_room(d, tab.accepted))
+        {
+            return Ok(device);
         }
         self.within_budget(provider, tab.retired + tab.total + room)?;
         let epoch = self.read_standing(tab, provider).await?;
-        let salt = random()?;
-        let key = SigningKey::derive(secret, &salt[..]);
-        let message = Grant {
-            user: self.0.user()?,
-            provider,
-            device: key.address(),
-            cap: self.0.budget.per_provider - tab.retired - tab.total,
-            expiry: now.saturating_add(self.0.grant_lifetime),
-            epoch,
+        let cap = self.0.budget.per_provider - tab.retired - tab.total;
+
+        let mut proposal = self.0.proposal(provider).await?;
+        let proposed = self.current_device(proposal.tab()).await?.filter(|device| {
+            let grant = device.grant.message;
+            has_room(device, Amount::ZERO) && grant.epoch == epoch && grant.cap <= cap
+        });
+        let (device, grant) = match proposed.zip(proposal.tab().grant) {
+            Some(proposed) => proposed,
+            None => self.new_grant(provider, cap, epoch).await?,
         };
+        if grant.signed.signature.is_none() {
+            // The wallet may take hours, and must not be asked for another grant meanwhile.
+            proposal.tab().grant = Some(grant);
+            proposal.save().await?;
+            self.register(grant.signed.message).await?;
+            proposal.tab().grant = None;
+            proposal.save().await?;
+        }
+        tab.retire();
+        tab.grant = Some(grant);
+        Ok(device)
+    }
+
+    async fn new_grant(
+        &self,
+        provider: Address,
+        cap: Amount,
+        epoch: u32,
+    ) -> Result<(Device, DeviceGrant), Error> {
+        let (user, salt) = (self.0.user()?, random()?);
+        let key = SigningKey::derive(self.0.secret().await?, &salt[..]);
+        let expiry = self.0.clock.now().saturating_add(self.0.grant_lifetime);
+        let message = Grant { user, provider, device: key.address(), cap, expiry, epoch };
         let data = TypedData::from_struct(&message.typed(), Some(self.0.chain.domain().eip712()));
         let signature = self.0.wallet()?.sign(&data).await?.map(Into::into);
-        if signature.is_none() {
+        let signed = SignedGrant { message, signature };
+        Ok((Device { grant: signed, key }, DeviceGrant { signed, salt }))
+    }
+
+    /// Puts the consent of a wallet that cannot sign on chain, unless it is there.
+    async fn register(&self, grant: Grant) -> Result<(), Error> {
+        let standing = self.0.chain.standing(grant.user, grant.provider, &[grant], None).await?;
+        if !standing.grants.first().is_some_and(|state| state.registered) {
             self.0
-                .call_serving(InferenceServing::registerGrantCall { grant: message.into() })
+                .call_serving(InferenceServing::registerGrantCall { grant: grant.into() })
                 .await?;
         }
-        let signed = SignedGrant { message, signature };
-        tab.retire();
-        tab.grant = Some(DeviceGrant { signed, salt });
-        Ok(Device { grant: signed, key })
+        Ok(())
     }
 }

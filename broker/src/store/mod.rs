@@ -3,11 +3,13 @@
 #[cfg(not(target_arch = "wasm32"))]
 mod file;
 mod memory;
+mod wallet;
 
 #[cfg(not(target_arch = "wasm32"))]
 pub use file::FileStore;
 use infertab_bindings::platform::Shareable;
 pub use memory::MemoryStore;
+pub use wallet::WalletTurn;
 
 use serde::Deserialize;
 

@@ -17,7 +17,7 @@ use serde::{Serialize, de::IgnoredAny};
 use serde_json::json;
 
 use super::{FineTuning, Seller, TuningError, seller::ATTEMPTS};
-use crate::{Error, broker::random};
+use crate::{Error, broker::random, lag::Lag};
 
 /// How long a provider usually gets to deliver.
 pub const DEFAULT_DEADLINE: Duration = Duration::from_secs(24 * 3600);
@@ -110,26 +110,32 @@ impl Seller {
     /// withdrawn and the fee comes back. Calling it again with the same order never pays twice.
     pub async fn place(&self, order: &SignedOrder) -> Result<JobId, TuningError> {
         let (id, chain) = (order.message.id(), &self.tuning.0.chain);
-        let mut attempt = 0;
+        let (mut attempt, mut lag) = (1, Lag::default());
         let refusal = loop {
+            self.tuning.0.await_top_up(chain.tuning(), self.service.provider).await?;
             match chain.job(id).await?.stage {
-                Stage::None => attempt += 1,
+                Stage::None => {}
                 stage @ Stage::Withdrawn => return Err(TuningError::Stage { id, stage }),
                 _ => return Ok(id),
             }
             let short = order.message.fee - self.free_funds().await?;
-            self.set_aside(short).await?;
+            if let Some(call) = self.setting_aside(short).await? {
+                self.tuning.0.top_up(call).await?;
+            }
             let submit = |call: reqwest::RequestBuilder| {
                 call.header(ORDER_HEADER, order.encode()).json(&json!({}))
             };
             match self.ask::<IgnoredAny>(Method::POST, "task", submit).await {
-                // Another of the user's jobs took what was set aside.
+                // The provider's node lacks the fee, or another of the user's jobs took it.
                 Err(TuningError::Broker(Error::Refused(Fault {
-                    code: FaultCode::InsufficientBalance,
+                    code: FaultCode::InsufficientBalance | FaultCode::SignerNotAcknowledged,
                     ..
-                }))) if attempt < ATTEMPTS => {}
+                }))) if attempt < ATTEMPTS => {
+                    attempt += u32::from(!lag.wait_after_write(chain.rpc()).await);
+                }
                 Err(error) => break error,
                 Ok(_) => {
+                    while chain.job(id).await?.stage == Stage::None && lag.wait().await {}
                     break TuningError::Implausible(
                         "it says that it has taken the job, and the chain does not".into(),
                     );
@@ -153,7 +159,9 @@ impl Seller {
         &self,
         order: &SignedOrder,
     ) -> Result<[(&'static str, String); 1], TuningError> {
-        self.set_aside(order.message.fee).await?;
+        if let Some(call) = self.setting_aside(order.message.fee).await? {
+            self.tuning.0.call_ledger(call, Amount::ZERO).await?;
+        }
         Ok([(ORDER_HEADER, order.encode())])
     }
 
@@ -170,7 +178,10 @@ impl Seller {
     }
 
     /// A provider's first signer is acknowledged in the same transaction.
-    async fn set_aside(&self, amount: Amount) -> Result<(), TuningError> {
+    async fn setting_aside(
+        &self,
+        amount: Amount,
+    ) -> Result<Option<Ledger::transferCall>, TuningError> {
         let (shared, provider) = (&self.tuning.0, self.service.provider);
         let first = shared
             .chain
@@ -178,17 +189,10 @@ impl Seller {
             .await?
             .acknowledged_signer
             .is_none();
-        if first || !amount.is_zero() {
-            let signer = if first { self.service.signer } else { Address::ZERO };
-            let call = Ledger::transferCall {
-                serving: shared.chain.tuning(),
-                provider,
-                amount: amount.units(),
-                signer,
-            };
-            shared.call_ledger(call, Amount::ZERO).await?;
-        }
-        Ok(())
+        let (serving, signer) =
+            (shared.chain.tuning(), if first { self.service.signer } else { Address::ZERO });
+        let call = Ledger::transferCall { serving, provider, amount: amount.units(), signer };
+        Ok((first || !amount.is_zero()).then_some(call))
     }
 }
 

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use clap::Args;
-use infertab_bindings::{Chain, Rpc, SignerWallet};
+use infertab_bindings::{Chain, SignerWallet};
 use infertab_broker::Error;
 use serde_json::json;
 
@@ -22,15 +22,13 @@ pub(crate) struct Deploy {
 
 impl Deploy {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
-        let (url, config) = (settings.rpc_url()?, settings.home.join("config.toml"));
+        let (urls, config) = (settings.rpc_urls()?, settings.home.join("config.toml"));
         if self.save && config.exists() {
             return Err(files::already_there(&config));
         }
         let wallet = SignerWallet(keys::wallet(settings)?);
-        let deployment = async {
-            Chain::deploy(Rpc::connect(&url, settings.chain_id).await?, &wallet, self.lock_time)
-                .await
-        };
+        let deployment =
+            async { Chain::deploy(settings.rpc().await?, &wallet, self.lock_time).await };
         let chain = waiting("Deploying", deployment).await.map_err(Error::from)?;
         let (ledger, serving, chain_id) = (chain.ledger(), chain.serving(), chain.rpc().chain_id());
         output.result(
@@ -45,7 +43,7 @@ impl Deploy {
         );
         if !self.save {
             note(format!("To use it: export INFERTAB_LEDGER={ledger}"));
-        } else if let Err(error) = files::create(&config, &Settings::file_for(&url, &chain)) {
+        } else if let Err(error) = files::create(&config, &Settings::file_for(&urls, &chain)) {
             note(format!("The contracts are deployed, but {error}"));
         }
         Ok(())

@@ -162,7 +162,12 @@ fn show(Check { name, status, message }: &Check) {
 }
 
 async fn node(settings: &Settings) -> Result<(Rpc, String)> {
-    let rpc = Rpc::connect(&settings.rpc_url()?, settings.chain_id).await?;
+    let rpc = settings.rpc().await?;
+    for (origin, failure) in rpc.check_nodes().await {
+        failure.map_or(Ok(()), |failure| {
+            Err(anyhow::anyhow!("{origin} cannot stand in: {failure}"))
+        })?;
+    }
     let (head, now) = (rpc.head().await?, SystemClock.now());
     // A local chain makes a block only when it has a transaction.
     let behind = !rpc.is_dev() && now > head.timestamp + CLOCK_SLACK;

@@ -15,10 +15,13 @@ use crate::keys;
 const JOURNAL: &str = "journal.db";
 
 impl Settings {
+    pub(super) fn tabs(&self) -> FileStore {
+        FileStore::new(self.home.join("tabs"))
+    }
+
     fn builder(&self, chain: Chain, key: Option<PrivateKeySigner>) -> Builder<Chain> {
         let budget = self.budgets.over(Budget::usual_on(chain.rpc()));
-        let mut builder =
-            Broker::on(chain).store(FileStore::new(self.home.join("tabs"))).budget(budget);
+        let mut builder = Broker::on(chain).store(self.tabs()).budget(budget);
         if let Some(key) = key {
             builder = builder.signer(key);
         }
@@ -46,7 +49,9 @@ impl Settings {
     /// holds up a refund.
     pub(crate) async fn broker(&self) -> Result<Broker> {
         let (chain, key) = self.chain_and_key().await?;
-        Ok(self.builder(chain, key).build()?)
+        let broker = self.builder(chain, key).build()?;
+        broker.see_earlier_writes().await;
+        Ok(broker)
     }
 
     pub(crate) async fn journal(&self) -> Result<Journal> {
@@ -56,7 +61,9 @@ impl Settings {
     /// A broker that audits and records what it buys.
     pub(crate) async fn buyer(&self) -> Result<(Broker, Journal)> {
         let ((chain, key), journal) = (self.chain_and_key().await?, self.journal().await?);
-        Ok((self.buyer_on(chain, key, &journal)?, journal))
+        let broker = self.buyer_on(chain, key, &journal)?;
+        broker.see_earlier_writes().await;
+        Ok((broker, journal))
     }
 
     pub(crate) fn buyer_on(

@@ -4,14 +4,15 @@ mod brokers;
 mod budgets;
 mod markets;
 mod nostr;
+mod rpc;
 mod shopping;
 mod zerog;
 
 use std::{collections::BTreeMap, path::PathBuf, str::FromStr};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use clap::Args;
-use infertab_bindings::{Chain, Network};
+use infertab_bindings::{Chain, Gwei, Network, Rpc, RpcOptions};
 use infertab_broker::{
     Audit, Reach,
     attestation::{Measurement, Policy, Tcb},
@@ -38,7 +39,7 @@ pub(crate) struct Flags {
     /// The folder for config, keystore and state [default: the platform's data folder]
     #[arg(long, global = true, env = "INFERTAB_HOME", value_name = "DIR")]
     home: Option<PathBuf>,
-    /// The chain's HTTP RPC endpoint
+    /// The chain's HTTP RPC endpoint, or several with commas between them
     #[arg(
         long,
         global = true,
@@ -47,6 +48,12 @@ pub(crate) struct Flags {
         value_name = "URL"
     )]
     rpc_url: Option<String>,
+    /// The validator's share of the gas price [default: what the node suggests]
+    #[arg(long, global = true, env = "INFERTAB_PRIORITY_FEE", value_name = "GWEI")]
+    priority_fee: Option<Gwei>,
+    /// Send no transaction while a unit of gas costs more than this
+    #[arg(long, global = true, env = "INFERTAB_MAX_FEE", value_name = "GWEI")]
+    max_fee: Option<Gwei>,
     /// The ledger contract
     #[arg(long, global = true, env = "INFERTAB_LEDGER", value_name = "ADDRESS", value_parser = parse_address)]
     ledger: Option<Address>,
@@ -107,7 +114,9 @@ pub(crate) struct Flags {
 #[serde(deny_unknown_fields)]
 struct File {
     version: Option<u32>,
-    rpc_url: Option<String>,
+    rpc_url: Option<rpc::Urls>,
+    priority_fee: Option<Gwei>,
+    max_fee: Option<Gwei>,
     ledger: Option<String>,
     chain_id: Option<u64>,
     keystore: Option<PathBuf>,
@@ -162,7 +171,9 @@ pub(crate) struct Settings {
     pub(crate) password_file: Option<PathBuf>,
     pub(crate) attestation: Policy,
     require_attestation: bool,
-    rpc_url: Option<String>,
+    rpc_url: Option<rpc::Urls>,
+    priority_fee: Option<Gwei>,
+    max_fee: Option<Gwei>,
     ledger: Option<Address>,
     budgets: budgets::Budgets,
     reach: Option<Reach>,
@@ -178,11 +189,6 @@ pub(crate) fn default_home() -> Result<PathBuf> {
     Ok(dirs::data_dir()
         .context("this system has no data folder. Set INFERTAB_HOME")?
         .join("infertab"))
-}
-
-fn http_url(text: &str) -> Result<Url> {
-    let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.context("the RPC URL must start with http:// or https://, as in http://127.0.0.1:8545")
 }
 
 /// The values of a flag or, without any, those in the file.
@@ -246,7 +252,9 @@ impl Settings {
             usual_keystore: from_environment
                 .unwrap_or_else(|| home.join(file.keystore.unwrap_or("keystore.json".into()))),
             password_file: flags.password_file,
-            rpc_url: flags.rpc_url.or(file.rpc_url),
+            rpc_url: flags.rpc_url.map(Into::into).or(file.rpc_url),
+            priority_fee: flags.priority_fee.or(file.priority_fee),
+            max_fee: flags.max_fee.or(file.max_fee),
             ledger: flags.ledger.or(ledger),
             require_attestation: flags.require_attestation || file.require_attestation || implied,
             attestation,
@@ -256,29 +264,34 @@ impl Settings {
     }
 
     /// The text of a config file for a deployment.
-    pub(crate) fn file_for(rpc_url: &Url, chain: &Chain) -> String {
-        let (rpc_url, ledger, chain_id) =
-            (toml::Value::from(rpc_url.as_str()), chain.ledger(), chain.rpc().chain_id());
+    pub(crate) fn file_for(urls: &[Url], chain: &Chain) -> String {
+        let rpc_url = toml::Value::from(urls.iter().map(Url::as_str).collect::<Vec<_>>().join(","));
+        let (ledger, chain_id) = (chain.ledger(), chain.rpc().chain_id());
         format!(
             "version = {VERSION}\nrpc_url = {rpc_url}\nledger = \"{ledger}\"\nchain_id = {chain_id}\n"
         )
     }
 
-    /// The URL stays out of messages, because it often holds an API key.
-    pub(crate) fn rpc_url(&self) -> Result<Url> {
-        let Some(text) = &self.rpc_url else {
-            bail!(
-                "no chain is set. Give --rpc-url or INFERTAB_RPC_URL, or try a local one with `infertab dev`"
-            )
-        };
-        http_url(text)
+    pub(crate) fn rpc_urls(&self) -> Result<Vec<Url>> {
+        let advice = "no chain is set. Give --rpc-url or INFERTAB_RPC_URL, or try a local one with `infertab dev`";
+        self.rpc_url.as_ref().context(advice)?.parse()
+    }
+
+    fn rpc_options(&self) -> Result<(Url, RpcOptions)> {
+        rpc::with_fees(self.rpc_urls()?, self.priority_fee, self.max_fee)
+    }
+
+    /// The chain, whether or not it has a ledger.
+    pub(crate) async fn rpc(&self) -> Result<Rpc> {
+        let (url, options) = self.rpc_options()?;
+        Ok(Rpc::connect_with(&url, self.chain_id, &options).await?)
     }
 
     pub(crate) fn network(&self) -> Result<Network> {
-        let rpc_url = self.rpc_url()?;
+        let (rpc_url, options) = self.rpc_options()?;
         let ledger = self.ledger.context("no ledger contract is set. Give --ledger or INFERTAB_LEDGER, or make one with `infertab deploy`")?;
         let mut network = Network::new(rpc_url, ledger);
-        network.chain_id = self.chain_id;
+        (network.chain_id, network.rpc) = (self.chain_id, options);
         Ok(network)
     }
 

@@ -2,12 +2,15 @@
 
 use anyhow::{Context, Result};
 use clap::Args;
-use infertab_broker::{Budget, journal::Journal};
+use infertab_broker::{Budget, Gwei, journal::Journal};
 use infertab_zerog::{Buyer, Chain, Network, Options, WARNING};
 use serde::Deserialize;
 use url::Url;
 
-use super::Settings;
+use super::{
+    Settings,
+    rpc::{Urls, with_fees},
+};
 use crate::{
     files, keys,
     output::{note, waiting},
@@ -24,7 +27,7 @@ pub(super) struct ZerogFlags {
     /// Also use 0G: 0g-mainnet, 0g-testnet, or its addresses LEDGER,INFERENCE,FINE_TUNING
     #[arg(long, global = true, env = "INFERTAB_NETWORK")]
     network: Option<Network>,
-    /// That network's RPC endpoint [default: its public one, or --rpc-url for addresses]
+    /// That network's RPC endpoints [default: its public one, or --rpc-url for addresses]
     #[arg(
         long,
         global = true,
@@ -33,7 +36,15 @@ pub(super) struct ZerogFlags {
         value_name = "URL"
     )]
     #[serde(rename = "rpc_url")]
-    network_rpc_url: Option<String>,
+    network_rpc_url: Option<Urls>,
+    /// Like --priority-fee, on that network
+    #[arg(long, global = true, env = "INFERTAB_NETWORK_PRIORITY_FEE", value_name = "GWEI")]
+    #[serde(rename = "priority_fee")]
+    network_priority_fee: Option<Gwei>,
+    /// Like --max-fee, on that network
+    #[arg(long, global = true, env = "INFERTAB_NETWORK_MAX_FEE", value_name = "GWEI")]
+    #[serde(rename = "max_fee")]
+    network_max_fee: Option<Gwei>,
     /// Where Intel's documents for 0G's quotes are fetched [default: Phala's public service]
     #[arg(long, global = true, env = "INFERTAB_PCCS", value_name = "URL")]
     pccs: Option<Url>,
@@ -48,6 +59,8 @@ impl ZerogFlags {
         let same = self.network.is_none() || self.network == file.network;
         Self {
             network_rpc_url: self.network_rpc_url.or(file.network_rpc_url.filter(|_| same)),
+            network_priority_fee: self.network_priority_fee.or(file.network_priority_fee),
+            network_max_fee: self.network_max_fee.or(file.network_max_fee),
             network: self.network.or(file.network),
             pccs: self.pccs.or(file.pccs),
             skip_quotes: self.skip_quotes || file.skip_quotes,
@@ -62,11 +75,15 @@ impl Settings {
 
     pub(crate) async fn zerog_chain(&self) -> Result<Chain> {
         let mut network = self.zerog.network.clone().context("no 0G network is set. Give --network 0g-testnet, --network 0g-mainnet, or INFERTAB_NETWORK")?;
-        network.rpc_url = Some(match (&self.zerog.network_rpc_url, network.rpc_url.take()) {
-            (Some(text), _) => super::http_url(text)?,
-            (None, Some(public)) => public,
-            (None, None) => self.rpc_url()?,
-        });
+        let (tip, most) = (self.zerog.network_priority_fee, self.zerog.network_max_fee);
+        let (url, options) = match (&self.zerog.network_rpc_url, network.rpc_url.take()) {
+            (Some(urls), _) => with_fees(urls.parse()?, tip, most)?,
+            (None, Some(public)) => with_fees(vec![public], tip, most)?,
+            (None, None) => {
+                with_fees(self.rpc_urls()?, tip.or(self.priority_fee), most.or(self.max_fee))?
+            }
+        };
+        (network.rpc_url, network.rpc) = (Some(url), options);
         Ok(waiting("Connecting", Chain::connect(&network)).await?)
     }
 
@@ -78,7 +95,9 @@ impl Settings {
         options.quotes =
             (self.require_attestation || !self.zerog.skip_quotes).then(|| self.attestation.clone());
         options.pccs = self.zerog.pccs.clone().or(options.pccs);
+        options.store = Some(self.tabs());
         let buyer = Buyer::new(chain, keys::wallet(self)?, journal, options)?;
+        buyer.see_earlier_writes().await;
         if files::create(&self.home.join(WARNED), WARNING).is_ok()
             || !self.home.join(WARNED).exists()
         {

@@ -70,6 +70,12 @@ impl Anvil {
         self.call("anvil_mine", json!([blocks, 0])).await;
     }
 
+    /// How many transactions wait to be mined.
+    pub(crate) async fn pool(&self) -> u64 {
+        let status = self.call("txpool_status", json!([])).await;
+        status["pending"].as_str().unwrap().parse::<U256>().unwrap().to()
+    }
+
     pub(crate) async fn pass(&self, seconds: u64) {
         self.call("evm_increaseTime", json!([seconds])).await;
         self.call("evm_mine", json!([])).await;

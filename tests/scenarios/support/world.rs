@@ -236,7 +236,11 @@ impl World {
     }
 
     pub(crate) fn builder(&self, user: u8) -> Builder {
-        Broker::builder(self.network(&self.anvil.url)).signer(key(user)).clock(self.clock.clone())
+        self.builder_at(&self.anvil.url, user)
+    }
+
+    pub(crate) fn builder_at(&self, rpc_url: &str, user: u8) -> Builder {
+        Broker::builder(self.network(rpc_url)).signer(key(user)).clock(self.clock.clone())
     }
 
     /// Another device of a user.

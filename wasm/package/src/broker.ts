@@ -93,6 +93,14 @@ export class Broker extends FineTuning {
     return this.#call((core) => core.delete())
   }
 
+  /**
+   * Stops waiting for the transactions that the wallet was asked to send by itself, and returns
+   * their hashes. Call it once they are declined or cancelled there, so that it is asked again.
+   */
+  forgetUnconfirmed(): Promise<Hex[]> {
+    return this.#call((core) => core.forget_unconfirmed())
+  }
+
   /** Every service on the chain. It needs no signer. */
   listInferenceService(): Promise<Service[]> {
     return this.#call((core) => core.services())

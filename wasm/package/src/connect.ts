@@ -30,8 +30,15 @@ export interface Budget {
 export interface BrokerOptions {
   /** The ledger contract. In Node it defaults to `INFERTAB_LEDGER`. */
   ledger?: string | undefined
-  /** A node to read from. It defaults to the signer's own, and then in Node to `INFERTAB_RPC_URL`. */
-  rpcUrl?: string | undefined
+  /**
+   * A node, or several of which each is asked when the one before it fails. It defaults to the
+   * signer's own, and then in Node to `INFERTAB_RPC_URL`.
+   */
+  rpcUrl?: string | readonly string[] | undefined
+  /** The validator's share of the gas price, in gwei. A browser wallet chooses its own. */
+  priorityFee?: string | number | undefined
+  /** Sends no transaction while a unit of gas costs more than this many gwei. */
+  maxFee?: string | number | undefined
   /** Refuses any other chain. */
   chainId?: number | undefined
   budget?: Budget | undefined
@@ -86,9 +93,12 @@ const loadFull = once((source: () => InitInput | Promise<InitInput>) =>
     .catch(unloadable('full.wasm', 'fullWasm')),
 )
 
-function parseUrl(text: string): URL {
-  if (/^https?:\/\//.test(text.trim()) && URL.canParse(text)) return new URL(text)
-  throw new BrokerError('invalid_options', '`rpcUrl` must be a URL that starts with http:// or https://')
+/** A comma that no scheme follows is part of a URL. */
+function parseUrls(given: string | readonly string[]): URL[] {
+  const texts = typeof given === 'string' ? given.split(/,\s*(?=\w+:\/\/)/) : given
+  const isUrl = (text: unknown): boolean => typeof text === 'string' && /^\s*https?:\/\//.test(text) && URL.canParse(text)
+  if (Array.isArray(texts) && texts.length > 0 && texts.every(isUrl)) return texts.map((text: string) => new URL(text))
+  throw new BrokerError('invalid_options', '`rpcUrl` must be a URL that starts with http:// or https://, or a list of them')
 }
 
 async function secretOf(store: Store | undefined): Promise<string | undefined> {
@@ -109,23 +119,26 @@ async function connect(signer: Signer | null | undefined, options: BrokerOptions
   if (!ledger) throw new BrokerError('invalid_options', "give the ledger contract's address as the second argument")
   const wallet = signer ? await walletOf(signer) : undefined
   const rpcUrl = options.rpcUrl ?? (wallet?.request ? undefined : environment?.INFERTAB_RPC_URL)
-  const url = rpcUrl === undefined ? undefined : parseUrl(rpcUrl)
-  const node = url ? httpRequest(url) : wallet?.request
-  if (!node) throw new BrokerError('invalid_options', 'give `rpcUrl`, or a signer that is connected to a node')
+  const urls = rpcUrl === undefined ? undefined : parseUrls(rpcUrl)
+  const nodes = urls?.map(httpRequest) ?? (wallet?.request && [wallet.request])
+  if (!nodes) throw new BrokerError('invalid_options', 'give `rpcUrl`, or a signer that is connected to a node')
 
   const store = wallet && options.store !== null ? (options.store ?? browserStore()) : undefined
   const budget = Object.entries(options.budget ?? {}).filter(([, amount]) => amount !== undefined) as [string, Amount][]
   const settings = {
     ...Object.fromEntries(budget.map(([name, amount]) => [name, inCoins(amount)])),
     ledger,
-    origin: url?.origin ?? "the signer's provider",
+    origins: urls?.map((url) => url.origin) ?? ["the signer's provider"],
+    priorityFee: options.priorityFee?.toString(),
+    maxFee: options.maxFee?.toString(),
     chainId: options.chainId,
     user: wallet?.address,
+    hasKey: wallet?.signTransaction !== undefined,
     secret: await secretOf(store),
     grantLifetime: options.grantLifetime,
     attestation: policy ? policyText(policy) : undefined,
   }
-  const connection = new Connection(node, wallet)
+  const connection = new Connection(nodes, wallet)
   const full = once<void, Core & { tune: Tune }>(async () => {
     const FullCore = await loadFull(() => options.fullWasm ?? platform.fullWasm())
     return FullCore.connect(JSON.stringify(settings), connection, store)

@@ -2,10 +2,11 @@
 
 import type { Host } from '../core/infertab_wasm.js'
 import { BrokerError, type ErrorCode } from './errors.js'
-import type { Request, TypedData, Wallet } from './signers.js'
+import type { Request, Transaction, TypedData, Wallet } from './signers.js'
 
 const USER_REJECTED = 4001
-const RPC_WAIT_MS = 30_000
+/** How libraries and wallets say that a request may have arrived, though no reply did. */
+const REPLY_LOST = /time.?out|timed out|too long|network error|fetch failed|failed to fetch|socket|ECONNRESET|\b50[234]\b/i
 const DOMAIN = [
   { name: 'name', type: 'string' },
   { name: 'version', type: 'string' },
@@ -39,11 +40,19 @@ export function isRejection(thrown: unknown): boolean {
   return layers(thrown).some(({ code }) => code === USER_REJECTED || code === 'ACTION_REJECTED')
 }
 
-function explain(thrown: unknown): object {
-  const problem = (code: ErrorCode, message: unknown): object => ({ problem: { code, message: String(message) } })
+class StatusError extends Error {
+  constructor(readonly status: number) {
+    super(`HTTP status ${status}`)
+  }
+}
+
+function explain(thrown: unknown, sending: boolean): object {
+  const problem = (code: ErrorCode | 'in_doubt', message: unknown): object => ({ problem: { code, message: String(message) } })
+  if (thrown instanceof StatusError) return { status: thrown.status }
   if (thrown instanceof BrokerError) return problem(thrown.code, thrown.message)
   if (isRejection(thrown)) return problem('rejected', '')
   const all = layers(thrown)
+  if (sending && all.some(({ message }) => REPLY_LOST.test(String(message)))) return problem('in_doubt', "the wallet's reply was lost")
   const refusal = all.findLast((layer) => Number.isInteger(layer.code) && !(layer instanceof DOMException))
   // The outer messages can quote the RPC URL, which often holds an API key.
   if (!refusal) return problem('internal', all.findLast(({ message }) => message)?.message ?? thrown)
@@ -51,25 +60,43 @@ function explain(thrown: unknown): object {
   return { error: { code: refusal.code, message: String(refusal.message), data } }
 }
 
-async function reply(work: () => Promise<unknown>): Promise<string> {
+async function reply(work: () => Promise<unknown>, maySend?: () => boolean): Promise<string> {
   try {
     return JSON.stringify({ result: (await work()) ?? null })
   } catch (thrown) {
-    return JSON.stringify(explain(thrown))
+    return JSON.stringify(explain(thrown, maySend?.() ?? false))
   }
 }
 
-export function httpRequest(url: URL): Request {
+/** With another node to turn to, a silent one is not worth a long wait. */
+export function httpRequest(url: URL, _: number, all: URL[]): Request {
   return async (method, params) => {
     const response = await fetch(url, {
       method: 'POST',
       headers: { 'content-type': 'application/json' },
       body: JSON.stringify({ jsonrpc: '2.0', id: 1, method, params }),
-      signal: AbortSignal.timeout(RPC_WAIT_MS),
+      signal: AbortSignal.timeout(all.length > 1 ? 10_000 : 30_000),
     })
     const body = Object(await response.json().catch(() => null)) as { result?: unknown; error?: unknown }
     if ('result' in body) return body.result
-    throw new Error(`HTTP status ${response.status}`, { cause: body.error })
+    if (!layers(body.error).some(({ code }) => Number.isInteger(code))) throw new StatusError(response.status)
+    throw new Error('the node refused', { cause: body.error })
+  }
+}
+
+/** From JSON-RPC's form, in which every number is hex. */
+function transactionOf(text: string): Transaction {
+  const { to, input, data = input, ...numbers } = JSON.parse(text) as Record<string, string | undefined>
+  const big = (name: string): bigint | undefined => (numbers[name] === undefined ? undefined : BigInt(numbers[name]))
+  const fees = ['gasPrice', 'maxFeePerGas', 'maxPriorityFeePerGas'].filter((name) => name in numbers)
+  return {
+    call: { to: String(to), data: data ?? '0x', value: big('value') ?? 0n },
+    gas: big('gas') ?? 0n,
+    whole: {
+      chainId: Number(numbers.chainId),
+      nonce: Number(numbers.nonce),
+      ...Object.fromEntries(fees.map((name) => [name, big(name)])),
+    },
   }
 }
 
@@ -78,15 +105,16 @@ export class Connection implements Host {
   chainId: number | undefined
 
   constructor(
-    private readonly node: Request,
+    private readonly nodes: Request[],
     private readonly wallet: Wallet | undefined,
   ) {}
 
-  request(call: string): Promise<string> {
+  request(call: string, index: number): Promise<string> {
     const { method, params } = JSON.parse(call) as { method: string; params?: unknown[] }
     return reply(async () => {
-      if (this.node === this.wallet?.request && this.wallet.remote) await this.checkChain()
-      return this.node(method, params ?? [])
+      const node = this.nodes[index]
+      if (this.wallet?.remote && node === this.wallet.request) await this.checkChain()
+      return node?.(method, params ?? [])
     })
   }
 
@@ -97,13 +125,16 @@ export class Connection implements Host {
     )
   }
 
+  signTransaction(transaction: string): Promise<string> {
+    return reply(async () => this.wallet?.signTransaction?.(transactionOf(transaction)))
+  }
+
   send(transaction: string): Promise<string> {
-    const { to, data, value, gas } = JSON.parse(transaction) as Record<'to' | 'data' | 'value' | 'gas', string>
+    let asked = false
     return this.withWallet((wallet) => {
-      const nonce = async (): Promise<number> =>
-        Number(await this.node('eth_getTransactionCount', [wallet.address, 'pending']))
-      return wallet.send({ to, data, value: BigInt(value), gas: BigInt(gas) }, nonce)
-    })
+      asked = true
+      return wallet.send(transactionOf(transaction))
+    }, () => asked)
   }
 
   /** Neither question opens a prompt. */
@@ -120,12 +151,12 @@ export class Connection implements Host {
     if (Number(await this.wallet.request('eth_chainId', [])) !== this.chainId) throw changed('chain_changed')
   }
 
-  private withWallet(work: (wallet: Wallet) => Promise<unknown>): Promise<string> {
+  private withWallet(work: (wallet: Wallet) => Promise<unknown>, maySend?: () => boolean): Promise<string> {
     return reply(async () => {
       if (!this.wallet) throw new Error('there is none')
       await this.check()
       return work(this.wallet)
-    })
+    }, maySend)
   }
 }
 

@@ -38,10 +38,10 @@ export interface TypedData {
 
 /** @internal */
 export interface Transaction {
-  to: string
-  data: string
-  value: bigint
+  call: { to: string; data: string; value: bigint }
   gas: bigint
+  /** What a wallet that sends by itself chooses: chain, nonce and fees. */
+  whole: { chainId: number; nonce: number; gasPrice?: bigint }
 }
 
 /** @internal One form for all signers. */
@@ -52,9 +52,12 @@ export interface Wallet {
   /** Whether a person can move it to another account or chain. */
   remote: boolean
   sign(data: TypedData): Promise<unknown>
-  /** `nonce` is for a signer that would take a stale one from its cache. */
-  send(transaction: Transaction, nonce: () => Promise<number>): Promise<unknown>
+  send(transaction: Transaction): Promise<unknown>
+  /** Of a signer with the key at hand. The broker then sends the bytes, and again if they are lost. */
+  signTransaction?: ((transaction: Transaction) => Promise<unknown>) | undefined
 }
+
+type Call = (argument: object) => Promise<unknown>
 
 const has = (value: unknown, method: string): boolean =>
   typeof (Object(value) as Record<string, unknown>)[method] === 'function'
@@ -73,19 +76,24 @@ async function firstAccount(request: Request): Promise<string> {
 
 async function ethers(signer: EthersSigner): Promise<Wallet> {
   const provider = signer.provider as { send: Request }
-  const local = 'signingKey' in signer
+  const extras = signer as unknown as Record<'signTransaction' | 'sendUncheckedTransaction', Call>
+  const remote = has(signer, 'sendUncheckedTransaction')
   return {
     address: await signer.getAddress(),
     request: has(provider, 'send') ? (method, params) => provider.send(method, params) : undefined,
-    remote: has(signer, 'sendUncheckedTransaction'),
+    remote,
     sign: ({ domain, types, primaryType, message }) =>
       signer.signTypedData(domain as never, { [primaryType]: types[primaryType] } as never, message as never),
-    async send({ gas, ...transaction }, nonce) {
+    async send({ call, gas }) {
       if (!signer.provider) throw new Error('it has no provider. Connect it to one')
-      return (
-        await signer.sendTransaction({ ...transaction, gasLimit: gas, nonce: local ? await nonce() : null } as never)
-      ).hash
+      // The checked way waits for a node to show the hash, and a Safe's is never shown.
+      if (remote) return extras.sendUncheckedTransaction({ ...call, gasLimit: gas })
+      return (await signer.sendTransaction({ ...call, gasLimit: gas } as never)).hash
     },
+    signTransaction:
+      'signingKey' in signer
+        ? ({ call, gas, whole }) => extras.signTransaction({ ...call, ...whole, gasLimit: gas, type: 'gasPrice' in whole ? 0 : 2 })
+        : undefined,
   }
 }
 
@@ -93,13 +101,15 @@ async function viem(client: ViemWalletClient): Promise<Wallet> {
   const request = requestOf(client)
   const address = client.account?.address ?? (await firstAccount(request))
   const account = client.account ?? address
+  const local = client.account?.type === 'local' ? (client.account as unknown as { signTransaction: Call }) : undefined
   return {
     address,
     request,
-    remote: client.account?.type !== 'local',
+    remote: !local,
     sign: (data) => client.signTypedData({ ...data, account } as never),
     // The broker has checked the chain, and a client need not name one.
-    send: (transaction) => client.sendTransaction({ ...transaction, account, chain: null } as never),
+    send: ({ call, gas }) => client.sendTransaction({ ...call, gas, account, chain: null } as never),
+    signTransaction: local && (({ call, gas, whole }) => local.signTransaction({ ...call, ...whole, gas })),
   }
 }
 
@@ -111,7 +121,7 @@ async function eip1193(provider: Eip1193Provider): Promise<Wallet> {
     request,
     remote: true,
     sign: (data) => request('eth_signTypedData_v4', [address, JSON.stringify(data)]),
-    send: ({ to, data, value, gas }) =>
+    send: ({ call: { to, data, value }, gas }) =>
       request('eth_sendTransaction', [{ from: address, to, data, value: hex(value), gas: hex(gas) }]),
   }
 }

@@ -1,6 +1,6 @@
 //! Top-ups. A provider can take all of its sub-account, so only what answers have cost is refilled.
 
-use infertab_bindings::ChainError;
+use infertab_bindings::Intent;
 use infertab_protocol::Amount;
 
 use super::Buyer;
@@ -12,8 +12,17 @@ const RESERVE: Amount = Amount::COIN;
 impl Buyer {
     /// Readies the sub-account for a request that can cost `cost`. Returns a token for it.
     pub(super) async fn fund(&self, service: &Service, cost: Amount) -> Result<String, Error> {
-        let (chain, provider) = (&self.0.chain, service.provider);
         let _turn = self.0.funding.lock().await;
+        loop {
+            if let Some(token) = self.try_funding(service, cost).await? {
+                return Ok(token);
+            }
+        }
+    }
+
+    /// `None` when an earlier top-up has turned up, so that the account must be read again.
+    async fn try_funding(&self, service: &Service, cost: Amount) -> Result<Option<String>, Error> {
+        let (chain, provider) = (&self.0.chain, service.provider);
         let account = chain.account(self.user(), provider).await?;
         let free = account.as_ref().map_or(Amount::ZERO, Inference::Account::free);
         let token = self.session(
@@ -31,12 +40,15 @@ impl Buyer {
         }
         let needed = RESERVE + unsettled + cost - free;
         if !needed.is_zero() {
+            if self.catch_up(Intent::top_up(chain.network.inference, provider)).await? {
+                return Ok(None);
+            }
             self.top_up(service, needed, cost).await?;
         } else if account.is_some_and(|account| !account.acknowledged) {
             let call = Inference::acknowledgeTEESignerCall { provider, acknowledged: true };
-            chain.send(&self.0.wallet, chain.network.inference, call, Amount::ZERO).await?;
+            self.send(chain.network.inference, call, Amount::ZERO).await?;
         }
-        Ok(token)
+        Ok(Some(token))
     }
 
     async fn unsettled(&self, service: &Service, token: &str) -> Option<Amount> {
@@ -65,11 +77,13 @@ impl Buyer {
             Ok(amount)
         });
         let amount = counted.await??;
-        let sent = self.move_to(provider, Kind::Inference, amount).await;
-        if sent
-            .as_ref()
-            .is_err_and(|error| !matches!(error, Error::Chain(ChainError::Unconfirmed(_))))
-        {
+        let network = &self.0.chain.network;
+        let intent = Intent::top_up(network.inference, provider);
+        let sent = match self.moving(provider, Kind::Inference, amount).await {
+            Ok(call) => self.send_as(intent, network.ledger, call, Amount::ZERO).await,
+            Err(error) => Err(error),
+        };
+        if sent.as_ref().is_err_and(|error| !matches!(error, Error::Chain(e) if e.may_be_mined())) {
             self.dealings(provider, move |dealings| dealings.moved -= amount).await?;
         }
         sent

@@ -98,29 +98,17 @@ impl Buyer {
 
     /// Revokes one key or, without an id, every key and token.
     pub async fn revoke(&self, provider: Address, id: Option<u8>) -> Result<(), Error> {
-        let (chain, wallet) = (&self.0.chain, &self.0.wallet);
+        let inference = self.0.chain.network.inference;
         match id {
             Some(SESSION) => {
                 Err(Error::Request("session tokens can only be revoked all together".into()))
             }
             Some(id) => {
-                chain
-                    .send(
-                        wallet,
-                        chain.network.inference,
-                        Inference::revokeTokenCall { provider, tokenId: id },
-                        Amount::ZERO,
-                    )
-                    .await
+                let call = Inference::revokeTokenCall { provider, tokenId: id };
+                self.send(inference, call, Amount::ZERO).await
             }
             None => {
-                chain
-                    .send(
-                        wallet,
-                        chain.network.inference,
-                        Inference::revokeAllTokensCall { provider },
-                        Amount::ZERO,
-                    )
+                self.send(inference, Inference::revokeAllTokensCall { provider }, Amount::ZERO)
                     .await
             }
         }

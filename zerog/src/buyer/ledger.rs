@@ -29,7 +29,7 @@ impl Buyer {
         call: impl alloy::sol_types::SolCall,
         value: Amount,
     ) -> Result<(), Error> {
-        self.0.chain.send(&self.0.wallet, self.0.chain.network.ledger, call, value).await
+        self.send(self.0.chain.network.ledger, call, value).await
     }
 
     /// Adds to the ledger, or opens it. That takes at least 3.
@@ -75,23 +75,22 @@ impl Buyer {
             Kind::Inference => drop(self.0.chain.service(provider).await?),
             Kind::FineTuning => drop(self.0.chain.tuning_service(provider).await?),
         }
-        self.move_to(provider, kind, amount).await?;
+        self.on_ledger(self.moving(provider, kind, amount).await?, Amount::ZERO).await?;
         self.start_over(provider, kind).await;
         Ok(())
     }
 
-    pub(super) async fn move_to(
+    pub(super) async fn moving(
         &self,
         provider: Address,
         kind: Kind,
         amount: Amount,
-    ) -> Result<(), Error> {
-        let call = LedgerManager::transferFundCall {
+    ) -> Result<LedgerManager::transferFundCall, Error> {
+        Ok(LedgerManager::transferFundCall {
             provider,
             serviceName: self.0.chain.name(kind).await?,
             amount: units(amount),
-        };
-        self.on_ledger(call, Amount::ZERO).await
+        })
     }
 
     /// Takes back the refunds that are unlocked, and asks for all the rest, from one provider or

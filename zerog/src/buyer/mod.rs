@@ -5,6 +5,7 @@ mod inference;
 mod keys;
 mod ledger;
 mod quote;
+mod sending;
 mod tuning;
 mod web;
 
@@ -12,7 +13,12 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use alloy::signers::local::PrivateKeySigner;
 use infertab_bindings::SignerWallet;
-use infertab_broker::{Budget, Reach, attestation::Policy, journal::Journal};
+use infertab_broker::{
+    Budget, Reach,
+    attestation::Policy,
+    journal::Journal,
+    store::{FileStore, MemoryStore, Store},
+};
 use infertab_protocol::{Address, Amount};
 pub use keys::ApiKey;
 pub use ledger::Statement;
@@ -40,6 +46,9 @@ pub struct Options {
     pub require_attestation: bool,
     /// Where Intel's documents about a machine are fetched, unless the provider gives them.
     pub pccs: Option<Url>,
+    /// Where transactions are remembered until they are mined. Without one, a top-up that is
+    /// waiting when the process ends can be made again by the next.
+    pub store: Option<FileStore>,
 }
 
 impl Default for Options {
@@ -51,6 +60,7 @@ impl Default for Options {
             quotes: Some(Policy::default()),
             require_attestation: false,
             pccs: "https://pccs.phala.network".parse().ok(),
+            store: None,
         }
     }
 }
@@ -63,6 +73,7 @@ struct Parts {
     chain: Chain,
     wallet: SignerWallet<PrivateKeySigner>,
     journal: Journal,
+    store: Box<dyn Store>,
     options: Options,
     reach: Reach,
     http: reqwest::Client,
@@ -97,7 +108,12 @@ impl Buyer {
     ) -> Result<Self, Error> {
         let reach = options.reach.unwrap_or(Reach::usual_on(&chain.rpc));
         let http = reach.client(Duration::from_secs(900))?;
+        let store: Box<dyn Store> = match options.store.clone() {
+            Some(files) => Box::new(files),
+            None => Box::new(MemoryStore::default()),
+        };
         Ok(Self(Arc::new(Parts {
+            store,
             chain,
             wallet: SignerWallet(key),
             journal,

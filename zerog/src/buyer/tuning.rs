@@ -251,10 +251,7 @@ impl Buyer {
             return Ok(());
         }
         let call = Tuning::acknowledgeDeliverableCall { provider, id: id.into() };
-        self.0
-            .chain
-            .send(&self.0.wallet, self.0.chain.network.fine_tuning, call, Amount::ZERO)
-            .await
+        self.send(self.0.chain.network.fine_tuning, call, Amount::ZERO).await
     }
 
     /// Decrypts an acknowledged model into the zip file `to`. False while the provider has not put

@@ -1,5 +1,6 @@
 use std::num::NonZeroU32;
 
+use infertab_bindings::{ChainError, Gwei, Rpc, RpcOptions};
 use infertab_protocol::{Amount, Coins, Prices};
 use infertab_provider::config::{Config as ProviderConfig, ConfigError, ServiceType};
 use serde::Deserialize;
@@ -16,6 +17,13 @@ pub struct Config {
     pub network: Network,
     /// By default the network's own or, with custom addresses, that of the provider's ledger.
     pub rpc_url: Option<Url>,
+    /// More nodes of that chain, each asked when the one before it fails.
+    #[serde(default)]
+    pub fallback_rpc_urls: Vec<Url>,
+    /// The validator's share of the gas price, in place of what the node suggests.
+    pub priority_fee: Option<Gwei>,
+    /// The most that a unit of gas may cost.
+    pub max_fee: Option<Gwei>,
     /// The `[[service]]` to sell. 0G takes one for each provider.
     pub service: String,
     /// For a token of the prompt.
@@ -46,8 +54,28 @@ impl Config {
         let sold = file.services.iter().any(|service| {
             service.name == config.service && service.service_type == ServiceType::Chatbot
         });
-        file.require(sold, "zerog.service", "must name a chatbot [[service]] of this file")
-            .map(|()| Some(config))
+        file.require(sold, "zerog.service", "must name a chatbot [[service]] of this file")?;
+        let has_use = config.url().is_some() || config.options() == RpcOptions::default();
+        let advice = "needs `rpc_url`, without which the ledger's nodes and fees are used";
+        file.require(has_use, "zerog.network", advice).map(|()| Some(config))
+    }
+
+    fn url(&self) -> Option<&Url> {
+        self.rpc_url.as_ref().or(self.network.rpc_url.as_ref())
+    }
+
+    fn options(&self) -> RpcOptions {
+        let mut options = RpcOptions::default();
+        options.fallback_urls.clone_from(&self.fallback_rpc_urls);
+        (options.priority_fee, options.max_fee) = (self.priority_fee, self.max_fee);
+        options
+    }
+
+    /// The way to 0G's chain, which may be the `ledger`'s.
+    pub(super) async fn rpc(&self, ledger: &Rpc) -> Result<Rpc, ChainError> {
+        let Some(url) = self.url() else { return Ok(ledger.clone()) };
+        let rpc = Rpc::connect_with(url, self.network.chain_id, &self.options()).await?;
+        rpc.refuse_other_chains().await.map(|()| rpc)
     }
 
     pub(super) fn prices(&self) -> Prices {

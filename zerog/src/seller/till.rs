@@ -56,10 +56,7 @@ pub(super) fn signer_from(own: &SigningKey) -> PrivateKeySigner {
 impl Till {
     /// Opens the part of a provider's book that is about 0G.
     pub async fn open(own: &infertab_provider::Till, config: Config) -> Result<Self, Error> {
-        let rpc = match config.rpc_url.as_ref().or(config.network.rpc_url.as_ref()) {
-            Some(url) => Rpc::connect(url, config.network.chain_id).await?,
-            None => own.chain().rpc().clone(),
-        };
+        let rpc = config.rpc(own.chain().rpc()).await?;
         let chain = Chain::on(rpc, &config.network).await?;
         // Fees from one deployment must never be settled on another.
         let deployment = format!("{} on chain {}", config.network.inference, chain.rpc.chain_id());

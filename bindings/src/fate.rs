@@ -1,0 +1,213 @@
+//! Finds out what became of a transaction, on nodes whose "unknown" may only mean "not yet".
+
+use std::time::Duration;
+
+use alloy::{
+    eips::{BlockId, BlockNumberOrTag},
+    primitives::{Address, B256, Bytes, TxHash, U64},
+    serde::quantity,
+    sol_types::SolEvent,
+};
+use infertab_protocol::{Clock, SystemClock};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::{ChainError, Rpc, platform, rpc::Written};
+
+/// What a transaction did.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Mined {
+    /// Its hash.
+    pub transaction_hash: TxHash,
+    /// The contract that it deployed.
+    pub contract_address: Option<Address>,
+    block_number: Option<U64>,
+    #[serde(with = "quantity")]
+    status: bool,
+    logs: Vec<Emitted>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+struct Emitted {
+    address: Address,
+    topics: Vec<B256>,
+    data: Bytes,
+}
+
+impl Mined {
+    /// Its events of one type, from one contract.
+    pub fn events<E: SolEvent>(&self, contract: Address) -> impl Iterator<Item = E> {
+        let own = self.logs.iter().filter(move |log| log.address == contract);
+        own.filter_map(|log| E::decode_raw_log(log.topics.iter().copied(), &log.data).ok())
+    }
+}
+
+/// A place in a wallet's sequence of transactions. At most one transaction ever fills it.
+#[derive(Clone, Copy, Debug)]
+pub struct Slot {
+    /// The wallet.
+    pub from: Address,
+    /// The place.
+    pub nonce: u64,
+    /// A block from before anything was signed for it.
+    pub after: u64,
+}
+
+/// How far the transactions that were signed for one [`Slot`] have got.
+#[derive(Debug)]
+pub(crate) enum Fate {
+    Mined(Mined),
+    /// One is in a block, and its receipt is yet to come.
+    Included,
+    /// The slot is empty.
+    Waiting,
+    /// Another transaction has filled the slot, so none of them can ever be mined.
+    Displaced,
+}
+
+impl Rpc {
+    /// What a transaction did, once it is mined. One that failed is an error.
+    pub async fn mined(&self, hash: TxHash) -> Result<Option<Mined>, ChainError> {
+        let receipt = self.ask::<Option<Mined>>("eth_getTransactionReceipt", json!([hash])).await?;
+        let Some((block, mined)) = receipt.and_then(|mined| Some((mined.block_number?, mined)))
+        else {
+            return Ok(None);
+        };
+        self.follow(Written(block.to(), SystemClock.now()));
+        if mined.status { Ok(Some(mined)) } else { Err(ChainError::Failed(hash)) }
+    }
+
+    /// How many transactions of a wallet there are by `block`, which is its next nonce there.
+    pub async fn count(&self, from: Address, block: BlockId) -> Result<u64, ChainError> {
+        Ok(self.ask::<U64>("eth_getTransactionCount", json!([from, block])).await?.to())
+    }
+
+    /// A wallet's first slot that no mined transaction fills.
+    pub async fn first_slot(&self, from: Address) -> Result<Slot, ChainError> {
+        let after = self.head().await?.number;
+        Ok(Slot { from, nonce: self.count(from, after.into()).await?, after })
+    }
+
+    /// A wallet's first slot that no waiting transaction wants either.
+    pub(crate) async fn free_slot(&self, from: Address) -> Result<Slot, ChainError> {
+        let slot = self.first_slot(from).await?;
+        Ok(Slot { nonce: slot.nonce.max(self.count(from, BlockId::pending()).await?), ..slot })
+    }
+
+    /// Waits for one of `hashes`, all signed for `slot`. It is `None` while the slot stays empty
+    /// for all of `patience`, and [`ChainError::Displaced`] only once none can be mined any more.
+    pub async fn wait_for(
+        &self,
+        slot: Slot,
+        hashes: &[TxHash],
+        patience: Duration,
+    ) -> Result<Option<Mined>, ChainError> {
+        let mut polls = Polls::over(patience);
+        loop {
+            let fate = match polls.is_thorough() {
+                true => self.fate(slot, hashes).await,
+                false => self.any_mined(hashes).await.map(|m| m.map_or(Fate::Waiting, Fate::Mined)),
+            };
+            match fate {
+                Ok(Fate::Mined(mined)) => return Ok(Some(mined)),
+                Ok(Fate::Displaced) => return Err(ChainError::Displaced),
+                Err(failed @ ChainError::Failed(_)) => return Err(failed),
+                // A node that cannot be read says nothing about the transaction.
+                Ok(Fate::Waiting | Fate::Included) | Err(_) => {}
+            }
+            if !polls.pause().await {
+                return Ok(None);
+            }
+        }
+    }
+
+    pub(crate) async fn any_mined(&self, hashes: &[TxHash]) -> Result<Option<Mined>, ChainError> {
+        for hash in hashes.iter().rev() {
+            if let Some(mined) = self.mined(*hash).await? {
+                return Ok(Some(mined));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A missing receipt proves nothing, so the block that filled the slot decides.
+    pub(crate) async fn fate(&self, slot: Slot, hashes: &[TxHash]) -> Result<Fate, ChainError> {
+        if let Some(mined) = self.any_mined(hashes).await? {
+            return Ok(Fate::Mined(mined));
+        }
+        let first = self.first_slot(slot.from).await?;
+        if first.nonce <= slot.nonce {
+            return Ok(Fate::Waiting);
+        }
+        let filler = self.filler(slot, first.after).await?;
+        let included = field(&filler, "hash").is_some_and(|hash| hashes.contains(&hash));
+        Ok(match self.any_mined(hashes).await? {
+            Some(mined) => Fate::Mined(mined),
+            None if included => Fate::Included,
+            None => Fate::Displaced,
+        })
+    }
+
+    /// The transaction that has filled `slot` by block `head`. It is null if that happened before
+    /// the slot was chosen, or so long ago that nodes have dropped the state and all have the receipt.
+    pub(crate) async fn filler(&self, slot: Slot, head: u64) -> Result<Value, ChainError> {
+        let (mut empty, mut filled) = (slot.after, head);
+        while empty + 1 < filled {
+            let middle = empty.midpoint(filled);
+            match self.count(slot.from, middle.into()).await {
+                Ok(count) if count > slot.nonce => filled = middle,
+                Ok(_) | Err(ChainError::Refused(_)) => empty = middle,
+                Err(error) => return Err(error),
+            }
+        }
+        let number = BlockNumberOrTag::Number(filled);
+        let block: Value = self.ask("eth_getBlockByNumber", json!([number, true])).await?;
+        let all = block["transactions"].as_array().ok_or_else(|| self.behind())?;
+        let fills = |transaction: &&Value| {
+            field(transaction, "from") == Some(slot.from)
+                && field(transaction, "nonce") == Some(U64::from(slot.nonce))
+        };
+        Ok(all.iter().find(fills).cloned().unwrap_or_default())
+    }
+}
+
+/// A hex field of a node's reply.
+pub(crate) fn field<T: std::str::FromStr>(object: &Value, name: &str) -> Option<T> {
+    object[name].as_str()?.parse().ok()
+}
+
+/// Pauses that begin short, for a local chain, and grow to a second.
+pub(crate) struct Polls {
+    /// In Unix seconds. It also counts the time that slow calls take.
+    deadline: u64,
+    left: Duration,
+    done: u32,
+}
+
+impl Polls {
+    pub(crate) fn over(patience: Duration) -> Self {
+        Self { deadline: SystemClock.now() + patience.as_secs() + 1, left: patience, done: 0 }
+    }
+
+    /// Whether this poll should ask for more than the receipt. The last one always does.
+    pub(crate) fn is_thorough(&self) -> bool {
+        self.done % 3 == 2 || self.is_over()
+    }
+
+    pub(crate) fn is_over(&self) -> bool {
+        self.left.is_zero() || SystemClock.now() > self.deadline
+    }
+
+    /// False when the time is up.
+    pub(crate) async fn pause(&mut self) -> bool {
+        if self.is_over() {
+            return false;
+        }
+        let pause = self.left.min(Duration::from_millis(1000.min(15 << self.done.min(7))));
+        platform::sleep(pause).await;
+        (self.left, self.done) = (self.left - pause, self.done + 1);
+        true
+    }
+}
