@@ -20,6 +20,21 @@ pub(crate) struct Moment {
 pub(crate) struct Mark {
     pub(crate) era: u64,
     pub(crate) block: u64,
+    /// The block's time.
+    #[serde(default)]
+    pub(crate) time: u64,
+}
+
+/// Which readings can be relied on.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Cutoff {
+    pub(crate) era: u64,
+    /// None before this block.
+    pub(crate) block: u64,
+    /// None before this time, unless there has been no block since.
+    pub(crate) time: u64,
+    /// The latest block.
+    pub(crate) head: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -74,6 +89,18 @@ pub(crate) struct Line {
 pub(crate) enum Shortfall {
     Vouchers { needed: Amount, owed: Amount },
     Funds { needed: Amount, owed: Amount },
+}
+
+impl Cutoff {
+    /// Any reading since the last reorganisation.
+    pub(crate) fn era(era: u64) -> Self {
+        Self { era, ..Self::default() }
+    }
+
+    pub(crate) fn admits(&self, read: Mark) -> bool {
+        (read.era, read.block) >= (self.era, self.block)
+            && (read.time >= self.time || (read.era, read.block) >= (self.era, self.head))
+    }
 }
 
 impl Line {
@@ -143,14 +170,14 @@ impl Account {
     }
 
     /// The grant, if what the book has read of it still holds.
-    pub(crate) fn current(&self, id: B256, era: u64) -> Option<&Line> {
+    pub(crate) fn current(&self, id: B256, cutoff: Cutoff) -> Option<&Line> {
         self.grants.iter().find(|line| line.id == id).filter(|line| {
             let grant = line.payment.grant.message;
             // The end of an epoch is entered only for active grants.
             let end_unread = grant.epoch < self.epoch
                 && line.read < self.changed
                 && line.ends_at == grant.expiry;
-            line.read.era >= era && !end_unread
+            cutoff.admits(line.read) && !end_unread
         })
     }
 

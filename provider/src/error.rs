@@ -10,6 +10,19 @@ pub enum Error {
     /// The chain, or a contract on it, refused.
     #[error(transparent)]
     Chain(#[from] ChainError),
+    /// The node lacks a block that the book relies on.
+    #[error(
+        "the RPC server does not have block {0}, which this provider has already seen. Wait until it has caught up, or use another RPC URL"
+    )]
+    NodeBehind(u64),
+    /// A setting does not suit the node or the ledger.
+    #[error("`{setting}` cannot be used as it is set: {reason}")]
+    Unsupported {
+        /// Its key.
+        setting: &'static str,
+        /// Why, and what to do.
+        reason: String,
+    },
     /// The database failed.
     #[error("the book cannot be read or written ({0}). Check the database and its free space")]
     Book(String),

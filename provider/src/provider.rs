@@ -24,7 +24,7 @@ use crate::{
     shop::{Shop, Stall},
     tuning::Workshop,
     upkeep,
-    watch::Watch,
+    watch::{self, Watch},
 };
 
 /// How long the payments for the last answers get to arrive, when the gateway stops.
@@ -80,6 +80,7 @@ impl Builder {
             // No other gateway can be alive, so nothing waits for a lease to run out.
             till.book.end_leases(GATEWAY).await?;
         }
+        watch::check_node(&till, config.chain).await?;
         if config.chain.confirmations == 0 && !till.chain.rpc().is_dev() {
             tracing::warn!("`confirmations` is 0, so a deposit is served on before it is final");
         }
@@ -164,6 +165,7 @@ impl Builder {
             let Gate { till, watch, .. } = &chores.gate;
             tokio::join!(
                 watch.follow(till, follower),
+                watch::keep_rereading(till, watch),
                 till.keep_claiming(&*wallet, watch),
                 upkeep::keep_alive(&chores.gate),
                 upkeep::keep_tidy(till, retention),

@@ -1,4 +1,4 @@
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use infertab_bindings::{Chain, ChainError, GrantState, Head, Standing};
@@ -27,6 +27,8 @@ pub struct Till {
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) claims: Claims,
     pub(crate) confirmations: u64,
+    /// How far the node may be behind a customer's.
+    pub(crate) lag: Duration,
     /// What this process is called in the book's leases.
     pub(crate) name: String,
 }
@@ -79,7 +81,7 @@ pub(crate) struct Reading {
 
 impl View {
     pub(crate) fn mark(&self) -> Mark {
-        Mark { era: self.era, block: self.head.number }
+        Mark { era: self.era, block: self.head.number, time: self.head.timestamp }
     }
 }
 
@@ -101,6 +103,7 @@ impl Till {
             Book::open(config, provider, chain.domain(), metrics.book.clone()).await?;
         let (claims, confirmations) = (config.claims, config.chain.confirmations);
         Ok(Self {
+            lag: config.chain.lag(chain.rpc().is_dev()),
             book,
             chain,
             provider,

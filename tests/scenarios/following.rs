@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use infertab_protocol::{Amount, FaultCode::*};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::*;
 
@@ -52,26 +52,6 @@ async fn a_node_that_has_stopped_getting_blocks_counts_as_unreachable() {
     assert!(!world.running().catch_up().await);
     world.anvil.pass(700).await;
     assert!(world.running().catch_up().await);
-}
-
-#[tokio::test]
-async fn a_node_that_limits_log_ranges_still_shows_a_refund_in_a_long_gap() {
-    let mut world = World::new().await;
-    let user = world.customer(1).await;
-    world.buy(&user).await;
-    world.stop().await;
-    world.anvil.mine(70).await;
-    user.ledger().request_retrieval(world.provider, None).await.unwrap();
-    world.anvil.mine(70).await;
-    world.provider_rpc.alter(|relayed| {
-        let request: Value = serde_json::from_str(&relayed.request_body).unwrap();
-        let block = |name: &str| u64::from_str_radix(&request["params"][0][name].as_str().unwrap()[2..], 16).unwrap();
-        if request["method"] == "eth_getLogs" && block("toBlock") - block("fromBlock") >= 10 {
-            relayed.body = json!({"jsonrpc": "2.0", "id": request["id"], "error": {"code": -32005, "message": "too wide"}}).to_string();
-        }
-    });
-    world.restart().await;
-    eventually("the provider claims", async || world.earnings().await == FEE).await;
 }
 
 /// Replaces every block after `block` with as many empty ones.

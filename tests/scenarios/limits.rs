@@ -141,7 +141,7 @@ async fn slow_writers_and_readers_are_cut_off() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_flood_of_strangers_costs_few_rpc_calls_and_no_rows_and_keeps_no_customer_out() {
     let mut world = World::idle("0.002").await;
-    world.reconfigure("poll_ms = 50", "poll_ms = 1000").await;
+    world.reconfigure("poll_ms = 50", "poll_ms = 1000\nlag_seconds = 1").await;
     let (newcomer, domain) = (world.customer(1).await, world.chain.domain());
     let first_header = world.header(&newcomer).await;
     let strangers = (0..600u32).map(|number| {

@@ -2,7 +2,7 @@
 
 use infertab_protocol::{ChatId, Fault, flow::Extension};
 
-use super::{Gate, Visit, checks, refusals};
+use super::{Gate, Visit, checks, lag::LagWait, refusals};
 use crate::{
     account::Shortfall,
     book::{Allowed, Scope},
@@ -25,15 +25,14 @@ impl Gate {
         checks::voucher(&payment, self.till.provider, self.till.chain.domain())?;
         let terms = Extension::terms(id, output, cut);
         refusals::require(payment.terms == terms, "its voucher is not for this extension")?;
-        let mut has_news = false;
+        self.recognise(&payment).await?;
+        self.watch.wake().await;
+        let mut lag = LagWait::default();
         loop {
             match self.try_extend(id, extension).await? {
-                Attempt::Unread => self.introduce(&payment).await?,
-                Attempt::Unfunded(_) if !has_news => {
-                    has_news = self.watch.news().await;
-                    if !has_news {
-                        return Err(refusals::blind());
-                    }
+                Attempt::Unread => self.renew(&payment).await?,
+                Attempt::Unfunded(_) if !lag.is_over() => {
+                    self.look_again(payment.grant.message.user, &mut lag).await?
                 }
                 Attempt::Refused(fault) | Attempt::Unfunded(fault) => return Err(fault),
                 Attempt::Extended(allowed) => {
@@ -47,11 +46,11 @@ impl Gate {
 
     async fn try_extend(&self, id: ChatId, extension: Extension) -> Result<Attempt, Fault> {
         let Extension { payment, output, cut } = extension;
-        let (grant, at, era) = (payment.grant.message, self.moment(), self.watch.view().era);
+        let (grant, at, cutoff) = (payment.grant.message, self.moment(), self.cutoff());
         let (blind, gives_credit) = (self.is_blind(), self.gives_credit());
         let scope = Scope { request: Some(id), ..Scope::grant(grant.user, grant.id()) };
         let attempt = self.till.book.update(scope, at, move |account, request| {
-            let Some(line) = account.current(grant.id(), era) else { return Attempt::Unread };
+            let Some(line) = account.current(grant.id(), cutoff) else { return Attempt::Unread };
             let (usable, highest) = (refusals::usable(line, account.epoch, at), line.payment);
             account.take(grant.id(), &payment, at);
             let running = request.as_mut().filter(|request| request.user == grant.user);
@@ -69,7 +68,7 @@ impl Gate {
                 match account.reserve(cost, flowing.credit * gives_credit.into(), at) {
                     Ok(()) => *reserved += cost,
                     Err(Shortfall::Funds { needed, .. }) if needed <= account.unconfirmed => {
-                        return Attempt::Refused(refusals::unconfirmed());
+                        return Attempt::Unfunded(refusals::unconfirmed());
                     }
                     Err(short @ Shortfall::Funds { .. }) => {
                         return Attempt::Unfunded(refusals::unpaid_window(short));

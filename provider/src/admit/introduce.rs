@@ -1,31 +1,43 @@
-//! Brings a grant into the book. This is all that a request can make the provider read from the
-//! chain, so it is rationed.
+//! Brings a grant into the book, and keeps its reading recent. Anyone can make up grants, so these
+//! reads of the chain are rationed.
 
 use std::{
     collections::HashSet,
     num::NonZeroU32,
     sync::{Mutex, MutexGuard, PoisonError},
+    time::Duration,
 };
 
 use governor::{DefaultDirectRateLimiter, DefaultKeyedRateLimiter, Quota, RateLimiter};
-use infertab_protocol::{Address, B256, Fault, Payment};
+use infertab_protocol::{Address, B256, Fault, Grant, Payment};
+use tokio::time::timeout;
 
 use super::{
     Gate, checks,
+    lag::LagWait,
     refusals::{self, require, too_many},
 };
-use crate::{account::Account, book::Scope, config::Limits};
+use crate::{
+    Error,
+    account::{Account, Cutoff, Mark},
+    book::Scope,
+    config::Limits,
+    till::{Reading, View},
+};
 
 const NEW_GRANTS_PER_SECOND: NonZeroU32 = NonZeroU32::new(5).expect("not zero");
 const NEW_GRANTS_AT_ONCE: NonZeroU32 = NonZeroU32::new(100).expect("not zero");
 /// Each is loaded for each of the user's requests.
 const ACTIVE_GRANTS: usize = 1000;
 const REMEMBERED: usize = 100_000;
+/// How often a reading may be overtaken by a change to its account.
+const RACES: u32 = 4;
+const LONGEST_READ: Duration = Duration::from_secs(10);
 
 pub(super) struct Newcomers {
     /// Grants that are in the book. Forgetting one costs only a look in the book.
     known: Mutex<HashSet<B256>>,
-    /// The first requests on one grant share one read.
+    /// Requests on one grant, or of one user, share one read.
     turns: [tokio::sync::Mutex<()>; 64],
     customers: DefaultKeyedRateLimiter<Address>,
     strangers: DefaultDirectRateLimiter,
@@ -49,6 +61,10 @@ impl Newcomers {
         self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub(super) async fn turn(&self, key: &[u8]) -> tokio::sync::MutexGuard<'_, ()> {
+        self.turns[key.last().copied().map_or(0, usize::from) % self.turns.len()].lock().await
+    }
+
     fn remember(&self, grant: B256) {
         let mut known = self.known();
         if known.len() >= REMEMBERED {
@@ -67,10 +83,7 @@ impl Newcomers {
             )));
         }
         if account.acknowledged_signer.is_some() && payment.grant.signature.is_some() {
-            let allowed = self.customers.check_key(&payment.grant.message.user);
-            allowed.map_err(|_| {
-                too_many(&format!("{NEW_GRANTS_PER_SECOND} new grants a second for one user"))
-            })
+            self.ration_customer(payment.grant.message.user)
         } else {
             self.strangers.check().map_err(|_| {
                 too_many(&format!(
@@ -79,6 +92,12 @@ impl Newcomers {
                 ))
             })
         }
+    }
+
+    fn ration_customer(&self, user: Address) -> Result<(), Fault> {
+        self.customers.check_key(&user).map_err(|_| {
+            too_many(&format!("{NEW_GRANTS_PER_SECOND} new grants a second for one user"))
+        })
     }
 }
 
@@ -92,43 +111,102 @@ impl Gate {
         }
     }
 
-    /// Makes sure that the book's reading of the grant is current, if the contract would honour it.
+    /// Makes sure that the book has read the grant on the chain as it now is, if the contract
+    /// would honour it.
     pub(super) async fn introduce(&self, payment: &Payment) -> Result<(), Fault> {
-        let (grant, id) = (payment.grant.message, payment.grant.message.id());
-        let account =
-            async || self.till.book.account(Scope::grant(grant.user, id), self.moment()).await;
-        let is_current = |account: &Account| account.current(id, self.watch.view().era).is_some();
-        let mut current = is_current(&account().await?);
-        if !current {
+        if !self.has_read(payment, &self.account_of(payment).await?) {
             checks::grant(payment, self.till.chain.domain())?;
+            self.await_grant(payment).await?;
         }
-        for _ in 0..4 {
-            if current {
-                self.newcomers.remember(id);
+        self.newcomers.remember(payment.grant.message.id());
+        Ok(())
+    }
+
+    /// Makes sure that this reading is also recent enough to sell on.
+    pub(super) async fn renew(&self, payment: &Payment) -> Result<(), Fault> {
+        self.introduce(payment).await?;
+        let (user, id) = (payment.grant.message.user, payment.grant.message.id());
+        let read = async {
+            if !self.watch.is_keeping_up() && !self.watch.news().await {
+                return Err(refusals::blind());
+            }
+            let _turn = self.newcomers.turn(id.as_slice()).await;
+            if self.account_of(payment).await?.current(id, self.cutoff()).is_none() {
+                self.newcomers.ration_customer(user)?;
+                self.till.refresh(user, vec![id], self.watch.view()).await?;
+            }
+            Ok(())
+        };
+        let result = timeout(LONGEST_READ, read).await.unwrap_or_else(|_| Err(refusals::blind()));
+        // If the node has just gone away, an older reading will do.
+        if result.is_err() && self.account_of(payment).await?.current(id, self.cutoff()).is_some() {
+            return Ok(());
+        }
+        result
+    }
+
+    /// Reads the grant at each new block, until it is in the book or the node has had time to show
+    /// what it lacks.
+    async fn await_grant(&self, payment: &Payment) -> Result<(), Fault> {
+        let grant = payment.grant.message;
+        if grant.expiry.saturating_add(self.till.chain.lock_time()) <= self.moment().now {
+            return Err(refusals::grant_ended());
+        }
+        let (mut lag, mut refused, mut races) = (LagWait::default(), None::<(Mark, Fault)>, 0);
+        while races < RACES {
+            self.next_view(&mut lag).await?;
+            let _turn = self.newcomers.turn(grant.id().as_slice()).await;
+            let (account, view) = (self.account_of(payment).await?, self.watch.view());
+            if self.has_read(payment, &account) {
                 return Ok(());
             }
-            if grant.expiry.saturating_add(self.till.chain.lock_time()) <= self.moment().now {
-                return Err(refusals::grant_ended());
+            let read_now = match &refused {
+                None => self.newcomers.ration(payment, &account).map(|()| true)?,
+                Some((mark, _)) => {
+                    *mark < view.mark() && self.newcomers.ration(payment, &account).is_ok()
+                }
+            };
+            if read_now {
+                let reading = self.read_grant(grant, &account, view).await?;
+                refused = self.honoured(payment, &reading).err().map(|fault| (view.mark(), fault));
+                if refused.is_none() {
+                    if self.till.enter_with(reading, *payment).await? {
+                        return Ok(());
+                    }
+                    races += 1;
+                }
             }
-            if !self.watch.news().await {
-                break;
+            if let Some((_, fault)) = refused.take_if(|_| lag.is_over()) {
+                return Err(fault);
             }
-            let _turn =
-                self.newcomers.turns[usize::from(id[0]) % self.newcomers.turns.len()].lock().await;
-            let account = account().await?;
-            current = is_current(&account) || self.read_grant(payment, &account).await?;
         }
         Err(refusals::blind())
     }
 
-    async fn read_grant(&self, payment: &Payment, account: &Account) -> Result<bool, Fault> {
-        self.newcomers.ration(payment, account)?;
+    async fn account_of(&self, payment: &Payment) -> Result<Account, Error> {
         let grant = payment.grant.message;
+        self.till.book.account(Scope::grant(grant.user, grant.id()), self.moment()).await
+    }
+
+    fn has_read(&self, payment: &Payment, account: &Account) -> bool {
+        account.current(payment.grant.message.id(), Cutoff::era(self.watch.view().era)).is_some()
+    }
+
+    /// The reading has `grant` first.
+    async fn read_grant(
+        &self,
+        grant: Grant,
+        account: &Account,
+        view: View,
+    ) -> Result<Reading, Error> {
         let grants = [grant]
             .into_iter()
             .chain(account.grants().into_iter().filter(|other| *other != grant))
             .collect();
-        let reading = self.till.read(grant.user, grants, self.watch.view()).await?;
+        self.till.read(grant.user, grants, view).await
+    }
+
+    fn honoured(&self, payment: &Payment, reading: &Reading) -> Result<(), Fault> {
         let registered = |standing: &infertab_bindings::Standing| {
             standing.grants.first().is_some_and(|state| state.registered)
         };
@@ -140,12 +218,12 @@ impl Gate {
             });
         }
         require(
-            grant.epoch <= reading.latest.epoch,
+            payment.grant.message.epoch <= reading.latest.epoch,
             "its grant names an epoch that has not begun",
         )?;
         if reading.latest.acknowledged_signer.is_none() {
             return Err(refusals::unacknowledged(self.signer, self.till.provider));
         }
-        Ok(self.till.enter_with(reading, *payment).await?)
+        Ok(())
     }
 }

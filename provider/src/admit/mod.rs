@@ -4,6 +4,7 @@ mod attended;
 mod checks;
 mod extend;
 mod introduce;
+mod lag;
 mod lane;
 mod refusals;
 
@@ -19,10 +20,10 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use self::{attended::Attended, introduce::Newcomers, lane::Lanes};
+use self::{attended::Attended, introduce::Newcomers, lag::LagWait, lane::Lanes};
 use crate::{
     Config, Error, Till,
-    account::{Moment, Shortfall},
+    account::{Cutoff, Moment, Shortfall},
     book::{Allowed, Flowing, Request, Scope},
     config::seconds,
     watch::Watch,
@@ -137,8 +138,9 @@ impl Gate {
             "it is for another request body",
         )?;
         let (lane, give_up) = (&visit.place.lane, Instant::now() + LONGEST_WAIT);
-        let (mut moved, mut turn, mut has_news) = (lane.moved.subscribe(), None, false);
+        let (mut moved, mut turn, mut lag) = (lane.moved.subscribe(), None, LagWait::default());
         loop {
+            self.watch.wake().await;
             moved.mark_unchanged();
             if self.is_blind() {
                 return Err(refusals::blind());
@@ -149,17 +151,15 @@ impl Gate {
             match self.attempt(visit, cost, credit, flowing).await? {
                 Attempt::Admitted => return Ok(()),
                 Attempt::Refused(fault) => return Err(fault),
-                Attempt::Unread => self.introduce(&visit.header.payment).await?,
+                Attempt::Unread => self.renew(&visit.header.payment).await?,
                 // A top-up or an acknowledgement may be newer than the last poll.
-                Attempt::Unacknowledged
-                | Attempt::Short(Shortfall::Funds { .. }, _)
-                | Attempt::Crowded(Shortfall::Funds { .. })
-                    if !has_news =>
+                Attempt::Unacknowledged | Attempt::Short(Shortfall::Funds { .. }, _)
+                    if !lag.is_over() =>
                 {
-                    has_news = self.watch.news().await;
-                    if !has_news {
-                        return Err(refusals::blind());
-                    }
+                    self.look_again(visit.user(), &mut lag).await?
+                }
+                Attempt::Crowded(Shortfall::Funds { .. }) if !lag.has_begun() => {
+                    self.look_again(visit.user(), &mut lag).await?
                 }
                 Attempt::Unacknowledged => {
                     return Err(refusals::unacknowledged(self.signer, self.till.provider));
@@ -182,8 +182,10 @@ impl Gate {
                     lane.moved.send_replace(());
                     turn = Some(lane.turn.lock().await);
                 }
-                Attempt::Crowded(_) | Attempt::Unconfirmed => {
-                    drop(timeout(RECHECK, moved.changed()).await)
+                Attempt::Crowded(_) => drop(timeout(RECHECK, moved.changed()).await),
+                Attempt::Unconfirmed => {
+                    timeout(RECHECK, moved.changed()).await.ok();
+                    self.reread_funds(visit.user()).await?
                 }
             }
         }
@@ -206,8 +208,8 @@ impl Gate {
         credit: Amount,
         flowing: Option<Flowing>,
     ) -> Result<Attempt, Error> {
-        let (at, era, signer, gateway) =
-            (self.moment(), self.watch.view().era, self.signer, self.till.name.clone());
+        let (at, cutoff, signer, gateway) =
+            (self.moment(), self.cutoff(), self.signer, self.till.name.clone());
         let (payment, admitted_at) = (visit.header.payment, self.till.clock.now());
         let (grant, id) = (payment.grant.message, payment.grant.message.id());
         self.till
@@ -216,7 +218,7 @@ impl Gate {
                 if request.is_some() {
                     return Attempt::Refused(refusals::used());
                 }
-                let Some(line) = account.current(id, era) else { return Attempt::Unread };
+                let Some(line) = account.current(id, cutoff) else { return Attempt::Unread };
                 if let Err(fault) = refusals::usable(line, account.epoch, at) {
                     return Attempt::Refused(fault);
                 }
@@ -296,7 +298,7 @@ impl Gate {
         checks::voucher(&payment, self.till.provider, self.till.chain.domain())?;
         let (user, id) = (payment.grant.message.user, payment.grant.message.id());
         loop {
-            let (at, era) = (self.moment(), self.watch.view().era);
+            let (at, era) = (self.moment(), Cutoff::era(self.watch.view().era));
             let taken = self.till.book.update(Scope::grant(user, id), at, move |account, _| {
                 let claimable = account.current(id, era)?.claimable(at);
                 account.take(id, &payment, at);
@@ -333,6 +335,10 @@ impl Gate {
             )
         });
         futures::future::try_join_all(releases).await.map(drop)
+    }
+
+    fn cutoff(&self) -> Cutoff {
+        self.watch.cutoff(self.moment().now)
     }
 
     fn moment(&self) -> Moment {

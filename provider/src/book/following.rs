@@ -9,17 +9,31 @@ use super::{
     Book,
     sql::{decode, encode, integer, parse},
 };
-use crate::Error;
+use crate::{
+    Error,
+    account::{Account, Cutoff},
+};
 
 /// A claim this many blocks before the last one is taken to be beyond any reorganisation.
 const FINAL_DEPTH: i64 = 1024;
 
-/// The last block whose events are all in the book.
+/// The last block that the book has been followed to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Followed {
     pub(crate) era: u64,
     pub(crate) block: u64,
     pub(crate) hash: B256,
+    /// The block's time, which the first release did not keep.
+    pub(crate) time: Option<u64>,
+    /// No logs were read for some of the blocks up to this one.
+    #[serde(default)]
+    pub(crate) skipped_to: u64,
+}
+
+impl Followed {
+    pub(crate) fn at(era: u64, block: Head, skipped_to: u64) -> Self {
+        Self { era, block: block.number, hash: block.hash, time: Some(block.timestamp), skipped_to }
+    }
 }
 
 impl Book {
@@ -61,12 +75,33 @@ impl Book {
         rows.iter().map(|(block, hash)| Ok((block.unsigned_abs(), parse(hash)?))).collect()
     }
 
-    pub(crate) async fn dismiss_witness(&self, hash: B256) -> Result<(), Error> {
-        query("DELETE FROM witnesses WHERE hash = $1")
-            .bind(hash.to_string())
-            .execute(&self.pool)
-            .await?;
+    pub(crate) async fn dismiss_witnesses(&self, witnesses: &[(u64, B256)]) -> Result<(), Error> {
+        for (_, hash) in witnesses {
+            let sql = query("DELETE FROM witnesses WHERE hash = $1").bind(hash.to_string());
+            sql.execute(&self.pool).await?;
+        }
         Ok(())
+    }
+
+    /// How many users have fees to claim.
+    pub(crate) async fn stake_count(&self) -> Result<u64, Error> {
+        let sql = query_scalar("SELECT COUNT(*) FROM accounts WHERE claim_by >= 0");
+        Ok(i64::unsigned_abs(sql.fetch_one(&self.pool).await?))
+    }
+
+    /// Those of them whose reading `cutoff` rules out, the longest unread first.
+    pub(crate) async fn stakes_read_before(&self, cutoff: Cutoff) -> Result<Vec<Address>, Error> {
+        let sql = query_as("SELECT customer, state FROM accounts WHERE claim_by >= 0");
+        let (rows, mut due): (Vec<(String, String)>, _) =
+            (sql.fetch_all(&self.pool).await?, Vec::new());
+        for (user, state) in rows {
+            let read = decode::<Account>(&state)?.read;
+            if !cutoff.admits(read) {
+                due.push((read, parse(&user)?));
+            }
+        }
+        due.sort_unstable();
+        Ok(due.into_iter().map(|(_, user)| user).collect())
     }
 
     /// The grants whose claims a reorganisation could have undone.

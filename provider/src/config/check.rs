@@ -57,6 +57,8 @@ pub(super) fn check(config: &Config) -> Result<(), Mistake> {
     )?;
     require(config.chain.poll_ms.get() >= 10, "chain.poll_ms", "must be at least 10")?;
     require(config.chain.confirmations <= 256, "chain.confirmations", "must be at most 256")?;
+    let lag = config.chain.lag_seconds.unwrap_or_default();
+    require(lag <= 30, "chain.lag_seconds", "must be at most 30")?;
     let fresh = config.chain.poll_ms.get() < u64::from(config.chain.stale_seconds.get()) * 1000;
     require(fresh, "chain.poll_ms", "must be shorter than `stale_seconds`")?;
     if let Some(url) = &config.public_url {

@@ -125,7 +125,7 @@ pub enum Location {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Following {
-    /// Milliseconds between reads.
+    /// Milliseconds between reads while customers are buying.
     pub poll_ms: NonZeroU64,
     /// How many blocks must follow a deposit before it is served on.
     pub confirmations: u64,
@@ -133,6 +133,8 @@ pub struct Following {
     pub stale_seconds: NonZeroU32,
     /// A node whose latest block is older than this counts as unreachable.
     pub max_block_age_seconds: Option<NonZeroU64>,
+    /// How long a request waits for the node to show a deposit that its customer may have seen.
+    pub lag_seconds: Option<u32>,
 }
 
 /// When to claim, apart from just before money would get out of reach.
@@ -191,6 +193,18 @@ fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Address>
     }
 }
 
+impl Following {
+    /// `lag_seconds`, or its default. A local chain that is polled quickly has a node close by.
+    pub(crate) fn lag(&self, is_local: bool) -> Duration {
+        let usual = Duration::from_secs(8);
+        match self.lag_seconds {
+            Some(seconds) => Duration::from_secs(seconds.into()),
+            None if is_local => usual.min(Duration::from_millis(self.poll_ms.get()) * 8),
+            None => usual,
+        }
+    }
+}
+
 impl Default for Following {
     fn default() -> Self {
         Self {
@@ -198,6 +212,7 @@ impl Default for Following {
             confirmations: 0,
             stale_seconds: number::<60>(),
             max_block_age_seconds: None,
+            lag_seconds: None,
         }
     }
 }

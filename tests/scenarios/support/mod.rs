@@ -29,7 +29,7 @@ use infertab_protocol::Amount;
 pub(crate) use node::{GWEI, Habits, PublicNode};
 pub(crate) use postgres::Postgres;
 pub(crate) use proxy::Proxy;
-pub(crate) use relay::{Relay, Relayed};
+pub(crate) use relay::{Relay, Relayed, block_number, log_range, ten_blocks};
 pub(crate) use rivals::Rival;
 pub(crate) use safe::Safe;
 pub(crate) use scripted::Scripted;

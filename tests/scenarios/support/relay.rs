@@ -84,6 +84,23 @@ impl Relay {
         *self.hook.lock().unwrap() = Some(Box::new(hook));
     }
 
+    /// For a relay to a node. Given a call's method and parameters, `rule` may replace its result,
+    /// or refuse it with a message.
+    pub(crate) fn overrule(
+        &self,
+        mut rule: impl FnMut(&str, &Value) -> Option<Result<Value, &'static str>> + Send + 'static,
+    ) {
+        self.alter(move |relayed| {
+            let call: Value = serde_json::from_str(&relayed.request_body).unwrap();
+            let (key, value) = match rule(call["method"].as_str().unwrap(), &call["params"]) {
+                Some(Ok(result)) => ("result", result),
+                Some(Err(message)) => ("error", json!({"code": -32000, "message": message})),
+                None => return,
+            };
+            relayed.body = json!({"jsonrpc": "2.0", "id": call["id"], key: value}).to_string();
+        });
+    }
+
     /// Is down for the paths that hold this.
     pub(crate) fn refuse(&self, part: Option<&'static str>) {
         *self.refused.lock().unwrap() = part;
@@ -96,6 +113,24 @@ impl Relay {
     pub(crate) fn calls(&self) -> usize {
         self.calls.load(Ordering::SeqCst)
     }
+}
+
+/// The block number in a parameter of a call to a node.
+pub(crate) fn block_number(parameter: &Value) -> Option<u64> {
+    u64::from_str_radix(parameter.as_str()?.strip_prefix("0x")?, 16).ok()
+}
+
+/// The first and last block of an `eth_getLogs`.
+pub(crate) fn log_range(method: &str, parameters: &Value) -> Option<(u64, u64)> {
+    let filter = Some(&parameters[0]).filter(|_| method == "eth_getLogs")?;
+    Some((block_number(&filter["fromBlock"])?, block_number(&filter["toBlock"])?))
+}
+
+/// The rule of a free plan, which allows 10 blocks for each `eth_getLogs`.
+pub(crate) fn ten_blocks(method: &str, parameters: &Value) -> Option<Result<Value, &'static str>> {
+    let (from, to) = log_range(method, parameters)?;
+    (to - from >= 10)
+        .then_some(Err("you can make eth_getLogs requests with up to a 10 block range"))
 }
 
 async fn pass(State(relay): State<Relay>, request: Request) -> Response {

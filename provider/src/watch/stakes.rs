@@ -1,0 +1,56 @@
+//! Rereads the accounts with unclaimed fees, so that a log that was dropped or skipped loses none.
+//! Each reading is saved with its time, so a restart or another replica carries on from there.
+
+use std::time::Duration;
+
+use infertab_bindings::ChainError;
+
+use super::Watch;
+use crate::{Error, Till, account::Cutoff};
+
+/// A node may soon forget the state of an older view.
+const OLDEST_VIEW: Duration = Duration::from_secs(5);
+
+pub(crate) async fn keep_rereading(till: &Till, watch: &Watch) {
+    let (mut seen, mut searched, mut failing) = (watch.seen.subscribe(), None::<Cutoff>, false);
+    loop {
+        let position = seen.borrow_and_update().position;
+        let now = till.moment(position.view.head).now;
+        let cutoff = position.cutoff(now.saturating_sub(watch.pace.stake_reading));
+        let is_due = searched.is_none_or(|last| {
+            (last.era, last.block) != (cutoff.era, cutoff.block)
+                || last.time.abs_diff(cutoff.time) >= watch.pace.stake_search
+        });
+        if is_due {
+            let result = reread(till, watch, cutoff).await;
+            match &result {
+                Ok(()) => searched = Some(cutoff),
+                Err(error) if !failing => {
+                    tracing::error!(%error, "cannot reread the accounts with unclaimed fees")
+                }
+                Err(_) => {}
+            }
+            failing = result.is_err();
+        }
+        if seen.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
+/// One at a time, which leaves most of a node's rate to customers.
+async fn reread(till: &Till, watch: &Watch, cutoff: Cutoff) -> Result<(), Error> {
+    let mut result = Ok(());
+    for user in till.book.stakes_read_before(cutoff).await? {
+        if watch.age() > OLDEST_VIEW {
+            watch.news().await;
+        }
+        match till.refresh(user, Vec::new(), watch.view()).await {
+            Ok(_) => {}
+            // An account that the node refuses must not hide those behind it.
+            Err(error @ Error::Chain(ChainError::Refused(_))) => result = Err(error),
+            Err(error) => return Err(error),
+        }
+    }
+    result
+}
