@@ -92,6 +92,16 @@ find_postgres() {
   done
 }
 
+# The pooler, for the test that puts one in front of PostgreSQL.
+pgbouncer_tool() {
+  find_pgbouncer || { apt_install pgbouncer && find_pgbouncer; }
+  export INFERTAB_TEST_PGBOUNCER
+}
+
+find_pgbouncer() {
+  INFERTAB_TEST_PGBOUNCER=${INFERTAB_TEST_PGBOUNCER:-$(PATH=$PATH:/usr/sbin command -v pgbouncer)}
+}
+
 apt_install() {
   if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
     fail "the tests need Debian's $*, or the like. Install that, then run this again."

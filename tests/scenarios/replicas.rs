@@ -124,3 +124,36 @@ async fn nothing_is_served_while_the_database_is_down_and_nothing_is_lost() {
         FEE * 2
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn pgbouncer_works_as_it_comes_and_is_refused_when_it_shares_sessions() {
+    let mut world = World::idle("0.002").await;
+    let postgres = Postgres::start(&mut world).await;
+    let direct = world.toml.clone();
+    for settings in [
+        "pool_mode = transaction",
+        "pool_mode = transaction\nserver_round_robin = 1\nmin_pool_size = 2",
+        "pool_mode = statement",
+    ] {
+        let (_pooler, url) = postgres.behind_pgbouncer(settings).await;
+        world.toml = direct.replace(&postgres.url(), &url);
+        let refusal = world.start_as(PROVIDER).await.err().expect(settings).to_string();
+        assert!(refusal.contains("pool_mode = session"), "{refusal}");
+    }
+
+    let (_pooler, url) = postgres.behind_pgbouncer("").await;
+    world.toml = direct.replace(&postgres.url(), &url);
+    let (first, second) = tokio::join!(world.start_as(PROVIDER), world.start_as(PROVIDER));
+    let replicas = [first.unwrap(), second.unwrap()];
+    world
+        .front
+        .point_at_each(&replicas.each_ref().map(|replica| format!("http://{}", replica.address())));
+    let user = world.customer(1).await;
+    join_all((0..10).map(|_| world.buy(&user))).await;
+    // The next gateway gets the sessions that this one has prepared statements in.
+    let [first, second] = replicas;
+    tokio::join!(first.stop(), second.stop());
+    world.restart().await;
+    world.buy(&user).await;
+    assert_eq!(world.claim().await, FEE * 11);
+}

@@ -7,7 +7,7 @@ use std::{
 };
 
 use infertab_protocol::{Address, Amount, B256, ChatId, SignedReceipt};
-use sqlx::{AnyConnection, AnyPool, AssertSqlSafe, FromRow, any::AnyRow, query, query_as};
+use sqlx::AssertSqlSafe;
 use tokio::{
     sync::{mpsc, oneshot},
     time::timeout,
@@ -15,7 +15,9 @@ use tokio::{
 
 use super::{
     Flowing,
-    sql::{Dialect, decode, encode, integer, parse, slots},
+    database::{Pool, Transaction},
+    query::{Cell, Record, query, query_as},
+    sql::{decode, encode, integer, parse},
 };
 use crate::{
     Error,
@@ -62,11 +64,6 @@ struct Rows {
     requests: BTreeMap<ChatId, Option<Request>>,
 }
 
-enum Cell {
-    Text(String),
-    Number(i64),
-}
-
 impl Scope {
     pub(crate) fn user(user: Address) -> Self {
         Self { user, grants: Vec::new(), request: None }
@@ -78,8 +75,7 @@ impl Scope {
 }
 
 pub(super) async fn keep_writing(
-    pool: AnyPool,
-    dialect: Dialect,
+    pool: Pool,
     mut queue: mpsc::Receiver<Change>,
     metrics: BookMetrics,
 ) {
@@ -89,7 +85,7 @@ pub(super) async fn keep_writing(
             .drain(..)
             .map(|change| ((change.scope, change.at, change.apply), change.committed))
             .unzip();
-        let result = match timeout(TIME_LIMIT, transact(&pool, dialect, work)).await {
+        let result = match timeout(TIME_LIMIT, transact(&pool, work)).await {
             Ok(Ok(())) => Ok(()),
             Ok(Err(Error::Book(cause))) => Err(cause),
             Ok(Err(other)) => Err(other.to_string()),
@@ -101,15 +97,11 @@ pub(super) async fn keep_writing(
     }
 }
 
-async fn transact(
-    pool: &AnyPool,
-    dialect: Dialect,
-    work: Vec<(Scope, Moment, Apply)>,
-) -> Result<(), Error> {
+async fn transact(pool: &Pool, work: Vec<(Scope, Moment, Apply)>) -> Result<(), Error> {
     let scopes: Vec<Scope> = work.iter().map(|(scope, ..)| scope.clone()).collect();
     let Some(at) = work.iter().map(|(_, at, _)| *at).max_by_key(|at| at.now) else { return Ok(()) };
-    let mut transaction = pool.begin_with(dialect.begin()).await?;
-    if dialect == Dialect::Postgres {
+    let mut transaction = pool.begin().await?;
+    if transaction.is_postgres() {
         lock(&mut transaction, &scopes).await?;
     }
     let before = load(&mut transaction, &scopes).await?;
@@ -125,7 +117,7 @@ async fn transact(
 }
 
 /// Row locks would miss an account that has no row yet. Every replica locks in the same order.
-async fn lock(database: &mut AnyConnection, scopes: &[Scope]) -> Result<(), Error> {
+async fn lock(database: &mut Transaction, scopes: &[Scope]) -> Result<(), Error> {
     let key = |user: Address| {
         user.iter().fold(0i64, |key, byte| key.wrapping_mul(257).wrapping_add((*byte).into()))
     };
@@ -136,7 +128,7 @@ async fn lock(database: &mut AnyConnection, scopes: &[Scope]) -> Result<(), Erro
     Ok(())
 }
 
-async fn load(database: &mut AnyConnection, scopes: &[Scope]) -> Result<Rows, Error> {
+async fn load(database: &mut Transaction, scopes: &[Scope]) -> Result<Rows, Error> {
     let users: BTreeSet<String> = scopes.iter().map(|scope| format!("{:#x}", scope.user)).collect();
     let mut rows = Rows::default();
     let accounts: Vec<(String, String)> =
@@ -178,7 +170,7 @@ async fn load(database: &mut AnyConnection, scopes: &[Scope]) -> Result<Rows, Er
 }
 
 async fn store(
-    database: &mut AnyConnection,
+    database: &mut Transaction,
     before: &Rows,
     after: &Rows,
     at: Moment,
@@ -244,18 +236,15 @@ async fn store(
 }
 
 /// Runs `start IN (keys)`. Values are only ever bound: the SQL is made of constants and slots.
-async fn select<T>(
-    database: &mut AnyConnection,
+async fn select<T: Record>(
+    database: &mut Transaction,
     start: &'static str,
     keys: &BTreeSet<String>,
-) -> Result<Vec<T>, Error>
-where
-    T: for<'r> FromRow<'r, AnyRow> + Send + Unpin,
-{
+) -> Result<Vec<T>, Error> {
     let (keys, mut rows): (Vec<&String>, _) = (keys.iter().collect(), Vec::new());
     for keys in keys.chunks(MAX_ROWS) {
         let mut sql =
-            query_as(AssertSqlSafe(format!("{start} IN ({})", slots(database, 0..keys.len()))));
+            query_as(AssertSqlSafe(format!("{start} IN ({})", database.slots(0..keys.len()))));
         for key in keys {
             sql = sql.bind(key.as_str());
         }
@@ -266,7 +255,7 @@ where
 
 /// The first column is the key.
 async fn upsert(
-    database: &mut AnyConnection,
+    database: &mut Transaction,
     table: &'static str,
     columns: &[&'static str],
     rows: Vec<Vec<Cell>>,
@@ -279,17 +268,14 @@ async fn upsert(
         .join(", ");
     for rows in rows.chunks(MAX_ROWS) {
         let values = (0..rows.len())
-            .map(|row| format!("({})", slots(database, row * width..(row + 1) * width)))
+            .map(|row| format!("({})", database.slots(row * width..(row + 1) * width)))
             .collect::<Vec<_>>()
             .join(", ");
         let mut sql = query(AssertSqlSafe(format!(
             "INSERT INTO {table} ({names}) VALUES {values} ON CONFLICT ({key}) DO UPDATE SET {updates}"
         )));
         for cell in rows.iter().flatten() {
-            sql = match cell {
-                Cell::Text(text) => sql.bind(text.as_str()),
-                Cell::Number(number) => sql.bind(*number),
-            };
+            sql = sql.bind(cell.clone());
         }
         sql.execute(&mut *database).await?;
     }

@@ -8,10 +8,10 @@ use infertab_protocol::{
     tuning::{Count, DatasetFile, FileId, dataset::Summary},
 };
 use serde::{Deserialize, Serialize};
-use sqlx::{query, query_scalar};
 
 use super::{
     Book,
+    query::{query, query_scalar},
     sql::{decode, encode, integer},
 };
 use crate::Error;

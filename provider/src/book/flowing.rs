@@ -2,9 +2,8 @@
 
 use infertab_protocol::{Amount, ChatId, flow::Cut};
 use serde::{Deserialize, Serialize};
-use sqlx::query_scalar;
 
-use super::{Book, sql::decode};
+use super::{Book, query::query_scalar, sql::decode};
 use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,10 +3,10 @@
 use infertab_bindings::Head;
 use infertab_protocol::{Address, B256};
 use serde::{Deserialize, Serialize};
-use sqlx::{query, query_as, query_scalar};
 
 use super::{
     Book,
+    query::{query, query_as, query_scalar},
     sql::{decode, encode, integer, parse},
 };
 use crate::{

@@ -3,10 +3,10 @@
 use std::marker::PhantomData;
 
 use serde::{Serialize, de::DeserializeOwned};
-use sqlx::{query, query_as, query_scalar};
 
 use super::{
     Book,
+    query::{query, query_as, query_scalar},
     sql::{decode, encode, integer},
 };
 use crate::Error;
@@ -42,22 +42,22 @@ where
         order: &str,
         change: impl FnOnce(&mut A, &mut Option<O>) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        let (Book { pool, dialect, .. }, market) = (self.book.clone(), self.market);
+        let (pool, market) = (self.book.pool.clone(), self.market);
         let (customer, id) = (customer.to_owned(), order.to_owned());
         let work = async move {
-            let mut transaction = pool.begin_with(dialect.begin()).await?;
+            let mut transaction = pool.begin().await?;
             // The write that changes nothing takes the account's lock.
             let account: String = query_scalar("INSERT INTO guest_accounts (market, customer, state) VALUES ($1, $2, $3) ON CONFLICT (market, customer) DO UPDATE SET state = guest_accounts.state RETURNING state")
                 .bind(market)
                 .bind(&customer)
                 .bind(encode(&A::default())?)
-                .fetch_one(&mut *transaction)
+                .fetch_one(&mut transaction)
                 .await?;
             let stored: Option<(String, String)> =
                 query_as("SELECT customer, state FROM guest_orders WHERE market = $1 AND id = $2")
                     .bind(market)
                     .bind(&id)
-                    .fetch_optional(&mut *transaction)
+                    .fetch_optional(&mut transaction)
                     .await?;
             if stored.as_ref().is_some_and(|(owner, _)| *owner != customer) {
                 return Err(Error::Book("an order's id is another customer's".into()));
@@ -78,7 +78,7 @@ where
                 .bind(market)
                 .bind(&customer)
                 .bind(account)
-                .execute(&mut *transaction)
+                .execute(&mut transaction)
                 .await?;
             if let Some(order) = order {
                 query("INSERT INTO guest_orders (market, id, customer, state, keep_until) VALUES ($1, $2, $3, $4, $5) ON CONFLICT (market, id) DO UPDATE SET state = excluded.state, keep_until = excluded.keep_until")
@@ -87,7 +87,7 @@ where
                     .bind(&customer)
                     .bind(encode(&order)?)
                     .bind(order.keep_until().map_or(-1, integer))
-                    .execute(&mut *transaction)
+                    .execute(&mut transaction)
                     .await?;
             }
             transaction.commit().await?;

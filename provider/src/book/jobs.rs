@@ -6,10 +6,11 @@ use infertab_protocol::{
     tuning::{Event, FileId, JobId, Order, Parameters, Status, Step},
 };
 use serde::{Deserialize, Serialize};
-use sqlx::{AssertSqlSafe, query, query_as, query_scalar};
+use sqlx::AssertSqlSafe;
 
 use super::{
     Book,
+    query::{query, query_as, query_scalar},
     sql::{decode, encode, integer},
 };
 use crate::Error;
@@ -108,7 +109,7 @@ impl Book {
         let sql = AssertSqlSafe(format!(
             "INSERT INTO jobs (id, customer, queued_ms, closed_at, cancelled, deployed_on, state)
              VALUES ($1, $2, {}, -1, 0, '', $3) ON CONFLICT (id) DO NOTHING",
-            self.dialect.now_ms()
+            self.pool.now_ms()
         ));
         query(sql)
             .bind(job.id().to_string())
@@ -122,20 +123,20 @@ impl Book {
     /// Stores a job's state together with the event that reports it.
     pub(crate) async fn save_job(&self, job: &JobRecord, mut event: Event) -> Result<(), Error> {
         let id = job.id().to_string();
-        let mut transaction = self.pool.begin_with(self.dialect.begin()).await?;
+        let mut transaction = self.pool.begin().await?;
         query("UPDATE jobs SET state = $1 WHERE id = $2")
             .bind(encode(job)?)
             .bind(&id)
-            .execute(&mut *transaction)
+            .execute(&mut transaction)
             .await?;
         let last = query_scalar("SELECT COALESCE(MAX(number), 0) FROM job_events WHERE job = $1");
-        event.number = i64::unsigned_abs(last.bind(&id).fetch_one(&mut *transaction).await?) + 1;
+        event.number = i64::unsigned_abs(last.bind(&id).fetch_one(&mut transaction).await?) + 1;
         let insert = query("INSERT INTO job_events (job, number, event) VALUES ($1, $2, $3)");
         insert
             .bind(&id)
             .bind(integer(event.number))
             .bind(encode(&event)?)
-            .execute(&mut *transaction)
+            .execute(&mut transaction)
             .await?;
         Ok(transaction.commit().await?)
     }

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use infertab_protocol::{Address, ChatId};
-use sqlx::{AssertSqlSafe, query, query_as, query_scalar};
+use sqlx::AssertSqlSafe;
 use tokio::time::sleep;
 
 use super::{
     Book,
+    query::{query, query_as, query_scalar},
     sql::{integer, parse},
 };
 use crate::Error;
@@ -30,28 +31,21 @@ impl Book {
 
     /// Takes or renews a lease, unless someone else holds it.
     pub(crate) async fn lease(&self, name: &str, holder: &str) -> Result<bool, Error> {
-        let now = self.dialect.now_ms();
+        let now = self.pool.now_ms();
         let sql = AssertSqlSafe(format!(
             "INSERT INTO leases (name, holder, expires_ms) VALUES ($1, $2, {now} + $3)
              ON CONFLICT (name) DO UPDATE SET holder = excluded.holder, expires_ms = excluded.expires_ms
              WHERE leases.holder = excluded.holder OR leases.expires_ms < {now}"
         ));
         let length = integer(self.lease.as_secs() * 1000);
-        Ok(query(sql)
-            .bind(name)
-            .bind(holder)
-            .bind(length)
-            .execute(&self.pool)
-            .await?
-            .rows_affected()
-            == 1)
+        Ok(query(sql).bind(name).bind(holder).bind(length).execute(&self.pool).await? == 1)
     }
 
     /// The names of the leases that someone holds.
     pub(crate) async fn leased(&self) -> Result<Vec<String>, Error> {
         let sql = AssertSqlSafe(format!(
             "SELECT name FROM leases WHERE expires_ms >= {}",
-            self.dialect.now_ms()
+            self.pool.now_ms()
         ));
         Ok(query_scalar(sql).fetch_all(&self.pool).await?)
     }
@@ -60,7 +54,7 @@ impl Book {
     pub(crate) async fn end_leases(&self, prefix: &str) -> Result<(), Error> {
         let sql = AssertSqlSafe(format!(
             "DELETE FROM leases WHERE holder LIKE $1 OR expires_ms < {}",
-            self.dialect.now_ms()
+            self.pool.now_ms()
         ));
         query(sql).bind(format!("{prefix}%")).execute(&self.pool).await?;
         Ok(())
@@ -123,7 +117,7 @@ impl Book {
         let sql = AssertSqlSafe(format!(
             "SELECT id, customer FROM requests WHERE gateway <> ''
              AND (gateway = $1 OR gateway NOT IN (SELECT name FROM leases WHERE expires_ms >= {}))",
-            self.dialect.now_ms()
+            self.pool.now_ms()
         ));
         let rows: Vec<(String, String)> = query_as(sql).bind(own).fetch_all(&self.pool).await?;
         rows.iter().map(|(id, user)| Ok((parse(id)?, parse(user)?))).collect()

@@ -1,6 +1,7 @@
 //! The provider's record of vouchers, fees and receipts, in SQLite or PostgreSQL.
 
 mod batch;
+mod database;
 mod files;
 mod flowing;
 mod following;
@@ -8,11 +9,13 @@ mod guests;
 mod jobs;
 mod lease;
 mod open;
+mod query;
 mod sql;
 
 use std::time::Duration;
 
 pub(crate) use batch::{Request, Scope};
+use database::Pool;
 pub(crate) use files::FileRecord;
 pub(crate) use flowing::{Allowed, Flowing};
 pub(crate) use following::Followed;
@@ -21,8 +24,8 @@ use infertab_protocol::{Address, ChatId, SignedReceipt};
 pub(crate) use jobs::JobRecord;
 pub(crate) use lease::{GATEWAY, holder};
 pub(crate) use open::ServingLock;
-use sql::{Dialect, decode, integer, parse};
-use sqlx::{AnyPool, query, query_as, query_scalar};
+use query::{query, query_as, query_scalar};
+use sql::{decode, integer, parse};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
@@ -35,8 +38,7 @@ const PRUNE_ROWS: i64 = 2000;
 
 #[derive(Clone)]
 pub(crate) struct Book {
-    pool: AnyPool,
-    dialect: Dialect,
+    pool: Pool,
     changes: mpsc::Sender<batch::Change>,
     lease: Duration,
 }
@@ -119,14 +121,8 @@ impl Book {
                 time.saturating_sub(lock_time),
             ),
         ] {
-            while query(sql)
-                .bind(integer(before))
-                .bind(PRUNE_ROWS)
-                .execute(&self.pool)
-                .await?
-                .rows_affected()
-                > 0
-            {}
+            while query(sql).bind(integer(before)).bind(PRUNE_ROWS).execute(&self.pool).await? > 0 {
+            }
         }
         Ok(())
     }

@@ -1,22 +1,20 @@
 use std::{
     fs::{self, File, TryLockError},
     path::Path,
-    time::Duration,
 };
 
 use infertab_protocol::{Address, Domain};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use sqlx::{
-    AnyPool, Executor, SqlSafeStr,
-    any::{AnyPoolOptions, install_default_drivers},
+    SqlSafeStr,
     migrate::{MigrateError, Migration, MigrationType, Migrator},
-    query, query_as,
 };
 use tokio::sync::mpsc;
 
 use super::{
     Book, batch,
-    sql::{Dialect, parse},
+    database::Pool,
+    query::{query, query_as},
+    sql::parse,
 };
 use crate::{
     Config, Error,
@@ -31,15 +29,6 @@ const MIGRATIONS: [(i64, &str, &str); 4] = [
     (4, "flowing", include_str!("migrations/4_flowing.sql")),
 ];
 const MISSING: &str = "it has not been set up yet. `infertab provider serve` does that";
-/// Requests have random ids, so each dirties an index page of its own. A larger cache and rarer
-/// checkpoints read and copy those pages less often. Every commit is still synced.
-const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
-    PRAGMA cache_size = -32000; PRAGMA wal_autocheckpoint = 8000; PRAGMA temp_store = MEMORY";
-/// A replica that freezes inside a transaction must not hold its users' accounts for long, and a
-/// server that skips syncs by default must not skip ours.
-const POSTGRES_SETUP: &str = "SELECT set_config('idle_in_transaction_session_timeout', '15s', false),
-    set_config('lock_timeout', '30s', false),
-    set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)";
 
 /// Held by the one gateway that serves from a SQLite book. The system releases it when the
 /// process dies.
@@ -75,7 +64,7 @@ impl Book {
         metrics: BookMetrics,
     ) -> Result<(Self, Address), Error> {
         let location = &config.book;
-        let (pool, dialect) = connect(location, provider.is_some()).await?;
+        let pool = connect(location, provider.is_some()).await?;
         migrate(&pool).await.map_err(|error| match error {
             MigrateError::VersionMissing(format) => unusable(
                 location,
@@ -107,53 +96,33 @@ impl Book {
         }
 
         let (changes, queue) = mpsc::channel(4096);
-        tokio::spawn(batch::keep_writing(pool.clone(), dialect, queue, metrics));
-        Ok((Self { pool, dialect, changes, lease: seconds(config.lease_seconds) }, owner))
+        tokio::spawn(batch::keep_writing(pool.clone(), queue, metrics));
+        Ok((Self { pool, changes, lease: seconds(config.lease_seconds) }, owner))
     }
 }
 
-async fn connect(location: &Location, create: bool) -> Result<(AnyPool, Dialect), Error> {
-    install_default_drivers();
-    let (dialect, url, connections, setup) = match location {
+async fn connect(location: &Location, create: bool) -> Result<Pool, Error> {
+    let pool = match location {
         Location::File(path) if !create && !path.exists() => {
             return Err(unusable(location, MISSING));
         }
-        // SQLite has one writer, and a queue here is cheaper than its busy loop.
         Location::File(path) => {
             let path = std::path::absolute(path).map_err(|error| unusable(location, error))?;
-            let path = path
-                .to_str()
-                .ok_or_else(|| unusable(location, "its path is not UTF-8. Move it"))?;
-            (
-                Dialect::Sqlite,
-                format!("sqlite:{}?mode=rwc", utf8_percent_encode(path, NON_ALPHANUMERIC)),
-                1,
-                SQLITE_SETUP,
-            )
+            if path.to_str().is_none() {
+                return Err(unusable(location, "its path is not UTF-8. Move it"));
+            }
+            Pool::sqlite(&path).await
         }
-        Location::Postgres(url) => (Dialect::Postgres, url.to_string(), 8, POSTGRES_SETUP),
+        Location::Postgres(url) => Pool::postgres(url).await,
     };
-    let options = AnyPoolOptions::new()
-        .max_connections(connections)
-        .acquire_timeout(Duration::from_secs(if dialect == Dialect::Postgres { 10 } else { 40 }))
-        .test_before_acquire(dialect == Dialect::Postgres)
-        .after_connect(move |connection, _| {
-            Box::pin(async move { connection.execute(setup).await.map(drop) })
-        });
-    // The pool would retry a bad file or a refused connection until its time ran out, and hide the cause.
-    let mut probe = <sqlx::AnyConnection as sqlx::Connection>::connect(&url)
-        .await
-        .map_err(|error| unusable(location, error))?;
-    probe.execute(setup).await.map_err(|error| unusable(location, error))?;
-    sqlx::Connection::close(probe).await?;
-    Ok((options.connect(&url).await.map_err(|error| unusable(location, error))?, dialect))
+    pool.map_err(|error| unusable(location, error))
 }
 
-async fn migrate(pool: &AnyPool) -> Result<(), MigrateError> {
+async fn migrate(pool: &Pool) -> Result<(), MigrateError> {
     let migrations = MIGRATIONS.map(|(version, name, sql)| {
         Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
     });
-    Migrator::with_migrations(migrations.into()).run(pool).await
+    pool.migrate(&Migrator::with_migrations(migrations.into())).await
 }
 
 fn unusable(book: &Location, reason: impl ToString) -> Error {
@@ -174,8 +143,8 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let file = "version = 1\nlisten = \"127.0.0.1:0\"\nbook = \"a book?#%.db\"";
         let config = Config::parse(file, &folder.path().join("provider.toml")).unwrap();
-        let (pool, _) = connect(&config.book, true).await.unwrap();
-        pool.execute(dump).await.unwrap();
+        let Ok(Pool::Sqlite(pool)) = connect(&config.book, true).await else { panic!("no book") };
+        sqlx::raw_sql(dump).execute(&pool).await.unwrap();
         pool.close().await;
         assert!(folder.path().join("a book?#%.db").exists());
         let domain = Domain::new(31337, contract.parse().unwrap());

@@ -1,6 +1,6 @@
-//! A PostgreSQL server of the test's own.
+//! A PostgreSQL server of the test's own, and PgBouncer in front of it.
 
-use std::{path::Path, process::Stdio};
+use std::{net::TcpStream, path::Path, process::Stdio};
 
 use nix::{
     sys::signal::{Signal, kill},
@@ -23,13 +23,19 @@ fn unprivileged() -> Option<User> {
     Uid::effective().is_root().then(|| User::from_name("nobody").unwrap().unwrap())
 }
 
-fn program(name: &str, data: &Path) -> Command {
-    let folder = std::env::var_os("INFERTAB_TEST_POSTGRES").unwrap_or_default();
-    let mut command = Command::new(Path::new(&folder).join(name));
+fn unprivileged_command(program: &Path, folder: &Path) -> Command {
+    let mut command = Command::new(program);
     if let Some(user) = unprivileged() {
         command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
     }
-    command.current_dir(data).arg("-D").arg(data).stdout(Stdio::null()).stderr(Stdio::null());
+    command.current_dir(folder).stdout(Stdio::null()).stderr(Stdio::null());
+    command
+}
+
+fn program(name: &str, data: &Path) -> Command {
+    let folder = std::env::var_os("INFERTAB_TEST_POSTGRES").unwrap_or_default();
+    let mut command = unprivileged_command(&Path::new(&folder).join(name), data);
+    command.arg("-D").arg(data);
     command
 }
 
@@ -53,6 +59,24 @@ impl Postgres {
 
     pub(crate) fn url(&self) -> String {
         format!("postgres://test@127.0.0.1:{}/postgres", self.port)
+    }
+
+    /// Starts PgBouncer with its defaults but for `settings`, and returns it with its URL.
+    pub(crate) async fn behind_pgbouncer(&self, settings: &str) -> (Child, String) {
+        let (folder, server, port) = (self.folder.path(), self.port, free_port());
+        let file = format!(
+            "[databases]\n* = host=127.0.0.1 port={server}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+             unix_socket_dir =\nauth_type = trust\nauth_file = users\n{settings}\n"
+        );
+        std::fs::write(folder.join("users"), "\"test\" \"\"\n").unwrap();
+        std::fs::write(folder.join("pgbouncer.ini"), file).unwrap();
+        let program = std::env::var_os("INFERTAB_TEST_PGBOUNCER").unwrap_or("pgbouncer".into());
+        let mut command = unprivileged_command(program.as_ref(), folder);
+        let pooler = command.arg("pgbouncer.ini").kill_on_drop(true).spawn();
+        let pooler = pooler.expect("run scripts/test, which finds or installs PgBouncer");
+        eventually("PgBouncer starts", async || TcpStream::connect(("127.0.0.1", port)).is_ok())
+            .await;
+        (pooler, format!("postgres://test@127.0.0.1:{port}/postgres"))
     }
 
     pub(crate) async fn resume(&mut self) {

@@ -1,0 +1,160 @@
+//! Connections to SQLite or PostgreSQL.
+//!
+//! sqlx's `Any` driver does not fit: it always sends PostgreSQL the startup parameter
+//! `extra_float_digits`, which PgBouncer refuses.
+
+use std::{path::Path, time::Duration};
+
+use sqlx::{
+    ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres, Row, Sqlite, SqlitePool,
+    migrate::{MigrateError, Migrator},
+    postgres::{PgConnectOptions, PgPoolOptions},
+    sqlite::{SqliteConnectOptions, SqlitePoolOptions},
+};
+use tokio::time::timeout;
+use url::Url;
+
+/// Requests have random ids, so each dirties an index page of its own. A larger cache and rarer
+/// checkpoints read and copy those pages less often. Every commit is still synced.
+const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+    PRAGMA cache_size = -32000; PRAGMA wal_autocheckpoint = 8000; PRAGMA temp_store = MEMORY";
+/// A replica that freezes inside a transaction must not hold its users' accounts for long, and a
+/// server that skips syncs by default must not skip ours.
+const POSTGRES_SETUP: &str = "SELECT set_config('idle_in_transaction_session_timeout', '15s', false),
+    set_config('lock_timeout', '30s', false),
+    set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), false)";
+const POSTGRES_CONNECTIONS: u32 = 8;
+const POSTGRES_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub(super) enum Pool {
+    Sqlite(SqlitePool),
+    Postgres(PgPool),
+}
+
+/// It is rolled back when dropped.
+pub(super) enum Transaction {
+    Sqlite(sqlx::Transaction<'static, Sqlite>),
+    Postgres(sqlx::Transaction<'static, Postgres>),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ConnectError {
+    #[error(transparent)]
+    Database(#[from] sqlx::Error),
+    #[error(
+        "its pooler shares server connections between clients, which mixes up their prepared statements, locks and settings. Set `pool_mode = session` for this database, or connect directly"
+    )]
+    SharedSessions,
+    #[error(
+        "it does not answer two connections at once. Check the server, and that a pooler's `pool_size` allows {POSTGRES_CONNECTIONS} for each gateway"
+    )]
+    Silent,
+}
+
+impl Pool {
+    pub(super) async fn sqlite(path: &Path) -> Result<Self, ConnectError> {
+        let options = SqliteConnectOptions::new().filename(path).create_if_missing(true);
+        // The pool would retry a bad file until its time ran out, and hide the cause.
+        let mut probe = options.connect().await?;
+        probe.execute(SQLITE_SETUP).await?;
+        probe.close().await?;
+        // SQLite has one writer, and a queue here is cheaper than its busy loop.
+        let pool = SqlitePoolOptions::new()
+            .max_connections(1)
+            .acquire_timeout(Duration::from_secs(40))
+            .test_before_acquire(false)
+            .after_connect(|connection, _| {
+                Box::pin(async move { connection.execute(SQLITE_SETUP).await.map(drop) })
+            });
+        Ok(Self::Sqlite(pool.connect_with(options).await?))
+    }
+
+    pub(super) async fn postgres(url: &Url) -> Result<Self, ConnectError> {
+        let options = PgConnectOptions::from_url(url)?.extra_float_digits(None);
+        let probe = timeout(POSTGRES_PATIENCE * 3, probe_sessions(&options));
+        probe.await.map_err(|_| ConnectError::Silent)??;
+        let pool = PgPoolOptions::new()
+            .max_connections(POSTGRES_CONNECTIONS)
+            .acquire_timeout(POSTGRES_PATIENCE)
+            .after_connect(|connection, _| {
+                Box::pin(async move { connection.execute(POSTGRES_SETUP).await.map(drop) })
+            });
+        Ok(Self::Postgres(pool.connect_with(options).await?))
+    }
+
+    /// SQLite takes its one write lock at once. PostgreSQL locks accounts one by one.
+    pub(super) async fn begin(&self) -> sqlx::Result<Transaction> {
+        Ok(match self {
+            Self::Sqlite(pool) => Transaction::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
+            Self::Postgres(pool) => Transaction::Postgres(
+                pool.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED").await?,
+            ),
+        })
+    }
+
+    /// Leases go by the database's clock, so that replicas need not agree on the time.
+    pub(super) fn now_ms(&self) -> &'static str {
+        match self {
+            Self::Sqlite(_) => "CAST(unixepoch('subsec') * 1000 AS BIGINT)",
+            Self::Postgres(_) => "CAST(extract(epoch FROM clock_timestamp()) * 1000 AS BIGINT)",
+        }
+    }
+
+    pub(super) async fn migrate(&self, migrator: &Migrator) -> Result<(), MigrateError> {
+        match self {
+            Self::Sqlite(pool) => migrator.run(pool).await,
+            Self::Postgres(pool) => migrator.run(pool).await,
+        }
+    }
+
+    pub(super) async fn close(&self) {
+        match self {
+            Self::Sqlite(pool) => pool.close().await,
+            Self::Postgres(pool) => pool.close().await,
+        }
+    }
+}
+
+impl Transaction {
+    pub(super) fn is_postgres(&self) -> bool {
+        matches!(self, Self::Postgres(_))
+    }
+
+    /// `$1, $2, $3` for the range `0..3`. SQLite searches a list for each such name, which makes a
+    /// long statement quadratic, so it gets bare marks.
+    pub(super) fn slots(&self, range: std::ops::Range<usize>) -> String {
+        range
+            .map(|index| if self.is_postgres() { format!("${}", index + 1) } else { "?".into() })
+            .collect::<Vec<_>>()
+            .join(", ")
+    }
+
+    pub(super) async fn commit(self) -> sqlx::Result<()> {
+        match self {
+            Self::Sqlite(transaction) => transaction.commit().await,
+            Self::Postgres(transaction) => transaction.commit().await,
+        }
+    }
+}
+
+/// Makes sure that each connection has a server process to itself. A pooler that shares them hands
+/// out the last one used or each in turn, and this order of queries shows up both. They prepare
+/// nothing, so they leave nothing behind for its other clients.
+async fn probe_sessions(options: &PgConnectOptions) -> Result<(), ConnectError> {
+    let mut connections: [PgConnection; 2] = [options.connect().await?, options.connect().await?];
+    let mut processes = [None; 2];
+    for turn in [0, 0, 1, 0, 1, 1] {
+        let process: i32 =
+            connections[turn].fetch_one("SELECT pg_backend_pid()").await?.try_get(0)?;
+        if *processes[turn].get_or_insert(process) != process || processes[0] == processes[1] {
+            return Err(ConnectError::SharedSessions);
+        }
+    }
+    for mut connection in connections {
+        // The pool would retry a refusal until its time ran out, and hide the cause.
+        connection.execute(POSTGRES_SETUP).await?;
+        connection.close().await?;
+    }
+    Ok(())
+}
