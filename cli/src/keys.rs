@@ -7,15 +7,13 @@ use std::{
 
 use alloy::signers::local::{LocalSignerError, PrivateKeySigner};
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use serde_json::{Value, json};
+use serde_json::json;
 use zeroize::Zeroizing;
 
-use crate::{files, settings::Settings};
+use crate::{files, keystore, settings::Settings};
 
 pub(crate) const KEY_VARIABLE: &str = "INFERTAB_PRIVATE_KEY";
 pub(crate) const PROVIDER_KEY_VARIABLE: &str = "INFERTAB_PROVIDER_KEY";
-/// Four times what geth's strongest setting needs.
-const MAX_SCRYPT_WORK: u64 = 1 << 23;
 
 pub(crate) fn wallet(settings: &Settings) -> Result<PrivateKeySigner> {
     if let Some(path) = &settings.chosen_keystore {
@@ -62,7 +60,7 @@ pub(crate) fn parse(text: &str) -> Result<PrivateKeySigner> {
 /// Opens a version 3 keystore, as Foundry, geth and ethers write them.
 pub(crate) fn open(path: &Path, settings: &Settings) -> Result<PrivateKeySigner> {
     let shown = path.display();
-    let crypto = crypto_section(&files::read(path)?).with_context(|| {
+    let crypto = keystore::crypto_section(&files::read(path)?).with_context(|| {
         format!("{shown} is not an encrypted keystore of version 3, or is damaged. A bare key goes in with `infertab wallet import`")
     })?;
     // The library reads only from a path, and only one spelling of the format.
@@ -83,21 +81,6 @@ pub(crate) fn open(path: &Path, settings: &Settings) -> Result<PrivateKeySigner>
     })
 }
 
-/// The `crypto` object, if the library can take it without a panic or an endless wait.
-fn crypto_section(text: &str) -> Option<Value> {
-    let keystore: Value = serde_json::from_str(text).ok()?;
-    let crypto = keystore.get("crypto").or(keystore.get("Crypto"))?;
-    let number = |name: &str| crypto["kdfparams"][name].as_u64();
-    let bearable = match crypto["kdf"].as_str()? {
-        "scrypt" => {
-            number("n")?.checked_mul(number("r")?)?.checked_mul(number("p")?)? <= MAX_SCRYPT_WORK
-        }
-        _ => number("c")? <= 10_000_000,
-    };
-    let sized = number("dklen")? >= 32 && crypto["cipherparams"]["iv"].as_str()?.len() == 32;
-    (bearable && sized && crypto["cipher"] == "aes-128-ctr").then(|| crypto.clone())
-}
-
 /// Encrypts `key` into a new keystore at `path`.
 pub(crate) fn store(key: &PrivateKeySigner, path: &Path, settings: &Settings) -> Result<()> {
     let password = match given_password(settings)? {
@@ -109,15 +92,7 @@ pub(crate) fn store(key: &PrivateKeySigner, path: &Path, settings: &Settings) ->
         }
     };
     ensure!(!password.is_empty(), "an empty password protects nothing. Choose a password");
-    let folder = tempfile::tempdir()?;
-    PrivateKeySigner::encrypt_keystore(
-        &folder,
-        &mut rand::thread_rng(),
-        key.to_bytes(),
-        password.as_bytes(),
-        Some("key"),
-    )?;
-    files::create(path, &files::read(&folder.path().join("key"))?)
+    files::create(path, &keystore::encrypt(key, &password)?)
 }
 
 fn password(settings: &Settings, prompt: &str) -> Result<Zeroizing<String>> {

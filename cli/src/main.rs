@@ -4,6 +4,7 @@ mod commands;
 mod engine_probe;
 mod files;
 mod keys;
+mod keystore;
 mod output;
 mod settings;
 mod signals;

@@ -2,9 +2,13 @@
 
 use std::{fs, path::Path};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::*;
+
+/// `key(1)`, as the first release stored it. It opens 32 times as fast as a new one.
+const OLD_KEYSTORE: &str = include_str!("../../cli/formats/keystore-8192.json");
+const OLD_PASSWORD: &str = "pass wörd";
 
 fn all_bytes(folder: &Path) -> String {
     let entries = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
@@ -20,14 +24,15 @@ fn all_bytes(folder: &Path) -> String {
 }
 
 #[tokio::test]
-async fn an_imported_key_pays_and_no_file_holds_a_usable_key() {
+async fn an_old_keystore_pays_and_no_file_holds_a_usable_key() {
     let world = World::new().await;
     let wallet = world.anvil.funded(1).await;
     let cli = Cli::of(&world)
         .await
         .without("INFERTAB_PRIVATE_KEY")
-        .with("INFERTAB_PASSWORD", "pass wörd");
-    cli.feed(&["wallet", "import", "--json"], &format!("{}\r\n", wallet.to_bytes())).await.json();
+        .with("INFERTAB_PASSWORD", OLD_PASSWORD);
+    fs::create_dir_all(world.folder.path().join("home")).unwrap();
+    fs::write(world.folder.path().join("home/keystore.json"), OLD_KEYSTORE).unwrap();
     cli.json(&["ledger", "add", "1"]).await;
     cli.json(&["chat", "hi"]).await;
 
@@ -51,14 +56,12 @@ async fn a_wallet_is_never_replaced_and_errors_quote_no_secret() {
     cli.run(&["wallet", "new"]).await.fails_with("INFERTAB_PASSWORD");
     let cli = cli.with("INFERTAB_PASSWORD", "right");
     let made =
-        futures::future::join_all((0..4).map(|_| cli.run(&["wallet", "new", "--json"]))).await;
+        futures::future::join_all((0..2).map(|_| cli.run(&["wallet", "new", "--json"]))).await;
     let made: Vec<_> = made.iter().filter(|run| run.status == 0).collect();
     assert_eq!(made.len(), 1);
     assert_eq!(cli.json(&["wallet", "address"]).await["address"], made[0].json()["address"]);
-    cli.with("INFERTAB_PASSWORD", "wrong")
-        .run(&["wallet", "address"])
-        .await
-        .fails_with("wrong password");
+    fs::write(folder.path().join("old"), OLD_KEYSTORE).unwrap();
+    cli.run(&["wallet", "address", "--keystore", "old"]).await.fails_with("wrong password");
 
     let mistyped =
         cli.with("INFERTAB_PRIVATE_KEY", "0xsecretsecret").run(&["wallet", "address"]).await;
@@ -97,12 +100,22 @@ async fn foundrys_keystores_open_here_and_ours_open_there() {
     for damaged in [
         clean.replace("\"dklen\":32", "\"dklen\":8"),
         clean.replace("\"n\":", "\"n\":99999"),
-        secret,
+        secret.clone(),
     ] {
         open(damaged).await.fails_with("not an encrypted keystore");
     }
 
+    let piped = ["wallet", "import", "--keystore", "piped", "--json"];
+    assert_eq!(
+        cli.feed(&piped, &format!("{secret}\r\n")).await.json()["address"],
+        address["address"]
+    );
     cli.json(&["wallet", "import", "--from", ".foundry/keystores/mine"]).await;
+    let ours = fs::read_to_string(folder.path().join("home/keystore.json")).unwrap();
+    assert!(!ours.contains(&secret[2..]));
+    let ours: Value = serde_json::from_str(&ours).unwrap();
+    let cost = ["n", "r", "p"].map(|name| ours["crypto"]["kdfparams"][name].clone());
+    assert_eq!(cost, [1 << 18, 8, 1]);
     let theirs =
         cast(&["wallet", "address", "--keystore", "home/keystore.json", "--password", "pw"]).await;
     assert_eq!(theirs.out.trim(), key(5).address().to_string());

@@ -63,6 +63,8 @@ book = {book}
 poll_ms = {poll_ms}
 # Blocks that must follow a deposit. Set it to the deepest reorganisation you expect.
 confirmations = 0
+# Unless the chain idles, this shows up a node that has stopped.
+# max_block_age_seconds = 300
 
 [claims]
 interval_seconds = 3600
