@@ -6,8 +6,12 @@
 services:
   vllm:
     image: vllm/vllm-openai:v0.32.0
-    # The model must be the one in provider.toml.
-    command: [Qwen/Qwen2.5-7B-Instruct, --enable-prompt-tokens-details]
+    command:
+      # The model must be the one in provider.toml, and the parser must be the one for that model.
+      - Qwen/Qwen2.5-7B-Instruct
+      - --enable-auto-tool-choice
+      - --tool-call-parser=hermes
+      - --enable-prompt-tokens-details
     ipc: host
     restart: unless-stopped
     volumes: [models:/root/.cache/huggingface]

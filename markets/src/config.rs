@@ -174,9 +174,14 @@ impl Offer {
         self.request_msat + self.token_msat == Msat::ZERO
     }
 
-    /// It is paid ahead, so the prompt counts as four bytes a token and the answer at its limit.
+    /// It is paid ahead, so the prompt is guessed and the answer counts at its limit.
     pub(crate) fn price(&self, request: &Request) -> Msat {
         self.request_msat
-            + self.token_msat * request.bounds.likely_input.saturating_add(request.bounds.output)
+            + self.token_msat * Self::prompt_tokens(request).saturating_add(request.bounds.output)
+    }
+
+    /// A quarter of what the text and the media of a prompt can come to.
+    pub(crate) fn prompt_tokens(request: &Request) -> u64 {
+        request.bounds.likely_input + request.media * Request::MEDIA_TOKENS / 4
     }
 }

@@ -11,8 +11,6 @@ use crate::{
 const TEMPLATE_TOKENS: u64 = 256;
 /// What a tokenizer may add around each bare prompt.
 const BOUNDARY_TOKENS: u64 = 4;
-/// The allowance for an image, a sound or a video, whose bytes say nothing about its tokens.
-const MEDIA_TOKENS: u64 = 16_384;
 /// The allowance for the rest of a body, when only its text is known.
 const ENVELOPE_TOKENS: u64 = 256;
 const MAX_DEPTH: u32 = 100;
@@ -164,6 +162,8 @@ pub struct Request {
 impl Request {
     /// The highest output limit. A request that has it runs to the model's end.
     pub const NO_LIMIT: u64 = i32::MAX as u64;
+    /// The allowance for an image, a sound or a video, whose bytes say nothing about its tokens.
+    pub const MEDIA_TOKENS: u64 = 16_384;
 
     /// Reads a request body. `default_limit` applies when it sets no output limit.
     pub fn parse(route: Route, body: &[u8], default_limit: u32) -> Result<Self, RequestError> {
@@ -191,7 +191,7 @@ impl Request {
         let size = weigh(&json);
         let bounds = Bounds {
             input: size.bytes
-                + size.media * MEDIA_TOKENS
+                + size.media * Self::MEDIA_TOKENS
                 + prompts * BOUNDARY_TOKENS
                 + TEMPLATE_TOKENS,
             output: limit.saturating_mul(choices),
@@ -410,7 +410,7 @@ mod tests {
             bounds(Route::Chat, json!({"messages": [{"content": [part]}]})).input
         };
         assert_eq!(with("a"), with(&"a".repeat(100_000)));
-        assert!(with("a") > MEDIA_TOKENS);
+        assert!(with("a") > Request::MEDIA_TOKENS);
     }
 
     #[test]

@@ -45,6 +45,12 @@ pub trait Tender: Send + Sync {
     /// Names the request. It stands in the receipt in place of a voucher.
     fn id(&self) -> B256;
 
+    /// Names who pays. Requests share the engine's cache only under one name, so it must be one
+    /// that the payer has proved. By default each request is alone.
+    fn payer(&self) -> B256 {
+        self.id()
+    }
+
     /// The prices to put in the receipt.
     fn prices(&self) -> Prices;
 
@@ -87,7 +93,7 @@ impl Counter {
         self.shop.stalls.get(service).map(|stall| &stall.offer)
     }
 
-    /// Fails while the gateway is stopping, or the service's engine is down.
+    /// Fails while the gateway is stopping, or no engine would serve the service.
     pub fn ready(&self, service: &str) -> Result<(), Fault> {
         self.shop.ready(&*self.shop.stall(service)?)
     }

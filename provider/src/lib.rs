@@ -25,6 +25,7 @@ mod provider;
 mod sale;
 mod sender;
 mod shop;
+mod tally;
 mod till;
 mod tuning;
 mod upkeep;

@@ -4,61 +4,68 @@ use std::collections::BTreeMap;
 
 use infertab_protocol::{
     Answer, ChatId, Fault, Request, Route, Transcript, Usage,
-    flow::{CUT_FIELD, Cut},
+    flow::{CUT_FIELD, WINDOW},
     sse::{DONE, Event, Parser},
 };
 use serde_json::{Value, json};
 
-use crate::engine::{self, Fields, ShownUsage};
+use crate::{
+    engine::{self, Caching, Fields, ShownUsage},
+    tally::Tally,
+};
+
+/// The parts of a choice that list its tokens.
+const TOKEN_LISTS: [&str; 3] = ["logprobs", "token_ids", "hidden_states"];
 
 pub(crate) struct Meter {
     id: Value,
     request: Request,
     shown: ShownUsage,
+    caching: Caching,
     parser: Parser,
     pub(crate) answer: Answer,
     pub(crate) transcript: Transcript,
     /// Whether the stream has ended as it should.
     pub(crate) done: bool,
-    /// The last counts that the engine gave for the prompt: all of it, and the cached part.
-    prompt: Option<(u64, u64)>,
-    /// The engine's count for all choices together.
-    total: Option<u64>,
-    /// Its running count for each choice.
-    by_choice: BTreeMap<u64, u64>,
-    /// Pieces of each choice that held output. Each is at least one token.
-    pieces: BTreeMap<u64, u64>,
+    tally: Tally,
+    /// The input and output that the engine had counted when the gateway ended the answer.
+    counted_at_cut: Option<(u64, u64)>,
+    /// How many choices the engine was asked for.
+    choices: u64,
     /// Whether each choice that has begun has its `finish_reason`.
     finished: BTreeMap<u64, bool>,
-    /// The choice of the last chunk that had one.
-    choice: u64,
     /// A usage chunk to end the stream with.
     closing: Option<Fields>,
 }
 
 impl Meter {
-    pub(crate) fn new(id: ChatId, request: Request, shown: ShownUsage) -> Self {
+    pub(crate) fn new(
+        id: ChatId,
+        request: Request,
+        shown: ShownUsage,
+        caching: Caching,
+        answers_each: u64,
+    ) -> Self {
         Self {
             id: json!(id),
+            choices: answers_each.saturating_mul(request.prompts),
             request,
             shown,
+            caching,
             parser: Parser::default(),
             answer: Answer::default(),
             transcript: Transcript::default(),
             done: false,
-            prompt: None,
-            total: None,
-            by_choice: BTreeMap::new(),
-            pieces: BTreeMap::new(),
+            tally: Tally::new(answers_each),
+            counted_at_cut: None,
             finished: BTreeMap::new(),
-            choice: 0,
             closing: None,
         }
     }
 
     /// Meters a whole response, and returns the body for the customer.
     pub(crate) fn whole(&mut self, body: &[u8]) -> Result<String, Fault> {
-        let fields = self.read(body)?;
+        let mut fields = self.read(body)?;
         let choices = fields.get("choices");
         if !choices.is_array() && !fields.has("data") {
             return Err(engine::failure("its response holds no answer"));
@@ -67,8 +74,8 @@ impl Meter {
             return Err(engine::unmeterable());
         }
         self.answer.absorb(&choices);
-        self.count(&fields, true);
-        let body = fields.to_json();
+        self.tally.add_counts(&fields, true);
+        let body = self.show(&mut fields);
         self.transcript.body(body.as_bytes());
         Ok(body)
     }
@@ -86,22 +93,31 @@ impl Meter {
             matches!(event, Event::Data(data) if data == DONE || serde_json::from_str::<Fields>(data).is_ok())
         });
         self.pass(last, passed)?;
-        let finished = self.finished.len() as u64 >= self.request.choices
-            && self.finished.values().all(|finished| *finished);
-        match self.done || finished {
+        match self.done || self.is_finished() {
             true => self.pass(vec![Event::Data(DONE.into())], passed),
             false => Err(engine::ended_early()),
         }
     }
 
+    fn is_finished(&self) -> bool {
+        self.finished.len() as u64 >= self.choices
+            && self.finished.values().all(|finished| *finished)
+    }
+
+    /// Whether the engine goes on with tokens that cannot be billed, because they leave no text.
+    pub(crate) fn runs_unseen(&self) -> bool {
+        self.counted().1 > self.answer.most_tokens() + WINDOW && !self.is_finished()
+    }
+
     /// Ends a stream that is not finished as an engine would at its limit, with `usage`, and says why.
     pub(crate) fn cut(
         &mut self,
-        why: Cut,
+        why: &Value,
         usage: Usage,
         mut chunk: Value,
         passed: &mut Vec<Event>,
     ) -> Result<(), Fault> {
+        self.counted_at_cut = Some(self.counted());
         let (object, output, empty) = match self.request.route {
             Route::Chat => ("chat.completion.chunk", "delta", json!({})),
             _ => ("text_completion", "text", json!("")),
@@ -113,7 +129,7 @@ impl Meter {
         let mut events = Vec::new();
         if chunk["choices"][0].is_object() {
             let mut last = chunk.clone();
-            last[CUT_FIELD] = json!({"code": why, "message": why.message()});
+            last[CUT_FIELD] = why.clone();
             events.push(last.to_string());
         }
         chunk["choices"] = json!([]);
@@ -165,7 +181,7 @@ impl Meter {
                 }
                 Event::Data(data) => self.chunk(&data)?,
             };
-            if let Some(data) = fields.as_ref().map(Fields::to_json) {
+            if let Some(data) = fields.map(|mut fields| self.show(&mut fields)) {
                 self.transcript.event(&data);
                 passed.push(Event::Data(data));
             }
@@ -177,15 +193,14 @@ impl Meter {
         let mut fields = self.read(data.as_bytes())?;
         let choices = fields.get("choices");
         let has_choices = choices.as_array().is_some_and(|choices| !choices.is_empty());
-        self.choice = choices[0]["index"].as_u64().unwrap_or(self.choice);
-        *self.pieces.entry(self.choice).or_default() += self.answer.absorb(&choices);
+        self.tally.add_pieces(choices[0]["index"].as_u64(), self.answer.absorb(&choices));
         for choice in choices.as_array().into_iter().flatten() {
             // With these two reasons, vLLM and SGLang say that they gave up.
             let reason = choice["finish_reason"].as_str().unwrap_or_default();
             *self.finished.entry(choice["index"].as_u64().unwrap_or(0)).or_default() |=
                 !matches!(reason, "" | "abort" | "error");
         }
-        self.count(&fields, !has_choices);
+        self.tally.add_counts(&fields, !has_choices);
         if fields.get("usage").is_object() {
             let mut closing = fields.clone();
             closing.set("choices", &json!([]));
@@ -203,45 +218,60 @@ impl Meter {
         Ok(Some(fields))
     }
 
-    /// vLLM counts a choice beside its text, and all of them in a chunk without choices. Each count
-    /// of llama.cpp, known by its `timings`, is of the choice that it sent last.
-    fn count(&mut self, fields: &Fields, may_be_total: bool) {
-        let (usage, timings) = (fields.get("usage"), fields.get("timings"));
-        let cached = usage["prompt_tokens_details"]["cached_tokens"]
-            .as_u64()
-            .or(timings["cache_n"].as_u64())
-            .unwrap_or(0);
-        let prompt = usage["prompt_tokens"]
-            .as_u64()
-            .or(timings["prompt_n"].as_u64().map(|new| new.saturating_add(cached)));
-        self.prompt = prompt.map(|prompt| (prompt, cached)).or(self.prompt);
-        match usage["completion_tokens"].as_u64().or(timings["predicted_n"].as_u64()) {
-            Some(count) if may_be_total && timings.is_null() => self.total = Some(count),
-            Some(count) => drop(self.by_choice.insert(self.choice, count)),
-            None => {}
+    /// The JSON that the customer gets.
+    fn show(&self, fields: &mut Fields) -> String {
+        let (input, cached) = self.input();
+        self.caching.conceal(fields, input, cached);
+        if self.output() > self.answer.most_tokens() {
+            withhold_tokens(fields);
         }
+        fields.to_json()
+    }
+
+    /// Whether the engine has counted the prompt.
+    pub(crate) fn has_input_count(&self) -> bool {
+        self.tally.input().is_some()
+    }
+
+    /// The prompt's tokens, and the cached ones among them.
+    fn input(&self) -> (u64, u64) {
+        let input = self.tally.input().unwrap_or(self.request.bounds.likely_input);
+        (input, self.caching.tokens(self.tally.cached()).min(input))
+    }
+
+    fn output(&self) -> u64 {
+        let guess = || (self.answer.text().len() + self.answer.extras().len()).div_ceil(4) as u64;
+        self.tally.output().unwrap_or_else(guess)
+    }
+
+    /// The input and the output as the engine counts them.
+    pub(crate) fn counted(&self) -> (u64, u64) {
+        self.counted_at_cut.unwrap_or_else(|| (self.input().0, self.output()))
     }
 
     /// What to bill: the engine's counts, but never more than was reserved or than the customer
     /// can check, since such a receipt would not be paid at all.
     pub(crate) fn usage(&self) -> Usage {
-        let bounds = self.request.bounds;
-        let (input, cached) = self.prompt.unwrap_or((bounds.likely_input, 0));
-        let mut counts = self.pieces.clone();
-        counts.extend(&self.by_choice);
-        let output = match self.total {
-            Some(total) => total,
-            None if counts.is_empty() => {
-                (self.answer.text().len() + self.answer.extras().len()).div_ceil(4) as u64
-            }
-            None => counts.into_values().fold(0, u64::saturating_add),
-        };
+        let ((input, cached), bounds) = (self.input(), self.request.bounds);
         let input = input.min(bounds.input);
         Usage {
             input_tokens: input,
             cached_tokens: cached.min(input),
-            output_tokens: output.min(bounds.output).min(self.answer.most_tokens()),
+            output_tokens: self.output().min(bounds.output).min(self.answer.most_tokens()),
         }
+    }
+
+    /// The tokens that each bound has cut from the engine's counts, to leave those `billed`.
+    pub(crate) fn unbilled(&self, billed: Usage) -> [(&'static str, u64); 4] {
+        let (input, output) = self.counted();
+        let within_limit = output.min(self.request.bounds.output);
+        let seen = within_limit.min(self.answer.most_tokens());
+        [
+            ("input", input.saturating_sub(billed.input_tokens)),
+            ("limit", output - within_limit),
+            ("text", within_limit - seen),
+            ("window", seen.saturating_sub(billed.output_tokens)),
+        ]
     }
 
     fn read(&self, json: &[u8]) -> Result<Fields, Fault> {
@@ -254,6 +284,18 @@ impl Meter {
         fields.set("id", &self.id);
         Ok(fields)
     }
+}
+
+/// Tokens that left no text cannot be billed, so they must not be readable beside the text.
+fn withhold_tokens(fields: &mut Fields) {
+    fields.remove("sglext");
+    let Value::Array(mut choices) = fields.get("choices") else { return };
+    for (name, value) in choices.iter_mut().filter_map(Value::as_object_mut).flatten() {
+        if TOKEN_LISTS.contains(&name.as_str()) {
+            *value = Value::Null;
+        }
+    }
+    fields.set("choices", &choices.into());
 }
 
 #[cfg(test)]
@@ -274,6 +316,8 @@ mod tests {
             ChatId::new(B256::ZERO, B256::ZERO),
             request,
             ShownUsage { at_end, ..ShownUsage::default() },
+            Caching::default(),
+            choices as u64,
         )
     }
 
@@ -287,7 +331,7 @@ mod tests {
         let input = meter.request.bounds.input;
         assert_eq!(
             meter.usage(),
-            Usage { input_tokens: input, cached_tokens: input, output_tokens: 33 }
+            Usage { input_tokens: input, cached_tokens: 0, output_tokens: 33 }
         );
     }
 

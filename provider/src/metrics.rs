@@ -29,6 +29,8 @@ pub(crate) struct Metrics {
     sales: Family<Labels, Counter>,
     tokens: Family<Labels, Counter>,
     billed: Family<Labels, Coins>,
+    cut_bills: Family<Labels, Counter>,
+    unbilled: Family<Labels, Counter>,
     duration: Histogram,
     refusals: Family<Labels, Counter>,
     jobs: Family<Labels, Counter>,
@@ -63,6 +65,8 @@ impl Metrics {
             sales: add(r, "sales", "Admitted requests, by how they ended", Family::default()),
             tokens: add(r, "tokens", "Tokens billed", Family::default()),
             billed: add(r, "billed_coins", "Fees billed", Family::default()),
+            cut_bills: add(r, "cut_bills", "Bills that a bound has cut", Family::default()),
+            unbilled: add(r, "unbilled_tokens", "Tokens that a bound has cut", Family::default()),
             duration: add(
                 r,
                 "sale_seconds",
@@ -123,6 +127,12 @@ impl Metrics {
         self.tokens.get_or_create(&labels("kind", "output")).inc_by(receipt.usage.output_tokens);
         self.billed.get_or_create(&vec![("service", service.into())]).inc_by(coins(receipt.fee));
         self.duration.observe(seconds);
+    }
+
+    pub(crate) fn bill_cut(&self, service: &str, bound: &str, tokens: u64) {
+        let labels = vec![("service", service.into()), ("bound", bound.into())];
+        self.cut_bills.get_or_create(&labels).inc();
+        self.unbilled.get_or_create(&labels).inc_by(tokens);
     }
 
     pub(crate) fn job_closed(&self, stage: Stage) {

@@ -10,14 +10,14 @@ use infertab_protocol::{
     keccak256,
     sse::Event,
 };
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use crate::{
     Delivery,
     admit::{context_changed, stopping},
     config::seconds,
-    engine::{self, Adapter, Output},
+    engine::{self, Adapter, Output, Prefixes, Prepared},
     meter::Meter,
     outlet::Outlet,
     shop::{Order, Payer, Shop, Stall},
@@ -33,6 +33,8 @@ struct Sale<'a> {
     /// Whether the customer asked for a stream. The engine may be asked for one even so.
     streamed: bool,
     meter: Meter,
+    /// Set when a repeated prompt costs less.
+    prefixes: Option<Prefixes>,
     window: Option<Window<'a>>,
     began: Instant,
 }
@@ -84,7 +86,8 @@ impl Shop {
             None => None,
         };
         let model = adapter.as_ref().map_or(&offer.model, |adapter| &adapter.name);
-        let (prepared, shown) = engine.prepare(&body, &request, model)?;
+        let Prepared { mut fields, shown, answers_each } =
+            engine.prepare(&body, &request, model)?;
         let (hash, mut window) = (keccak256(body), None);
         let id = match &order.payer {
             Payer::Ledger(visit) => {
@@ -99,10 +102,24 @@ impl Shop {
                 ChatId::of_guest(tender.id())
             }
         };
-        let (meter, began) = (Meter::new(id, request, shown), Instant::now());
+        let (secret, prices) = (order.payer.secret(&self.signer), order.prices());
+        let (has_discount, now) = (prices.cached_input < prices.input, self.gate.till.clock.now());
+        let (caching, prefixes) = engine.isolate(&mut fields, &request, secret, has_discount, now);
+        let (meter, began) =
+            (Meter::new(id, request, shown, caching, answers_each), Instant::now());
         Ok((
-            Sale { shop: self, order, adapter, body: hash, streamed, meter, window, began },
-            prepared,
+            Sale {
+                shop: self,
+                order,
+                adapter,
+                body: hash,
+                streamed,
+                meter,
+                prefixes,
+                window,
+                began,
+            },
+            fields.to_json().into(),
         ))
     }
 
@@ -163,6 +180,9 @@ impl Sale<'_> {
             Err(Unfinished::Left) if outlet.has_delivered() => Outcome::Cancelled,
             Err(_) => Outcome::Failed,
         };
+        if !matches!(&answered, Err(Unfinished::Failed(fault)) if fault.status != 502) {
+            self.remember_prompt(outcome);
+        }
         match (answered, self.end(outcome).await) {
             (Ok(whole), Ok(receipt)) => outlet.finish(whole, receipt).await,
             (Err(Unfinished::Left), _) => {}
@@ -214,23 +234,16 @@ impl Sale<'_> {
         outlet: &Outlet,
     ) -> Result<Option<String>, Unfinished> {
         let mut assembly = (!self.streamed).then(Assembly::default);
-        let (mut passed, mut unsent, mut cut, mut bytes) =
-            (Vec::new(), Vec::new(), None, Bytes::new());
+        let (mut passed, mut unsent, mut cut) = (Vec::new(), Vec::new(), None);
         while !self.meter.done {
-            let metered = match cut {
+            let metered = match &cut {
                 Some(why) => {
                     let chunk =
                         json!({"created": self.shop.gate.till.clock.now(), "model": self.model()});
                     self.meter.cut(why, self.usage(), chunk, &mut passed)
                 }
-                None => {
-                    if bytes.is_empty() {
-                        bytes = stream.next().await?;
-                    }
-                    // One line at a time, so that no more than one chunk passes what is allowed.
-                    let line = bytes.iter().position(|byte| *byte == b'\n').map(|end| end + 1);
-                    self.meter.stream(&bytes.split_to(line.unwrap_or(bytes.len())), &mut passed)
-                }
+                // One line at a time, so that no more than one chunk passes what is allowed.
+                None => stream.line().await.and_then(|line| self.meter.stream(&line, &mut passed)),
             };
             for event in passed.drain(..) {
                 match (&mut assembly, event) {
@@ -242,10 +255,29 @@ impl Sale<'_> {
                     (None, event) => unsent.push(event),
                 }
             }
-            metered?;
+            if let Err(fault) = metered {
+                // A request can make an engine send an error, hang up or crash at its answer's end,
+                // so what the customer has by then is sold.
+                let has_output = outlet.has_delivered() && self.meter.counted().1 > 0;
+                if !has_output || cut.is_some() {
+                    return Err(fault.into());
+                }
+                tracing::warn!(
+                    status = fault.status,
+                    "an engine failed in the middle of an answer"
+                );
+                cut = Some(incomplete("engine_error", engine::reason_of(&fault)));
+                continue;
+            }
             let used = self.window.map_or(0, |_| self.meter.usage().output_tokens);
             let due = self.streamed || outlet.is_open();
-            cut = self.keep_up(used, &mut unsent, due, outlet).await?;
+            cut = match self.keep_up(used, &mut unsent, due, outlet).await? {
+                Some(why) => Some(json!({"code": why, "message": why.message()})),
+                None if self.meter.runs_unseen() => {
+                    Some(incomplete("unseen_output", "it went on with tokens that have no text"))
+                }
+                None => None,
+            };
         }
         Ok(assembly.map(|assembly| self.meter.assembled(assembly.finish())))
     }
@@ -268,6 +300,15 @@ impl Sale<'_> {
         Ok(OptionFuture::from(held).await.flatten())
     }
 
+    /// Notes a prompt that the engine has not refused, for the discount of the payer's next ones.
+    fn remember_prompt(&self, outcome: Outcome) {
+        let Some(prefixes) = &self.prefixes else { return };
+        // A guess at the count grows with padding, which would then earn a discount.
+        let billed = if self.meter.has_input_count() { self.usage().input_tokens } else { 0 };
+        let billed = (outcome != Outcome::Failed).then_some(billed);
+        self.order.stall.engine.remember(prefixes, billed, self.shop.gate.till.clock.now());
+    }
+
     fn model(&self) -> &str {
         self.adapter.as_ref().map_or(&self.order.stall.offer.model, |adapter| &adapter.name)
     }
@@ -283,10 +324,11 @@ impl Sale<'_> {
         let (Order { stall, payer, .. }, till) = (self.order, &self.shop.gate.till);
         let offer = &stall.offer;
         let usage = if outcome == Outcome::Failed { Usage::default() } else { self.usage() };
-        let (voucher, prices) = match payer {
-            Payer::Ledger(visit) => (visit.voucher, offer.prices),
-            Payer::Guest(tender) => (tender.id(), tender.prices()),
+        let voucher = match payer {
+            Payer::Ledger(visit) => visit.voucher,
+            Payer::Guest(tender) => tender.id(),
         };
+        let prices = self.order.prices();
         let fee = prices.fee(usage);
         let receipt = Receipt {
             voucher,
@@ -320,8 +362,19 @@ impl Sale<'_> {
         );
         let (input, output) = (usage.input_tokens, usage.output_tokens);
         tracing::info!(service = offer.name, %user, ?outcome, input, output, %fee, seconds, "sale");
+        let cuts = self.meter.unbilled(usage).into_iter().filter(|_| outcome != Outcome::Failed);
+        for (bound, tokens) in cuts.filter(|(_, tokens)| *tokens > 0) {
+            till.metrics.bill_cut(&offer.name, bound, tokens);
+            tracing::warn!(service = offer.name, %user, bound, tokens, "a bound has cut a bill");
+        }
         Ok(receipt)
     }
+}
+
+/// What a response says when the engine is why it was cut.
+fn incomplete(code: &str, reason: &str) -> Value {
+    let message = format!("the answer may be incomplete, because the engine failed: {reason}");
+    json!({"code": code, "message": message})
 }
 
 fn draft(chunk: String) -> Event {

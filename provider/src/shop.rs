@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use infertab_protocol::{
-    BillingHeader, Fault, FaultCode, ModelCard, Offer, Request, RequestError, Route, SigningKey,
-    flow::Flow,
+    B256, BillingHeader, Fault, FaultCode, ModelCard, Offer, Prices, Request, RequestError, Route,
+    SigningKey, flow::Flow,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -13,7 +13,7 @@ use crate::{
     admit::{Gate, Visit, stopping},
     agent::Agent,
     config::{Limits, ServiceType},
-    engine::Engine,
+    engine::{self, Engine},
     tuning::Workshop,
 };
 
@@ -51,7 +51,25 @@ pub(crate) enum Payer {
     Guest(Arc<dyn Tender>),
 }
 
+impl Payer {
+    /// A secret that only this provider can make, and that is the same for all of a payer's requests.
+    pub(crate) fn secret(&self, signer: &SigningKey) -> B256 {
+        let name = match self {
+            Self::Ledger(visit) => format!("the cache of the wallet {:x}", visit.user()),
+            Self::Guest(tender) => format!("the cache of the guest {:x}", tender.payer()),
+        };
+        signer.secret_for(name.as_bytes())
+    }
+}
+
 impl Order {
+    pub(crate) fn prices(&self) -> Prices {
+        match &self.payer {
+            Payer::Ledger(_) => self.stall.offer.prices,
+            Payer::Guest(tender) => tender.prices(),
+        }
+    }
+
     /// Accounts for `count` more bytes of the body.
     pub(crate) fn hold(&mut self, count: usize) -> Result<(), Fault> {
         match &mut self.payer {
@@ -77,13 +95,16 @@ impl Stall {
 
     pub(crate) fn read(&self, route: Route, body: &[u8]) -> Result<Request, Fault> {
         self.takes(route)?;
-        Request::parse(route, body, self.offer.default_max_tokens).map_err(|error| {
-            let too_large = matches!(error, RequestError::TooDeep | RequestError::TooManyValues);
-            Fault::new(
-                if too_large { FaultCode::TooLarge } else { FaultCode::InvalidRequest },
-                error.to_string(),
-            )
-        })
+        let request =
+            Request::parse(route, body, self.offer.default_max_tokens).map_err(|error| {
+                let too_large =
+                    matches!(error, RequestError::TooDeep | RequestError::TooManyValues);
+                Fault::new(
+                    if too_large { FaultCode::TooLarge } else { FaultCode::InvalidRequest },
+                    error.to_string(),
+                )
+            })?;
+        engine::check_weight(body, &request).map(|()| request)
     }
 
     pub(crate) fn other_model(&self) -> Fault {
@@ -121,13 +142,13 @@ impl Shop {
     }
 
     pub(crate) fn ready(&self, stall: &Stall) -> Result<(), Fault> {
-        match stall.engine.healthy() {
+        match stall.engine.obstacle() {
             _ if self.sales.is_closed() => Err(stopping()),
-            0 => Err(Fault::new(
+            Some(obstacle) => Err(Fault::new(
                 FaultCode::Unavailable,
-                "the service's engine is down. Try again later",
+                format!("the service's engine {obstacle}. Try again later"),
             )),
-            _ => Ok(()),
+            None => Ok(()),
         }
     }
 }

@@ -76,7 +76,7 @@ async fn skipping_verification_ends_in_a_402_that_settle_fee_clears() {
 }
 
 #[tokio::test]
-async fn an_engine_error_costs_nothing() {
+async fn an_engine_error_before_any_output_costs_nothing() {
     let world = World::with_credit("0").await;
     let user = world.customer(1).await;
     let client = world.client(&user).await;
@@ -86,15 +86,13 @@ async fn an_engine_error_costs_nothing() {
         };
         assert_eq!((fault.status, fault.code), (status, FaultCode::EngineError));
     }
-    for prompt in ["die", "error event"] {
-        let mut stream = client.chat_stream(chat_request(prompt)).await.unwrap();
-        let ending = (&mut stream).try_collect::<Vec<_>>().await;
-        assert!(
-            matches!(&ending, Err(Error::Refused(fault)) if fault.code == FaultCode::EngineError),
-            "{ending:?}"
-        );
-        assert_eq!(stream.finish().await, None);
-    }
+    let mut stream = client.chat_stream(chat_request("die")).await.unwrap();
+    let ending = (&mut stream).try_collect::<Vec<_>>().await;
+    assert!(
+        matches!(&ending, Err(Error::Refused(fault)) if fault.code == FaultCode::EngineError),
+        "{ending:?}"
+    );
+    assert_eq!(stream.finish().await, None);
     let (accepted, signed) = world.accepted_and_signed(&user).await;
     assert!(
         accepted.is_zero() && signed < WINDOW_AND_PROMPT,

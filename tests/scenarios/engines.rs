@@ -63,19 +63,19 @@ async fn each_service_has_its_own_engine_prices_and_routes() {
     world.restart().await;
     let user = world.customer(1).await;
     let buy = async |name| {
-        user.inference()
-            .client(world.provider, name)
-            .await
-            .unwrap()
-            .chat(chat_request("cached"))
-            .await
+        user.inference().client(world.provider, name).await.unwrap().chat(chat_request("hi")).await
     };
     assert_eq!(buy("chat").await.unwrap().receipt.fee, FEE);
-    assert_eq!(buy("cached").await.unwrap().receipt.fee, micro(4 * 10 + 6));
+    for fee in [100, 10] {
+        assert_eq!(buy("cached").await.unwrap().receipt.fee, micro(fee));
+    }
     assert!(
         matches!(buy("vectors").await, Err(infertab_broker::Error::Refused(fault)) if fault.code == FaultCode::NotFound)
     );
-    assert_eq!((world.engine.calls(), other.calls(), world.claim().await), (1, 1, FEE + micro(46)));
+    assert_eq!(
+        (world.engine.calls(), other.calls(), world.claim().await),
+        (1, 2, FEE + micro(110))
+    );
 }
 
 /// Takes vLLM's arguments, and reports how it was started.

@@ -18,10 +18,9 @@ async fn unknown_fields_reach_the_engine_byte_for_byte() {
     ]
     .join(",");
     world.post(&world.header(&world.customer(1).await).await, format!("{{{fields}}}")).await.id();
-    assert_eq!(
-        world.engine.bodies.lock().unwrap()[0],
-        format!(r#"{{{fields},"model":"test","max_tokens":32}}"#)
-    );
+    let sent = world.engine.bodies.lock().unwrap()[0].clone();
+    let (known, _) = sent.rsplit_once(r#","cache_salt":"#).unwrap();
+    assert_eq!(known, format!(r#"{{{fields},"model":"test","max_tokens":32"#));
 }
 
 #[tokio::test]

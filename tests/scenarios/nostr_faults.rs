@@ -219,6 +219,20 @@ async fn a_relay_that_is_lost_in_mid_job_delays_the_answer_and_no_more() {
 }
 
 #[tokio::test]
+#[ignore = "waits a minute for a relay: run scripts/test --full"]
+async fn a_stream_that_has_begun_is_not_refunded_when_the_relay_takes_no_more() {
+    let mut bazaar = Bazaar::new(Setup { holds: true, ..Setup::default() }).await;
+    let cli = bazaar.cli.clone();
+    let _chat =
+        tokio::spawn(async move { cli.run(&["chat", "--market", "nip174", "stall"]).await });
+    eventually("the job runs", async || bazaar.world.engine.calls() == 1).await;
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    bazaar.relay = None;
+    tokio::time::sleep(Duration::from_secs(45)).await;
+    eventually("it is paid", async || bazaar.till.balance().await.unwrap() > Msat::ZERO).await;
+}
+
+#[tokio::test]
 async fn a_provider_that_is_killed_after_the_payment_refunds_or_credits_it() {
     for holds in [true, false] {
         let mut bazaar = Bazaar::new(Setup { holds, ..Setup::default() }).await;

@@ -51,6 +51,27 @@ async fn the_proxy_buys_in_each_market_and_usage_adds_up_to_the_wallet() {
 }
 
 #[tokio::test]
+async fn each_market_charges_for_a_picture_and_keeps_the_engines_rules() {
+    let bazaar = Bazaar::new(Setup::default()).await;
+    let picture = json!({"type": "image_url", "image_url": {"url": "data:image/png;base64,AA"}});
+    let messages = json!([{"role": "user", "content": [picture]}]);
+    let body = speech(json!({"messages": messages, "include_reasoning": false, "cache_salt": "a"}));
+    let mut salts = std::collections::HashSet::from([json!("a").to_string()]);
+    for market in ["nip105", "nip174", "d4"] {
+        let proxy = Proxy::start(&bazaar.cli, &["--market", market]).await;
+        let before = bazaar.till.balance().await.unwrap();
+        let request = bazaar.world.http.post(format!("{}/chat/completions", proxy.url));
+        let response = Response::of(request.json(&body)).await;
+        assert_eq!(response.status, 200, "{market}: {}", response.text);
+        assert!(bazaar.till.balance().await.unwrap() >= before + Msat(10) * 4096, "{market}");
+        let sent = bazaar.world.engine.bodies.lock().unwrap().pop().unwrap();
+        let sent: serde_json::Value = serde_json::from_str(&sent).unwrap();
+        assert!(sent["include_reasoning"].is_null() && sent["cache_salt"].is_string(), "{sent}");
+        assert!(salts.insert(sent["cache_salt"].to_string()), "{market}");
+    }
+}
+
+#[tokio::test]
 async fn prompts_stay_off_relays_unless_a_public_market_is_named() {
     let mut bazaar = Bazaar::new(Setup { replays: true, ..Setup::default() }).await;
     for _ in 0..2 {

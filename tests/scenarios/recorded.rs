@@ -20,8 +20,8 @@ use crate::support::*;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Expect {
-    /// Input, cached and output tokens.
-    Billed(u64, u64, u64),
+    /// Input and output tokens.
+    Billed(u64, u64),
     /// The recording has no counts: output is counted by chunk, and input is estimated near the real 37.
     Counted(u64),
     Free(u16, FaultCode),
@@ -29,9 +29,9 @@ enum Expect {
 use Expect::*;
 
 const BOTH: [(&str, Expect); 5] = [
-    ("chat", Billed(37, 0, 24)),
+    ("chat", Billed(37, 24)),
     ("chat_stream", Counted(24)),
-    ("completions", Billed(4, 0, 8)),
+    ("completions", Billed(4, 8)),
     ("error_context_too_long", Free(400, FaultCode::EngineError)),
     ("error_context_too_long_stream", Free(400, FaultCode::EngineError)),
 ];
@@ -92,7 +92,7 @@ async fn buy(
 async fn replay(engine: &'static str, own: &[(&'static str, Expect)]) {
     let (mut world, playing) = (World::idle("1").await, Arc::default());
     world.toml = world.toml.replace(&world.engine.url, &player(engine, Arc::clone(&playing)).await);
-    world.reconfigure("\"test\"", "\"smollm2\"\ncached_input_price = \"0\"").await;
+    world.reconfigure("\"test\"", "\"smollm2\"").await;
     let (user, mut fees) = (world.customer(1).await, Amount::ZERO);
     let files = std::fs::read_dir(format!("{ROOT}/tests/fixtures/engines/{engine}")).unwrap();
     assert_eq!(files.count() / 3, BOTH.len() + own.len(), "every recording is played");
@@ -113,19 +113,17 @@ async fn replay(engine: &'static str, own: &[(&'static str, Expect)]) {
                 Err(error) => panic!("{engine}/{name}: {error}"),
                 Ok((Receipt { usage, fee, .. }, text)) => {
                     assert!(!text.is_empty() && !text.contains('\u{fffd}'), "{text}");
+                    assert_eq!(fee, micro((usage.input_tokens + 4 * usage.output_tokens).into()));
                     assert_eq!(
-                        fee,
-                        micro(
-                            (usage.input_tokens - usage.cached_tokens + 4 * usage.output_tokens)
-                                .into()
-                        )
+                        usage.cached_tokens, 0,
+                        "llama.cpp's count may be of another's prompt"
                     );
                     fees += fee;
                     match expected {
                         Counted(_) if (25..=40).contains(&usage.input_tokens) => {
                             Counted(usage.output_tokens)
                         }
-                        _ => Billed(usage.input_tokens, usage.cached_tokens, usage.output_tokens),
+                        _ => Billed(usage.input_tokens, usage.output_tokens),
                     }
                 }
             };
@@ -138,13 +136,13 @@ async fn replay(engine: &'static str, own: &[(&'static str, Expect)]) {
 #[tokio::test]
 async fn vllm_is_billed_as_it_counts() {
     let own = [
-        ("chat_length", Billed(37, 0, 3)),
-        ("chat_n2", Billed(37, 0, 28)),
-        ("chat_n2_stream_continuous_usage", Billed(37, 0, 28)),
-        ("chat_stream_continuous_usage", Billed(37, 0, 24)),
+        ("chat_length", Billed(37, 3)),
+        ("chat_n2", Billed(37, 28)),
+        ("chat_n2_stream_continuous_usage", Billed(37, 28)),
+        ("chat_stream_continuous_usage", Billed(37, 24)),
         ("chat_stream_token_ids", Counted(24)),
-        ("chat_stream_usage", Billed(37, 0, 24)),
-        ("completions_stream_usage", Billed(4, 0, 8)),
+        ("chat_stream_usage", Billed(37, 24)),
+        ("completions_stream_usage", Billed(4, 8)),
         ("error_bad_json", Free(400, FaultCode::EngineError)),
         ("error_max_tokens_too_large", Free(400, FaultCode::EngineError)),
         ("error_unknown_model", Free(404, FaultCode::ModelNotFound)),
@@ -155,14 +153,14 @@ async fn vllm_is_billed_as_it_counts() {
 #[tokio::test]
 async fn llama_cpp_is_billed_for_every_choice_or_not_asked() {
     let own = [
-        ("chat_length", Billed(37, 36, 3)),
+        ("chat_length", Billed(37, 3)),
         ("chat_n2", Free(400, FaultCode::InvalidRequest)),
-        ("chat_n2_stream_continuous_usage", Billed(37, 36, 48)),
-        ("chat_stream_continuous_usage", Billed(37, 36, 24)),
-        ("chat_stream_usage", Billed(37, 36, 24)),
-        ("completions_stream_usage", Billed(4, 3, 8)),
+        ("chat_n2_stream_continuous_usage", Billed(37, 48)),
+        ("chat_stream_continuous_usage", Billed(37, 24)),
+        ("chat_stream_usage", Billed(37, 24)),
+        ("completions_stream_usage", Billed(4, 8)),
         ("error_bad_json", Free(400, FaultCode::EngineError)),
-        ("error_max_tokens_too_large", Billed(37, 36, 2011)),
+        ("error_max_tokens_too_large", Billed(37, 2011)),
         ("error_unknown_model", Free(404, FaultCode::ModelNotFound)),
     ];
     replay("llamacpp", &own).await;

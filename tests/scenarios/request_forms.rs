@@ -61,7 +61,7 @@ async fn each_form_is_paid_for_and_reaches_the_engine_in_the_plain_one() {
         let sent = world.engine.bodies.lock().unwrap().pop().unwrap();
         let json: Value = serde_json::from_str(&sent).unwrap();
         assert_eq!((&json["max_tokens"], json["stream"] == true), (&json!(limit), stream));
-        assert!(!sent.contains("n_predict") && !sent.contains("900"), "{sent}");
+        assert!(!sent.contains("n_predict") && !sent.contains("MAX_TOKENS"), "{sent}");
     }
 }
 

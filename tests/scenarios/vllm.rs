@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use infertab_broker::{
-    Error,
+    Broker, Error, Receipt, Route,
     openai::types::{chat::ChatCompletionStreamOptions, completions::CreateCompletionRequestArgs},
     tuning::Parameters,
 };
-use infertab_protocol::{BILLING_HEADER, Outcome};
+use infertab_protocol::{Answer, BILLING_HEADER, Outcome};
 use serde_json::{Value, json};
 
-use crate::support::*;
+use crate::{flow::hear, support::*};
 
 const QUESTION: &str = "What is 2+2?";
 
@@ -36,9 +36,22 @@ fn installation() -> String {
     std::env::var("INFERTAB_TEST_VLLM").expect("run scripts/test --full, which installs vLLM")
 }
 
-/// Starts a gateway that launches vLLM, with `more` at the end of its file.
+/// vLLM's options in the compose file.
+fn deployed_options() -> Vec<String> {
+    let compose = std::fs::read_to_string(format!("{ROOT}/deploy/compose.yaml")).unwrap();
+    let options = compose.lines().filter_map(|line| line.trim().strip_prefix("- --"));
+    options.map(|option| format!("--{option}")).collect()
+}
+
+/// Starts a gateway that launches vLLM, with `more` at the end of its file. The model's answer counts
+/// as reasoning when a request sets `enable_thinking`.
 async fn launch(world: &mut World, port: u16, more: &str) -> Gateway {
-    let folder = installation();
+    let (folder, mut args) = (installation(), deployed_options());
+    args.extend(
+        ["--dtype=bfloat16", "--enforce-eager", "--reasoning-parser=qwen3"].map(String::from),
+    );
+    args.push(r#"--default-chat-template-kwargs={"enable_thinking":false}"#.into());
+    let args = json!(args);
     world.toml = world.toml.replace(
         &format!("engine_url = \"{}\"", world.engine.url),
         "cached_input_price = \"0.0000005\"",
@@ -49,7 +62,7 @@ async fn launch(world: &mut World, port: u16, more: &str) -> Gateway {
         command = ["{folder}/bin/python", "-m", "vllm.entrypoints.openai.api_server", "--model"]
         weights = "{folder}/model"
         max_model_len = 2048
-        args = ["--dtype", "bfloat16", "--enforce-eager"]
+        args = {args}
         [service.launch.env]
         VLLM_TARGET_DEVICE = "cpu"
         VLLM_CPU_KVCACHE_SPACE = "1"
@@ -77,12 +90,64 @@ async fn launch(world: &mut World, port: u16, more: &str) -> Gateway {
     gateway
 }
 
+/// Each request hides its tokens when it goes straight to vLLM, and is billed for them all.
+async fn buy_hidden_output(world: &World, user: &Broker, port: u16) -> Vec<Receipt> {
+    let thinking = json!({"enable_thinking": true});
+    let mut receipts = Vec::new();
+    for hiding in [
+        json!({"include_reasoning": false, "chat_template_kwargs": thinking, "min_tokens": 48}),
+        json!({"allowed_token_ids": [1]}),
+    ] {
+        let mut body = speech(hiding);
+        body["max_tokens"] = json!(48);
+        let direct = world.http.post(format!("http://127.0.0.1:{port}/v1/chat/completions"));
+        let (direct, mut shown) =
+            (Response::of(direct.json(&body)).await.json(), Answer::default());
+        shown.absorb(&direct["choices"]);
+        assert!(shown.is_empty() && direct["usage"]["completion_tokens"] == 48, "{direct}");
+        for stream in [false, true] {
+            body["stream"] = json!(stream);
+            let receipt = hear(world, user, &body).await.unwrap().receipt;
+            assert_eq!(receipt.usage.output_tokens, 48, "{body}");
+            receipts.push(receipt);
+        }
+    }
+    receipts
+}
+
+/// vLLM's own count of cache hits shows that it shares nothing between two wallets.
+async fn buy_from_two_caches(world: &World, owner: &Broker, port: u16) -> Vec<Receipt> {
+    let stranger = world.customer(2).await;
+    let secret = json!([{"role": "user", "content": "My door code is 4071. ".repeat(40)}]);
+    let mut body = speech(json!({"messages": secret, "max_tokens": 1}));
+    let hits = async || engine_metric(port, "vllm:prefix_cache_hits_total").await as u64;
+    let (before, mut receipts) = (hits().await, Vec::new());
+    for user in [owner, &stranger, owner] {
+        receipts.push(hear(world, user, &body).await.unwrap().receipt);
+    }
+    let cached: Vec<_> = receipts.iter().map(|receipt| receipt.usage.cached_tokens).collect();
+    assert!(cached[..2] == [0, 0] && cached[2] > 256, "{cached:?}");
+    eventually("vLLM has had only the owner's hit", async || hits().await == before + cached[2])
+        .await;
+
+    (body["stream"], body["max_tokens"], body["min_tokens"]) =
+        (json!(true), json!(900), json!(900));
+    let dropped = world.drop_after(owner, Route::Chat, &body, 3).await;
+    assert!(
+        dropped.outcome == Outcome::Cancelled && dropped.usage.cached_tokens >= cached[2],
+        "{dropped:?}"
+    );
+    receipts.push(dropped);
+    receipts
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs 6 GB of packages: run scripts/test --full"]
 async fn vllm_is_launched_and_its_answers_are_billed_as_it_counts_them() {
     let (mut world, port) = (World::idle("0.01").await, free_port());
     let mut gateway = launch(&mut world, port, "").await;
-    let client = world.client(&world.customer(1).await).await;
+    let user = world.customer(1).await;
+    let client = world.client(&user).await;
     let mut request = chat_request(QUESTION);
     request.temperature = Some(0.0);
 
@@ -119,6 +184,12 @@ async fn vllm_is_launched_and_its_answers_are_billed_as_it_counts_them() {
         engine_metric(port, "vllm:generation_tokens_total").await == generated as f64
     })
     .await;
+
+    receipts.extend(buy_hidden_output(&world, &user, port).await);
+    receipts.extend(buy_from_two_caches(&world, &user, port).await);
+    let tools = json!([{"type": "function", "function": {"name": "weather"}}]);
+    let with_tools = speech(json!({"tools": tools, "tool_choice": "auto", "max_tokens": 4}));
+    receipts.push(hear(&world, &user, &with_tools).await.unwrap().receipt);
 
     // vLLM itself refuses a limit above its context.
     request.max_completion_tokens = Some(5000);

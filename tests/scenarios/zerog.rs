@@ -115,6 +115,11 @@ async fn api_keys_have_distinct_ids_and_end_one_by_one_or_together() {
             .await
     };
     assert_eq!(statuses().await, [200; 4]);
+    let sent = zerog.world.engine.bodies.lock().unwrap().clone();
+    assert!(sent[0].contains("cache_salt") && sent.iter().all(|body| *body == sent[0]), "{sent:?}");
+    let mut adapted = hi();
+    adapted["lora_path"] = json!("another's");
+    assert_eq!(post(&zerog, &session["token"], adapted).await.status, 400);
     zerog.run(&["key", "revoke", provider, &keys[1]["id"].to_string()]).await;
     assert_eq!(statuses().await, [200, 401, 200, 200]);
     assert_eq!(zerog.run(&["key", "list", provider]).await.as_array().unwrap().len(), 2);

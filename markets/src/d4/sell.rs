@@ -65,7 +65,7 @@ fn plan(stand: &Stand, offer: &Offer, event: &Event) -> Result<Plan, Error> {
         }
     };
     let request = stand.counter.check(&offer.service, route, json!(args).to_string().as_bytes())?;
-    let (each, prompt) = (offer.token_msat, request.bounds.likely_input + TEMPLATE_TOKENS);
+    let (each, prompt) = (offer.token_msat, Offer::prompt_tokens(&request) + TEMPLATE_TOKENS);
     let affordable = call.max_total_cost.0.checked_div(each.0).unwrap_or(u64::MAX);
     let limit = request.limit.min(affordable.saturating_sub(prompt) / request.choices.max(1));
     args.retain(|name, _| !["max_completion_tokens", "n_predict"].contains(&name.as_str()));

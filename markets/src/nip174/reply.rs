@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use infertab_protocol::{Fault, RECEIPT_HEADER, sse};
+use infertab_protocol::{Answer, Fault, RECEIPT_HEADER, sse};
 use infertab_provider::Delivery;
 use nostr::event::Event;
 use serde_json::{Value, json};
@@ -133,22 +133,29 @@ impl<'a> Outbox<'a> {
         form: Form,
     ) -> Result<(), Error> {
         let (mut text, mut flushed, mut pause) = (String::new(), Instant::now(), FIRST_FLUSH);
+        let (mut answer, mut has_delivered) = (Answer::default(), false);
         loop {
             let due = flushed + if text.is_empty() { KEEP_ALIVE } else { pause };
             let next =
                 if Instant::now() < due { timeout_at(due, events.recv()).await.ok() } else { None };
             match next {
                 None => {
-                    self.send(writer.write(&std::mem::take(&mut text), false)?).await?;
+                    let piece = writer.write(&std::mem::take(&mut text), false)?;
+                    if let Err(error) = self.send(piece).await {
+                        return unpublished(error, has_delivered);
+                    }
+                    has_delivered = has_delivered || !answer.is_empty();
                     (flushed, pause) = (Instant::now(), (pause * 5 / 4).min(LONGEST_FLUSH));
                 }
                 Some(None) => return Err(Error::Peer("the answer broke off".into())),
                 Some(Some(sse::Event::Data(data))) if data == sse::DONE => {
-                    return self.send(writer.write(&text, true)?).await;
+                    let sent = self.send(writer.write(&text, true)?).await;
+                    return sent.or_else(|error| unpublished(error, has_delivered));
                 }
                 Some(Some(sse::Event::Data(data))) => {
                     let chunk: Value = serde_json::from_str(&data).unwrap_or_default();
                     chat::unless_error(&chunk)?;
+                    answer.absorb(&chunk["choices"]);
                     text += &if form.text { chat::text_of(&chunk) } else { format!("{chunk}\n") };
                 }
                 Some(Some(sse::Event::Comment(comment))) => {
@@ -161,4 +168,13 @@ impl<'a> Outbox<'a> {
             }
         }
     }
+}
+
+/// A client can run a stream into a relay's limits, so one that has begun is not refunded for that.
+fn unpublished(error: Error, has_delivered: bool) -> Result<(), Error> {
+    if !has_delivered {
+        return Err(error);
+    }
+    tracing::warn!("the rest of a streamed answer is unsent: {error}");
+    Ok(())
 }

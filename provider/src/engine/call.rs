@@ -8,7 +8,7 @@ use infertab_protocol::{Fault, Route};
 use reqwest::{Response, header::CONTENT_TYPE};
 
 use super::{
-    Adapter, Upstream, adapter,
+    Adapter, Fields, Upstream, adapter,
     errors::{self, ended_early, failure},
     facts::Kind,
     room,
@@ -25,7 +25,7 @@ pub(crate) enum Output {
 
 /// Dropping it hangs up, which cancels the request.
 pub(crate) struct Stream {
-    first: Option<Bytes>,
+    unread: Bytes,
     response: Response,
     silence: Duration,
     _load: Arc<()>,
@@ -52,6 +52,12 @@ impl Call<'_> {
             return Err(Failure::Unserved(adapter::unsupported()));
         }
         let mut result = self.attempt(&body).await;
+        if let Err(Failure::Final(refusal)) = &result
+            && let Some(unsalted) = self.unsalted(&body, refusal)
+        {
+            body = unsalted;
+            result = self.attempt(&body).await;
+        }
         for _ in 0..MAX_REFITS {
             let Err(Failure::Final(refusal)) = &result else { break };
             let Some(lower) = room::refit(self.upstream, self.route, &body, refusal).await else {
@@ -63,6 +69,15 @@ impl Call<'_> {
         result
     }
 
+    /// Some servers refuse every field that they do not know. Their cached counts are never shown.
+    fn unsalted(&self, body: &[u8], refusal: &Fault) -> Option<Bytes> {
+        let names_salt = refusal.status < 500 && refusal.message.contains("cache_salt");
+        let body = (names_salt && self.upstream.kind() == Kind::Other).then_some(body)?;
+        let mut fields: Fields = serde_json::from_slice(body).ok()?;
+        fields.remove("cache_salt");
+        Some(fields.to_json().into())
+    }
+
     async fn attempt(&self, body: &Bytes) -> Result<Output, Failure> {
         let load = self.upstream.load.clone();
         let mut response = self.send(body).await.map_err(|error| self.no_reply(&error))?;
@@ -72,12 +87,13 @@ impl Call<'_> {
             .get(CONTENT_TYPE)
             .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
         if status.is_success() && is_stream {
-            let mut stream = Stream { first: None, response, silence: self.silence, _load: load };
-            let first = stream.next().await.map_err(Failure::Final)?;
-            if first.is_empty() {
+            let mut stream =
+                Stream { unread: Bytes::new(), response, silence: self.silence, _load: load };
+            stream.unread = stream.receive().await.map_err(Failure::Final)?;
+            if stream.unread.is_empty() {
                 return Err(Failure::Final(ended_early()));
             }
-            return Ok(Output::Stream(Stream { first: Some(first), ..stream }));
+            return Ok(Output::Stream(stream));
         }
         let body = self.read(&mut response).await.map_err(Failure::Final)?;
         if status.is_success() {
@@ -87,8 +103,15 @@ impl Call<'_> {
         tracing::warn!(engine = self.upstream.origin, %status, "the engine refused a request");
         let fault = errors::refusal(status.as_u16(), &body);
         Err(match (status.as_u16(), fault.status) {
-            (401 | 403, _) => Failure::Unserved(failure("it refused the provider's key")),
+            (401 | 403, _) => {
+                self.upstream.doubt();
+                Failure::Unserved(failure("it refused the provider's key"))
+            }
             (404, _) if self.adapter.is_some() => Failure::Unserved(fault),
+            (404, _) => {
+                self.upstream.doubt();
+                Failure::Final(fault)
+            }
             (_, 429 | 503) => Failure::Unserved(fault),
             _ => Failure::Final(fault),
         })
@@ -136,12 +159,17 @@ impl Call<'_> {
 }
 
 impl Stream {
-    /// The next bytes, or none when the connection has ended, in whatever way. Only the meter can
-    /// tell whether the answer was finished by then.
-    pub(crate) async fn next(&mut self) -> Result<Bytes, Fault> {
-        if let Some(first) = self.first.take() {
-            return Ok(first);
+    /// The next bytes, to the end of a line at most, or none when the connection has ended, in
+    /// whatever way. Only the meter can tell whether the answer was finished by then.
+    pub(crate) async fn line(&mut self) -> Result<Bytes, Fault> {
+        if self.unread.is_empty() {
+            self.unread = self.receive().await?;
         }
+        let end = self.unread.iter().position(|byte| *byte == b'\n').map(|end| end + 1);
+        Ok(self.unread.split_to(end.unwrap_or(self.unread.len())))
+    }
+
+    async fn receive(&mut self) -> Result<Bytes, Fault> {
         loop {
             match self.response.chunk().await {
                 Ok(Some(bytes)) if bytes.is_empty() => {}

@@ -21,11 +21,22 @@ const HOPELESS: [&str; 14] = [
     "must be base64 encoded",
 ];
 
+/// After these words, llama.cpp and Ollama quote the output that they could not parse.
+const BEFORE_OUTPUT: [&str; 4] =
+    ["Failed to parse input", "Invalid diff", "last read", "error parsing tool call"];
+const FREE: &str = "the engine failed, and nothing was charged: ";
+
 pub(crate) fn failure(reason: &str) -> Fault {
-    Fault::new(
-        FaultCode::EngineError,
-        format!("the engine failed, and nothing was charged: {reason}"),
-    )
+    Fault::new(FaultCode::EngineError, format!("{FREE}{reason}"))
+}
+
+/// Why the engine failed, with no word on the price.
+pub(crate) fn reason_of(failure: &Fault) -> &str {
+    failure.message.strip_prefix(FREE).unwrap_or(&failure.message)
+}
+
+pub(super) fn invalid(reason: String) -> Fault {
+    Fault::new(FaultCode::InvalidRequest, reason)
 }
 
 pub(crate) fn ended_early() -> Fault {
@@ -48,7 +59,10 @@ pub(super) fn refusal(status: u16, body: &[u8]) -> Fault {
         502 => 503,
         _ => 502,
     };
-    with_status(status, &said.message)
+    // An error is free, so it must not hold the answer.
+    let quotes =
+        BEFORE_OUTPUT.iter().filter_map(|words| Some(said.message.find(words)? + words.len()));
+    with_status(status, &said.message[..quotes.min().unwrap_or(said.message.len())])
 }
 
 /// An error that comes after a 200, with the status that it would have had in `code`.

@@ -12,17 +12,30 @@ pub(super) enum Kind {
     Other,
 }
 
+impl Kind {
+    pub(super) fn is_vllm_or_sglang(self) -> bool {
+        matches!(self, Self::Vllm | Self::Sglang)
+    }
+}
+
 pub(super) struct Facts {
     /// The entries of `/v1/models`.
     models: Vec<Value>,
     /// From llama.cpp's `/props`.
     props: ModelCard,
+    /// Whether that route refused the key.
+    pub(super) is_locked: bool,
 }
 
 impl Facts {
     pub(super) fn of_models(mut list: Value) -> Option<Self> {
-        let models = std::mem::take(list.get_mut("data")?.as_array_mut()?);
-        Some(Self { models, props: ModelCard::default() })
+        let models = match list.get_mut("data")?.take() {
+            Value::Array(models) => models,
+            // Ollama, before it has any model.
+            Value::Null => Vec::new(),
+            _ => return None,
+        };
+        Some(Self { models, props: ModelCard::default(), is_locked: false })
     }
 
     pub(super) fn add_props(&mut self, props: &Value) {
@@ -46,6 +59,19 @@ impl Facts {
 
     pub(super) fn first_model(&self) -> Option<&str> {
         self.models.first()?["id"].as_str()
+    }
+
+    pub(super) fn names(&self) -> Vec<String> {
+        self.models.iter().filter_map(|model| Some(model["id"].as_str()?.into())).collect()
+    }
+
+    /// Ollama adds a tag to a name that has none, and llama.cpp has aliases.
+    pub(super) fn lists(&self, name: &str) -> bool {
+        let tagged = format!("{name}:latest");
+        self.models.iter().any(|model| {
+            let mut aliases = model["aliases"].as_array().into_iter().flatten();
+            model["id"] == name || model["id"] == tagged || aliases.any(|alias| alias == name)
+        })
     }
 
     /// A server with one model, adapters aside, may list it under any name.

@@ -1,31 +1,40 @@
 //! Talks to a service's model servers.
 
+mod access;
 mod adapter;
+mod cache;
 mod call;
 mod errors;
 mod facts;
 mod fields;
+mod history;
 mod launch;
 mod prepare;
 mod probe;
 mod room;
+mod rules;
 mod upstream;
+mod weight;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 pub(crate) use adapter::Adapter;
 use bytes::Bytes;
+pub(crate) use cache::Caching;
 use call::{Call, Failure};
 pub(crate) use call::{Output, Stream};
-pub(crate) use errors::{ended_early, error_in_answer, failure};
+pub(crate) use errors::{ended_early, error_in_answer, failure, reason_of};
 pub(crate) use fields::Fields;
+use history::History;
+pub(crate) use history::Prefixes;
 use infertab_bindings::platform;
 use infertab_protocol::{Fault, ModelCard, Request, Route};
 pub(crate) use launch::Supervisor;
 use prepare::Target;
-pub(crate) use prepare::{ShownUsage, unmeterable};
+pub(crate) use prepare::{Prepared, ShownUsage, unmeterable};
 pub use probe::probe_engine;
 pub(crate) use upstream::Upstream;
+pub(crate) use weight::check_weight;
 
 use crate::{
     Error,
@@ -39,6 +48,7 @@ pub(crate) struct Engine {
     /// What the provider's file says of the model.
     configured: ModelCard,
     silence: Duration,
+    history: History,
 }
 
 /// Every server of the provider. Services that share one also share its checks and its load.
@@ -77,17 +87,26 @@ impl Engine {
             known.entry((url.clone(), key.clone())).or_insert_with(new).clone()
         };
         let upstreams: Vec<_> = urls.map(upstream).collect();
+        upstreams.iter().for_each(|upstream| upstream.expect(&service.model));
         futures::future::join_all(upstreams.iter().map(|upstream| upstream.check())).await;
         let supervisors = service.launches.iter().zip(&upstreams).map(|(launch, upstream)| {
             Supervisor::start(service, launch, adapters, upstream.clone())
         });
         let supervisors = supervisors.collect::<Result<_, _>>()?;
         let (model, configured) = (service.model.clone(), service.card());
-        Ok((Self { upstreams, model, configured, silence: *silence }, supervisors))
+        let history = History::default();
+        Ok((Self { upstreams, model, configured, silence: *silence, history }, supervisors))
     }
 
+    /// How many servers are up, take the key and have the model.
     pub(crate) fn healthy(&self) -> usize {
-        self.upstreams.iter().filter(|upstream| upstream.is_healthy()).count()
+        self.upstreams.iter().filter(|upstream| upstream.obstacle(&self.model).is_none()).count()
+    }
+
+    /// Why the first server would fail a sale, when all would.
+    pub(crate) fn obstacle(&self) -> Option<&'static str> {
+        let obstacles = self.upstreams.iter().map(|upstream| upstream.obstacle(&self.model));
+        obstacles.reduce(|first, next| next.and(first)).unwrap_or(Some("is down"))
     }
 
     /// What the servers said of the model at their last checks.
@@ -100,19 +119,19 @@ impl Engine {
         upstream.card(&self.model)?.context_length
     }
 
-    /// The body to send, or a refusal when the engine could not say what it used.
+    /// The body to send, or a refusal of what could not be billed.
     pub(crate) fn prepare(
         &self,
         body: &[u8],
         request: &Request,
         model: &str,
-    ) -> Result<(Bytes, ShownUsage), Fault> {
+    ) -> Result<Prepared, Fault> {
         let target = |upstream: &Arc<Upstream>| Target {
             kind: upstream.kind(),
             context: self.context_of(upstream),
         };
         let targets: Vec<_> = self.upstreams.iter().map(target).collect();
-        prepare::prepare(body, request, model, &targets).map(|(body, shown)| (body.into(), shown))
+        prepare::prepare(body, request, model, &targets)
     }
 
     /// Tries the servers, the healthy and least busy first, until one has taken the request.
@@ -124,7 +143,7 @@ impl Engine {
     ) -> Result<Output, Fault> {
         let mut order: Vec<&Arc<Upstream>> = self.upstreams.iter().collect();
         order.sort_by_cached_key(|upstream| {
-            (!upstream.is_healthy(), Arc::strong_count(&upstream.load))
+            (upstream.obstacle(&self.model).is_some(), Arc::strong_count(&upstream.load))
         });
         let largest = order.iter().filter_map(|upstream| self.context_of(upstream)).max();
         let (mut fault, mut needs_largest) = (None::<Fault>, false);

@@ -1,12 +1,12 @@
 //! The few changes that the gateway makes to a request. No I/O.
 
 use infertab_protocol::{
-    Fault, FaultCode, Request, Route,
+    Fault, Request, Route,
     form::{self, CHOICE_FIELDS, LIMIT_FIELDS},
 };
 use serde_json::{Value, json};
 
-use super::{Fields, facts::Kind};
+use super::{Fields, errors::invalid, facts::Kind, rules};
 
 /// The usage that the customer asked to see in a stream.
 #[derive(Clone, Copy, Debug, Default)]
@@ -17,6 +17,14 @@ pub(crate) struct ShownUsage {
     pub(crate) hide_timings: bool,
 }
 
+/// A request as the engine is to get it.
+pub(crate) struct Prepared {
+    pub(crate) fields: Fields,
+    pub(crate) shown: ShownUsage,
+    /// How many answers to each prompt it asks for.
+    pub(crate) answers_each: u64,
+}
+
 /// A server that the body may go to.
 #[derive(Clone, Copy)]
 pub(super) struct Target {
@@ -25,27 +33,27 @@ pub(super) struct Target {
     pub(super) context: Option<u64>,
 }
 
-/// The body for the engine: the customer's, with the model, an output limit and usage reports.
+/// The customer's body within the rules, with the model, an output limit and usage reports.
 /// Whatever decides the cost is written in the one form that all engines read alike.
 pub(super) fn prepare(
     body: &[u8],
     request: &Request,
     model: &str,
     targets: &[Target],
-) -> Result<(String, ShownUsage), Fault> {
+) -> Result<Prepared, Fault> {
     let llama_cpp = targets.iter().any(|target| target.kind == Kind::LlamaCpp);
     if llama_cpp && request.choices > 1 && (!request.stream || request.prompts > 1) {
         return Err(unmeterable());
     }
     let mut fields: Fields = serde_json::from_slice(form::without_mark(body))
         .map_err(|error| invalid(error.to_string()))?;
-    fields.retain(|name| !is_lookalike(name));
+    let kinds: Vec<_> = targets.iter().map(|target| target.kind).collect();
+    rules::apply(&mut fields, request, &kinds)?;
     fields.set("model", &json!(model));
+    let answers_each = CHOICE_FIELDS.iter().filter_map(|name| form::count(&fields.get(name))).max();
     if request.route != Route::Embedding {
-        for name in CHOICE_FIELDS {
-            let count = form::count(&fields.get(name));
-            fields.put(name, count);
-        }
+        CHOICE_FIELDS.iter().for_each(|name| fields.remove(name));
+        fields.put("n", answers_each);
         write_limit(&mut fields, request, targets);
     }
     let shown = match request.stream {
@@ -57,15 +65,7 @@ pub(super) fn prepare(
             ShownUsage::default()
         }
     };
-    Ok((fields.to_json(), shown))
-}
-
-/// Ollama matches keys without regard to case, so it would obey a `Max_Tokens` that nobody priced.
-fn is_lookalike(name: &str) -> bool {
-    // Through upper case, so that `ſ` is an `s`, as it is to Go.
-    let folded = name.to_uppercase().to_lowercase();
-    let others = ["model", "stream", "stream_options"];
-    folded != name && [LIMIT_FIELDS, CHOICE_FIELDS, others].as_flattened().contains(&&*folded)
+    Ok(Prepared { fields, shown, answers_each: answers_each.unwrap_or(1) })
 }
 
 fn write_limit(fields: &mut Fields, request: &Request, targets: &[Target]) {
@@ -74,9 +74,8 @@ fn write_limit(fields: &mut Fields, request: &Request, targets: &[Target]) {
         && form::flag(&fields.get("echo")) == Some(true)
         && targets.iter().all(|target| target.kind == Kind::Vllm);
     // These refuse a limit above their context, and stop at the context by themselves.
-    let strict_context = |target: &Target| {
-        target.context.filter(|_| matches!(target.kind, Kind::Vllm | Kind::Sglang))
-    };
+    let strict_context =
+        |target: &Target| target.context.filter(|_| target.kind.is_vllm_or_sglang());
     let contexts: Option<Vec<u64>> = targets.iter().map(strict_context).collect();
     let context = contexts.and_then(|contexts| contexts.into_iter().max());
     let limit = match (context.filter(|context| *context <= request.limit), request.route) {
@@ -105,8 +104,10 @@ fn ask_for_stream(fields: &mut Fields, llama_cpp: bool) -> Result<ShownUsage, Fa
     // A stream that stands in for a whole answer must end with the usage that one has.
     let stands_in = !is_on(&fields.get("stream"));
     let mut options = if stands_in { Value::Null } else { fields.get("stream_options") };
-    if !options.is_null() && !options.is_object() {
-        return Err(invalid("`stream_options` must be an object".into()));
+    match &mut options {
+        Value::Null => {}
+        Value::Object(options) => options.retain(|name, _| !rules::is_lookalike(name)),
+        _ => return Err(invalid("`stream_options` must be an object".into())),
     }
     let at_end = stands_in || is_on(&options["include_usage"]);
     let continuous = at_end && is_on(&options["continuous_usage_stats"]);
@@ -120,10 +121,6 @@ fn ask_for_stream(fields: &mut Fields, llama_cpp: bool) -> Result<ShownUsage, Fa
         fields.set("timings_per_token", &json!(true));
     }
     Ok(ShownUsage { at_end, continuous, hide_timings })
-}
-
-fn invalid(reason: String) -> Fault {
-    Fault::new(FaultCode::InvalidRequest, reason)
 }
 
 /// llama.cpp counts only the first choice of a whole response, and the first prompt of a batch.
@@ -142,7 +139,7 @@ mod tests {
     fn sent(route: Route, body: &Value, default: u64, targets: &[Target]) -> Value {
         let body = body.to_string();
         let request = Request::parse(route, body.as_bytes(), default as u32).unwrap();
-        let prepared = prepare(body.as_bytes(), &request, "m", targets).unwrap().0;
+        let prepared = prepare(body.as_bytes(), &request, "m", targets).unwrap().fields.to_json();
         let mut sent: Value = serde_json::from_str(&prepared).unwrap();
         assert_eq!(sent.as_object_mut().unwrap().remove("model").unwrap(), "m");
         sent
@@ -210,9 +207,12 @@ mod tests {
         {
             let mut request = Request::parse(Route::Chat, body.as_bytes(), 9).unwrap();
             request.stream = true;
-            let (sent, shown) = prepare(body.as_bytes(), &request, "m", &[VLLM]).unwrap();
-            let sent: Value = serde_json::from_str(&sent).unwrap();
-            assert_eq!((&sent["stream"], shown.at_end), (&json!(true), at_end), "{body}");
+            let sent = prepare(body.as_bytes(), &request, "m", &[VLLM]).unwrap();
+            assert_eq!(
+                (sent.fields.get("stream"), sent.shown.at_end),
+                (json!(true), at_end),
+                "{body}"
+            );
         }
     }
 }

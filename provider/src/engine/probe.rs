@@ -12,7 +12,11 @@ pub async fn probe_engine(
     url: &Url,
     model: Option<&str>,
 ) -> reqwest::Result<Option<(String, ModelCard)>> {
-    let facts = Upstream::new(http, url.as_str(), None).ask_facts().await?;
+    let facts = match Upstream::new(http, url.as_str(), None).ask_facts().await {
+        // It wants a key.
+        Err(error) if error.is_status() => None,
+        facts => facts?,
+    };
     Ok(facts.and_then(|facts| {
         let name = model.or(facts.first_model())?;
         Some((name.into(), facts.card(name)))

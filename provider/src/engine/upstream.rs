@@ -1,6 +1,7 @@
 //! One model server, and whether it is well.
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -13,10 +14,13 @@ use reqwest::{Method, RequestBuilder};
 use serde_json::Value;
 use tokio::time::sleep;
 
-use super::facts::{Facts, Kind};
+use super::{
+    access::{self, Access},
+    facts::{Facts, Kind},
+};
 
 const CHECK_EVERY: Duration = Duration::from_secs(2);
-const CHECK_LIMIT: Duration = Duration::from_secs(5);
+pub(super) const CHECK_LIMIT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Upstream {
     http: reqwest::Client,
@@ -29,6 +33,10 @@ pub(crate) struct Upstream {
     healthy: AtomicBool,
     /// From the last check that got any.
     facts: Mutex<Option<Facts>>,
+    /// For the model of each service that uses it.
+    access: Mutex<BTreeMap<String, Access>>,
+    /// Whether a sale was refused for its key or its model since the last check.
+    in_doubt: AtomicBool,
 }
 
 impl Upstream {
@@ -43,6 +51,8 @@ impl Upstream {
             load: Arc::default(),
             healthy: false.into(),
             facts: Mutex::default(),
+            access: Mutex::default(),
+            in_doubt: false.into(),
         }
     }
 
@@ -55,23 +65,28 @@ impl Upstream {
         format!("{}/{path}", self.url.strip_suffix("/v1").unwrap_or(&self.url))
     }
 
-    /// Null when the reply is an error or no JSON.
+    /// Null when the reply is no JSON, or an error other than a refusal of the key.
     async fn ask(request: RequestBuilder) -> reqwest::Result<Value> {
-        Ok(match request.timeout(CHECK_LIMIT).send().await?.error_for_status() {
-            Ok(response) => response.json().await.unwrap_or_default(),
-            Err(_) => Value::Null,
-        })
+        match request.timeout(CHECK_LIMIT).send().await?.error_for_status() {
+            Ok(response) => Ok(response.json().await.unwrap_or_default()),
+            Err(error) if refuses_key(&error) => Err(error),
+            Err(_) => Ok(Value::Null),
+        }
     }
 
     pub(super) async fn models(&self) -> reqwest::Result<Value> {
         Self::ask(self.request(Method::GET, format!("{}/models", self.url))).await
     }
 
-    /// What the server says of itself now, if it lists any models.
+    /// What the server says of itself now, if it has a list of models.
     pub(super) async fn ask_facts(&self) -> reqwest::Result<Option<Facts>> {
         let Some(mut facts) = Facts::of_models(self.models().await?) else { return Ok(None) };
+        // llama.cpp lists its models to anyone, and wants the key here.
         if facts.kind() == Kind::LlamaCpp {
-            facts.add_props(&Self::ask(self.request(Method::GET, self.beside("props"))).await?);
+            match Self::ask(self.request(Method::GET, self.beside("props"))).await {
+                Err(error) if refuses_key(&error) => facts.is_locked = true,
+                props => facts.add_props(&props?),
+            }
         }
         Ok(Some(facts))
     }
@@ -99,6 +114,27 @@ impl Upstream {
         self.facts.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    fn access(&self) -> MutexGuard<'_, BTreeMap<String, Access>> {
+        self.access.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Has the checks also look for `model`.
+    pub(super) fn expect(&self, model: &str) {
+        self.access().entry(model.into()).or_insert(Access::Listed);
+    }
+
+    /// Why a sale of `model` would fail here.
+    pub(super) fn obstacle(&self, model: &str) -> Option<&'static str> {
+        match self.is_healthy() {
+            true => self.access().get(model)?.obstacle(),
+            false => Some("is down"),
+        }
+    }
+
+    pub(super) fn doubt(&self) {
+        self.in_doubt.store(true, Relaxed);
+    }
+
     pub(super) fn kind(&self) -> Kind {
         self.facts().as_ref().map_or(Kind::Other, Facts::kind)
     }
@@ -122,11 +158,44 @@ impl Upstream {
         let health = self.request(Method::GET, self.beside("health")).timeout(CHECK_LIMIT);
         let healthy = health.send().await.is_ok_and(|reply| !reply.status().is_server_error());
         // Each time, since a restart with another context can fall between two checks.
-        if healthy && let Ok(Some(facts)) = self.ask_facts().await {
-            *self.facts() = Some(facts);
+        if healthy {
+            self.check_access().await;
         }
         self.set_healthy(healthy);
         healthy
+    }
+
+    /// A list that names the model settles it, unless a request has failed. Otherwise a request does.
+    async fn check_access(&self) {
+        let names = || self.facts().as_ref().map(Facts::names).unwrap_or_default();
+        let (before, asked) = (names(), self.ask_facts().await);
+        let is_locked = match &asked {
+            Ok(facts) => facts.as_ref().is_some_and(|facts| facts.is_locked),
+            Err(error) => refuses_key(error),
+        };
+        if let Ok(Some(facts)) = asked {
+            *self.facts() = Some(facts);
+        }
+        let (listed, in_doubt) = (names(), self.in_doubt.swap(false, Relaxed));
+        let models = self.access().clone();
+        for (model, last) in models {
+            let is_listed =
+                !is_locked && self.facts().as_ref().is_some_and(|facts| facts.lists(&model));
+            let is_settled = !in_doubt && last.obstacle().is_none();
+            let is_unchanged = last == Access::Tried && self.is_healthy() && listed == before;
+            let tried = match is_settled && (is_listed || is_unchanged) {
+                true => Some(Access::Tried),
+                false => access::try_model(self, &model).await,
+            };
+            let access = match tried {
+                Some(Access::Tried) if is_listed => Access::Listed,
+                tried => tried.unwrap_or(last),
+            };
+            if access != last {
+                access.log(&self.origin, &model, &listed);
+            }
+            self.access().insert(model, access);
+        }
     }
 
     pub(crate) async fn keep_checking(&self) {
@@ -135,4 +204,8 @@ impl Upstream {
             self.check().await;
         }
     }
+}
+
+fn refuses_key(error: &reqwest::Error) -> bool {
+    error.status().is_some_and(|status| matches!(status.as_u16(), 401 | 403))
 }

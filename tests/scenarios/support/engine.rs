@@ -58,8 +58,9 @@ impl Engine {
 }
 
 async fn models(State(engine): State<Engine>) -> Json<Value> {
-    let names =
-        [json!("it's $(touch x)")].into_iter().chain(engine.adapters.lock().unwrap().clone());
+    let names = [json!("it's $(touch x)"), json!("test")]
+        .into_iter()
+        .chain(engine.adapters.lock().unwrap().clone());
     Json(json!({"data": names.map(|id| json!({"id": id})).collect::<Vec<_>>()}))
 }
 
@@ -110,7 +111,6 @@ async fn chat(State(engine): State<Engine>, body: String) -> Response {
         "refuse" => return (StatusCode::BAD_REQUEST, Json(error)).into_response(),
         "garbage" => return "<html>".into_response(),
         "slow" => tokio::time::sleep(Duration::from_millis(30)).await,
-        "cached" => usage["prompt_tokens_details"] = json!({"cached_tokens": 6}),
         "a second" => tokio::time::sleep(Duration::from_secs(1)).await,
         "tool" => {
             let function = json!({"name": "search", "arguments": json!({"query": "word ".repeat(100)}).to_string()});
@@ -133,6 +133,12 @@ async fn chat(State(engine): State<Engine>, body: String) -> Response {
     let events = async_stream::stream! {
         let _open = open;
         let text = if prompt == "escape" { "\u{1b}[2J\u{9b}wiped" } else { ANSWER };
+        if prompt == "die" {
+            let role = json!([{"index": 0, "delta": {"role": "assistant"}}]);
+            yield Ok(format!("data: {}\n\n", envelope("chat.completion.chunk", role)));
+            tokio::time::sleep(Duration::from_millis(8)).await;
+            yield Err(io::Error::other("killed before its first word"));
+        }
         if let Some(call) = message["tool_calls"].get(0) {
             let (start, end) = call["function"]["arguments"].as_str().unwrap().split_at(9);
             let opening = json!({"index": 0, "id": "1", "type": "function", "function": {"name": "search", "arguments": start}});
@@ -154,8 +160,6 @@ async fn chat(State(engine): State<Engine>, body: String) -> Response {
                 let chunk = envelope("chat.completion.chunk", json!([{"index": 0, "delta": {"content": "word ".repeat(4000)}}]));
                 yield Ok(format!("data: {chunk}\n\n"));
             },
-            "die" => yield Err(io::Error::other("killed")),
-            "error event" => yield Ok(format!("data: {error}\n\n")),
             _ => {}
         }
         if request["stream_options"]["include_usage"] == true {

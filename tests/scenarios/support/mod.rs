@@ -32,7 +32,7 @@ pub(crate) use proxy::Proxy;
 pub(crate) use relay::{Relay, Relayed, block_number, log_range, ten_blocks};
 pub(crate) use rivals::Rival;
 pub(crate) use safe::Safe;
-pub(crate) use scripted::Scripted;
+pub(crate) use scripted::{Scripted, finished, stalled};
 pub(crate) use talker::{TOKEN, speech};
 pub(crate) use tee::{Tee, sample};
 pub(crate) use wire::{Break, Wire};

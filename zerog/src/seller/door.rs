@@ -141,6 +141,10 @@ impl Tender for Customer {
         self.id
     }
 
+    fn payer(&self) -> B256 {
+        infertab_protocol::keccak256(format!("0G {}", self.user))
+    }
+
     fn prices(&self) -> Prices {
         self.stand.till.config.prices()
     }
