@@ -1,27 +1,27 @@
 //! Turns the vouchers in the book into earnings.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
 use alloy::{primitives::TxHash, providers::Provider};
-use futures::{StreamExt, TryStreamExt, stream};
-use infertab_bindings::{Chain, Mined, Wallet, abi, abi::InferenceServing};
-use infertab_protocol::{Address, Amount};
+use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use infertab_bindings::{Chain, Head, Mined, Rpc, Wallet, abi, abi::InferenceServing};
+use infertab_protocol::{Address, Amount, B256};
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    Error, Till, book::Scope, config::seconds, metrics, sender::Sender, till::View, watch::Watch,
+    Error, Till,
+    account::{Account, BATCH, ROW_GAS, Row, amount_and_gas},
+    book::{IncomeMark, Scope},
+    config::seconds,
+    metrics,
+    sender::Sender,
+    till::View,
+    watch::Watch,
 };
 
-const BATCH: usize = 50;
 const READS_AT_ONCE: usize = 8;
-/// Rough gas figures, for deciding what is worth it.
-const TRANSACTION_GAS: u64 = 30_000;
-const FIRST_ROW_GAS: u64 = 48_000;
-const ROW_GAS: u64 = 22_000;
 const PAYOUT_GAS: u64 = 60_000;
-/// How many of one user's grants are claimed at a loss before the rest are given up.
-const DUST_ROWS: usize = 8;
 
 /// What a round of claims did.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -39,18 +39,12 @@ pub struct ClaimReport {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Round {
-    /// Only what is worth its gas.
+    /// Only what is worth many times its gas.
     Routine,
-    /// What is about to get out of reach, whatever it is worth.
+    /// What could get out of reach, as [`Account::review`] picks it.
     Urgent,
     /// Everything, on the operator's word.
     All,
-}
-
-struct Row {
-    claim: InferenceServing::Claim,
-    due: Amount,
-    gas: u64,
 }
 
 /// Pays all of a provider's earnings out to `to`, and returns how much that was.
@@ -98,17 +92,27 @@ impl Till {
         self.book.with_wallet(&self.name, async { Ok(sender.call_at(to, call).await?) }).await
     }
 
-    /// Claims at the routine interval, and at once when a refund or the end of a grant would put
-    /// fees out of reach.
+    /// The price of gas on `rpc`'s chain, for telling whether a transaction pays for itself. It is
+    /// zero where the operator has set `gas_multiple` to zero.
+    pub async fn gas_price(&self, rpc: &Rpc) -> Result<Amount, Error> {
+        if self.claims.gas_multiple == 0 {
+            return Ok(Amount::ZERO);
+        }
+        let price = rpc.node().get_gas_price().await.map_err(|error| rpc.explain(error))?;
+        Ok(Amount::from_units(price))
+    }
+
+    /// Claims at the routine interval, and sooner when a refund or the end of a grant would put
+    /// fees out of reach. While the book has nothing to claim or pay out, it makes no RPC call.
     pub(crate) async fn keep_claiming(&self, wallet: &dyn Wallet, watch: &Watch) {
-        let (mut last_routine, mut setbacks) = (Instant::now(), 0);
+        let (mut last_routine, mut setbacks, mut paid_out) = (Instant::now(), 0, None);
         let longest_pause =
             Duration::from_secs(60).min(Duration::from_secs(self.chain.lock_time()) / 10);
         loop {
             sleep(watch.poll().max(longest_pause.min(Duration::from_secs(setbacks)))).await;
             let routine = last_routine.elapsed() >= seconds(self.claims.interval_seconds);
-            match self.claim_what_is_due(wallet, self.moment(watch.view().head).now, routine).await
-            {
+            let now = self.moment(watch.view().head).now;
+            match self.claim_what_is_due(wallet, now, routine, &mut paid_out).await {
                 Ok(report) => {
                     setbacks = if report.skipped > 0 { setbacks + 1 } else { 0 };
                     last_routine = if routine { Instant::now() } else { last_routine };
@@ -127,6 +131,7 @@ impl Till {
         wallet: &dyn Wallet,
         now: u64,
         routine: bool,
+        paid_out: &mut Option<IncomeMark>,
     ) -> Result<ClaimReport, Error> {
         if !routine && self.book.to_claim_by(now).await?.is_empty() {
             return Ok(ClaimReport::default());
@@ -136,7 +141,7 @@ impl Till {
                 let urgent = self.round(wallet, Round::Urgent, now).await?;
                 if routine {
                     self.round(wallet, Round::Routine, u64::MAX).await?;
-                    self.pay_out(wallet).await?;
+                    self.pay_out(wallet, paid_out).await?;
                 }
                 Ok(urgent)
             })
@@ -154,7 +159,10 @@ impl Till {
         if users.is_empty() {
             return Ok(report);
         }
-        let gas_price = self.gas_price().await?;
+        let gas_price = match round {
+            Round::All => Amount::ZERO,
+            _ => self.gas_price(self.chain.rpc()).await?,
+        };
         let mut rows = Vec::new();
         let mut groups = users.chunks(BATCH).peekable();
         while let Some(users) = groups.next() {
@@ -165,11 +173,11 @@ impl Till {
             rows.extend(found.try_concat().await?);
             while rows.len() >= BATCH || (groups.peek().is_none() && !rows.is_empty()) {
                 let batch: Vec<Row> = rows.drain(..rows.len().min(BATCH)).collect();
-                let gas = TRANSACTION_GAS + batch.iter().map(|row| row.gas).sum::<u64>();
-                if round != Round::Routine
-                    || self.is_worth(batch.iter().map(|row| row.due).sum(), gas, gas_price)
-                {
-                    self.send_batch(wallet, batch, &mut report).await?;
+                let (amount, gas) = amount_and_gas(&batch);
+                if round != Round::Routine || self.is_worth(amount, gas, gas_price) {
+                    // A routine batch is the provider's own choice, and counts against nobody.
+                    let blamed = gas_price * (round == Round::Urgent).into();
+                    self.send_batch(wallet, &batch, blamed, &mut report).await?;
                 }
             }
         }
@@ -183,79 +191,92 @@ impl Till {
         gas_price: Amount,
         view: View,
     ) -> Result<Vec<Row>, Error> {
-        let at = self.moment(view.head);
-        if round == Round::Routine {
-            // The book alone rules most users out, at no cost in RPC calls.
-            let collectable = self.book.account(Scope::user(user), at).await?.collectable(at);
-            if collectable < self.claims.minimum.0
-                || !self.is_worth(collectable, ROW_GAS, gas_price)
-            {
-                return Ok(Vec::new());
+        let (at, scope) = (self.moment(view.head), || Scope::user(user));
+        let pick = move |account: &mut Account, _: &mut _| match round {
+            Round::Urgent => account.review(gas_price, at),
+            Round::Routine | Round::All => account.rows(at),
+        };
+        // The book alone rules most users out, at no cost in RPC calls.
+        let can_wait = match round {
+            Round::Routine => {
+                let collectable = self.book.account(scope(), at).await?.collectable(at);
+                collectable < self.claims.minimum.0
+                    || !self.is_worth(collectable, ROW_GAS, gas_price)
             }
-        }
-        if self.refresh(user, Vec::new(), view).await?.collectable(at).is_zero() {
+            Round::Urgent => self.book.update(scope(), at, pick).await?.is_empty(),
+            Round::All => false,
+        };
+        if can_wait {
             return Ok(Vec::new());
         }
-        let mut rows = self
-            .book
-            .update(Scope::user(user), at, move |account, _| {
-                account.allot_rest(at);
-                if round == Round::Urgent {
-                    account.waive_dust(gas_price * FIRST_ROW_GAS, DUST_ROWS, at);
-                }
-                let due = account.claimable_lines(at).filter(|line| !line.due().is_zero());
-                due.map(|line| Row {
-                    claim: InferenceServing::Claim::new(
-                        &line.payment,
-                        line.target(),
-                        line.registered,
-                    ),
-                    due: line.due(),
-                    gas: if line.registered { ROW_GAS } else { FIRST_ROW_GAS },
-                })
-                .collect::<Vec<_>>()
-            })
-            .await?;
-        rows.retain(|row| round != Round::Routine || self.is_worth(row.due, row.gas, gas_price));
+        self.refresh(user, Vec::new(), view).await?;
+        let mut rows = self.book.update(scope(), at, pick).await?;
+        rows.retain(|row| round != Round::Routine || self.is_worth(row.amount, row.gas, gas_price));
         Ok(rows)
     }
 
+    /// Each user is held to account for their rows' gas, at the price `blamed`.
     async fn send_batch(
         &self,
         wallet: &dyn Wallet,
-        batch: Vec<Row>,
+        batch: &[Row],
+        blamed: Amount,
         report: &mut ClaimReport,
     ) -> Result<(), Error> {
-        let mut users: Vec<Address> = batch.iter().map(|row| row.claim.user).collect();
-        users.dedup();
-        let rows = batch.into_iter().map(|row| row.claim).collect();
+        let rows = batch.iter().map(|row| row.claim.clone()).collect();
         let receipt = self.sender(wallet).call(InferenceServing::claimCall { rows }).await?;
-        let mut claimed = Amount::ZERO;
-        for paid in receipt.events::<InferenceServing::Claimed>(self.chain.serving()) {
-            report.grants += 1;
-            claimed += abi::amount(paid.amount);
-        }
+        let paid: HashMap<B256, Amount> = receipt
+            .events(self.chain.serving())
+            .map(|paid: InferenceServing::Claimed| (paid.grant, abi::amount(paid.amount)))
+            .collect();
         for skipped in receipt.events::<InferenceServing::ClaimSkipped>(self.chain.serving()) {
             report.skipped += 1;
             tracing::warn!(grant = %skipped.grant, reason = ?skipped.reason, "the contract skipped a claim");
         }
+        let users: Vec<&[Row]> = batch.chunk_by(|a, b| a.claim.user == b.claim.user).collect();
+        let claimed = paid.values().copied().sum();
         tracing::info!(%claimed, users = users.len(), transaction = %receipt.transaction_hash, "claimed");
         self.metrics.claimed.inc_by(metrics::coins(claimed));
         report.claimed += claimed;
+        report.grants += paid.len() as u64;
         report.transactions.push(receipt.transaction_hash);
 
+        // Before the chain is read again, since that can fail.
+        let at = self.moment(Head::default());
+        let noted = users.iter().map(|rows| {
+            let paid = rows.iter().filter_map(|row| paid.get(&row.grant)).copied().sum();
+            let cost = blamed * amount_and_gas(*rows).1;
+            let note = move |account: &mut Account, _: &mut _| account.note_claim(paid, cost);
+            self.book.update(Scope::user(rows[0].claim.user), at, note)
+        });
+        try_join_all(noted).await?;
+
         let view = self.latest().await?;
+        let users: Vec<Address> = users.iter().map(|rows| rows[0].claim.user).collect();
         let refreshed = stream::iter(users)
             .map(|user| self.refresh(user, Vec::new(), view))
             .buffer_unordered(READS_AT_ONCE);
         refreshed.try_for_each(async |_| Ok(())).await
     }
 
-    async fn pay_out(&self, wallet: &dyn Wallet) -> Result<(), Error> {
+    /// `paid_out` is where the book stood when no earnings were last left on chain.
+    async fn pay_out(
+        &self,
+        wallet: &dyn Wallet,
+        paid_out: &mut Option<IncomeMark>,
+    ) -> Result<(), Error> {
         let Some(to) = self.claims.payout_address else { return Ok(()) };
+        let mut mark = Some(self.book.income_mark().await?);
+        if mark == *paid_out {
+            return Ok(());
+        }
         for serving in [self.chain.serving(), self.chain.tuning()] {
             let earnings = self.chain.earnings_in(serving, self.provider).await?;
-            if earnings.is_zero() || !self.is_worth(earnings, PAYOUT_GAS, self.gas_price().await?) {
+            if earnings.is_zero() {
+                continue;
+            }
+            mark = None;
+            if !self.is_worth(earnings, PAYOUT_GAS, self.gas_price(self.chain.rpc()).await?) {
                 continue;
             }
             // A payout that cannot be made must not slow down the claims, and loses nothing.
@@ -267,14 +288,8 @@ impl Till {
                 Err(error) => tracing::error!(%error, "cannot pay out"),
             }
         }
+        *paid_out = mark;
         Ok(())
-    }
-
-    async fn gas_price(&self) -> Result<Amount, Error> {
-        let rpc = self.chain.rpc();
-        Ok(Amount::from_units(
-            rpc.node().get_gas_price().await.map_err(|error| rpc.explain(error))?,
-        ))
     }
 
     fn is_worth(&self, amount: Amount, gas: u64, gas_price: Amount) -> bool {

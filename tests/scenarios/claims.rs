@@ -1,14 +1,23 @@
 //! When the provider claims, and how it gets a claim mined.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
 
-use alloy::{network::TransactionBuilder, primitives::U256, rpc::types::TransactionRequest};
+use alloy::{
+    hex, network::TransactionBuilder, primitives::U256, rpc::types::TransactionRequest,
+    sol_types::SolCall,
+};
 use futures::future::join_all;
-use infertab_bindings::{SignerWallet, Wallet};
+use infertab_bindings::{SignerWallet, Wallet, abi::InferenceServing};
 use infertab_protocol::Amount;
 use serde_json::{Value, json};
 
-use crate::support::*;
+use crate::{flow::hear, support::*};
 
 /// The transaction that waits in the node's pool, if there is one.
 async fn waiting(world: &World) -> Option<Value> {
@@ -35,7 +44,34 @@ async fn routine_claims_wait_until_they_are_worth_the_gas_and_are_paid_out() {
     );
 
     small.ledger().request_retrieval(world.provider, None).await.unwrap();
+    world.pass(LOCK_TIME * 3 / 4).await;
     eventually("a claim that cannot wait", async || world.earnings().await == FEE).await;
+}
+
+#[tokio::test]
+async fn with_nothing_to_claim_or_pay_out_the_claim_loop_asks_the_node_nothing() {
+    let payout = key(77).address();
+    let tables =
+        format!("[claims]\ninterval_seconds = 1\ngas_multiple = 1\npayout_address = \"{payout}\"");
+    let world = World::talker("1", &tables).await;
+    let (user, asked) = (world.customer(1).await, Arc::new(AtomicUsize::new(0)));
+    let (count, earnings) =
+        (asked.clone(), hex::encode(InferenceServing::earningsOfCall::SELECTOR));
+    world.provider_rpc.alter(move |relayed| {
+        let marks = ["eth_gasPrice", "eth_maxPriorityFeePerGas", &earnings];
+        let is_own = marks.iter().any(|mark| relayed.request_body.contains(mark));
+        count.fetch_add(is_own.into(), Ordering::SeqCst);
+    });
+    // The loop has found nothing to pay out before the fee comes.
+    eventually("a first look", async || asked.load(Ordering::SeqCst) > 0).await;
+    let fee = hear(&world, &user, &speech(json!({"want": 200}))).await.unwrap().receipt.fee;
+    eventually("a payout", async || world.anvil.rpc.balance(payout).await.unwrap() == fee).await;
+    eventually("a round without a call", async || {
+        asked.store(0, Ordering::SeqCst);
+        tokio::time::sleep(Duration::from_millis(1500)).await;
+        asked.load(Ordering::SeqCst) == 0
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -133,16 +169,4 @@ async fn a_user_who_asks_for_everything_back_during_traffic_still_pays_for_all_o
     world.pass(LOCK_TIME).await;
     user.ledger().retrieve(world.provider).await.unwrap();
     assert_eq!(user.ledger().statement().await.unwrap().available, coins("1") - earned);
-}
-
-#[tokio::test]
-async fn dust_on_many_grants_cannot_burn_the_providers_gas() {
-    let world = World::new().await;
-    let user = world.customer(1).await;
-    for _ in 0..12 {
-        world.buy(&world.device(1).await).await;
-    }
-    user.inference().revoke_all(world.provider).await.unwrap();
-    eventually("the provider claims", async || world.status().await.claimable.is_zero()).await;
-    assert_eq!(world.earnings().await, FEE * 8);
 }

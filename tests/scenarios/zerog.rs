@@ -233,6 +233,51 @@ async fn fees_survive_a_crash_and_are_settled_once() {
 }
 
 #[tokio::test]
+async fn fees_below_their_gas_are_settled_once_before_a_refund_and_not_again() {
+    let mut zerog = Zerog::idle().await;
+    zerog.world.toml = zerog.world.toml.replace("gas_multiple = 0", "gas_multiple = 20");
+    zerog.open().await;
+    zerog.run(&["deposit", "3"]).await;
+    zerog.run(&["transfer", &zerog.provider, "1"]).await;
+    let token = zerog.run(&["token", &zerog.provider]).await;
+    let talk = |want: u64| {
+        speech(json!({"messages": [{"content": "talk"}], "want": want, "max_tokens": want}))
+    };
+    let buy = async |want| assert_eq!(post(&zerog, &token["token"], talk(want)).await.status, 200);
+    let meter = GasMeter::start(&zerog.anvil).await;
+    let sent = async || meter.read(&zerog.anvil).await.transactions;
+    let after_a_round = async || {
+        tokio::time::sleep(std::time::Duration::from_millis(1300)).await;
+        sent().await
+    };
+    buy(1).await;
+    zerog.run(&["retrieve"]).await;
+    zerog.anvil.pass(1000).await;
+    assert_eq!(after_a_round().await, 0);
+    zerog.anvil.pass(900).await;
+    eventually("the last chance is taken", async || sent().await == 1).await;
+    let burnt = meter.read(&zerog.anvil).await;
+    assert!(burnt.gas <= 150_000, "{burnt:?}");
+
+    // A transfer takes back that much of the refund, and the rest is still about to unlock.
+    zerog.run(&["transfer", &zerog.provider, "0.5"]).await;
+    buy(1).await;
+    zerog.anvil.pass(500).await;
+    assert_eq!(after_a_round().await, 1);
+    buy(100).await;
+    eventually("what is worth its gas is settled", async || sent().await == 2).await;
+
+    // A stop is a last chance too, and what is left after that keeps nobody from leaving.
+    for _ in 0..2 {
+        assert_eq!(post(&zerog, &token["token"], talk(1)).await.status, 200);
+        Cli::terminate(&mut zerog.gateway.take().unwrap().child).await;
+        zerog.start().await;
+    }
+    assert_eq!(meter.read(&zerog.anvil).await.transactions, 3);
+    zerog.operate("leave-zerog").await.json();
+}
+
+#[tokio::test]
 async fn a_model_is_acknowledged_only_with_the_right_hash_and_decrypts_as_in_the_sdk() {
     let zerog = Zerog::idle().await;
     let (_tuner, provider) = resident(peer(&zerog.cli, "zerog_tuner.js", &[])).await;

@@ -65,8 +65,9 @@ impl Gate {
                     return Attempt::Refused(fault);
                 }
                 let cost = flowing.price * (output - flowing.allowed.output);
-                match account.reserve(cost, flowing.credit * gives_credit.into(), at) {
-                    Ok(()) => *reserved += cost,
+                let credit = flowing.credit * gives_credit.into();
+                match account.extend(flowing.payer, *reserved, grant.id(), cost, credit, at) {
+                    Ok(()) => (*reserved, flowing.payer) = (*reserved + cost, Some(grant.id())),
                     Err(Shortfall::Funds { needed, .. }) if needed <= account.unconfirmed => {
                         return Attempt::Unfunded(refusals::unconfirmed());
                     }

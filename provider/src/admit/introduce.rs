@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Error,
-    account::{Account, Cutoff, Mark},
+    account::{Account, Cutoff, MOST_GRANTS, Mark, Moment},
     book::Scope,
     config::Limits,
     till::{Reading, View},
@@ -27,8 +27,6 @@ use crate::{
 
 const NEW_GRANTS_PER_SECOND: NonZeroU32 = NonZeroU32::new(5).expect("not zero");
 const NEW_GRANTS_AT_ONCE: NonZeroU32 = NonZeroU32::new(100).expect("not zero");
-/// Each is loaded for each of the user's requests.
-const ACTIVE_GRANTS: usize = 1000;
 const REMEMBERED: usize = 100_000;
 /// How often a reading may be overtaken by a change to its account.
 const RACES: u32 = 4;
@@ -76,10 +74,10 @@ impl Newcomers {
 
     /// Anyone can sign a grant, but only one who has spent gas has an account. So a flood of
     /// strangers uses up their own ration and no customer's.
-    fn ration(&self, payment: &Payment, account: &Account) -> Result<(), Fault> {
-        if account.grants.len() >= ACTIVE_GRANTS {
+    fn ration(&self, payment: &Payment, account: &Account, at: Moment) -> Result<(), Fault> {
+        if account.unfinished(at) >= MOST_GRANTS {
             return Err(too_many(&format!(
-                "{ACTIVE_GRANTS} unclaimed grants for one user, which `infertab ledger revoke --all-devices` ends"
+                "{MOST_GRANTS} grants with unclaimed fees for one user. Keep the broker's tab in a store, so that it reuses its grant. `infertab ledger revoke --all-devices` clears the others within the lock time"
             )));
         }
         if account.acknowledged_signer.is_some() && payment.grant.signature.is_some() {
@@ -161,9 +159,9 @@ impl Gate {
                 return Ok(());
             }
             let read_now = match &refused {
-                None => self.newcomers.ration(payment, &account).map(|()| true)?,
+                None => self.newcomers.ration(payment, &account, self.moment()).map(|()| true)?,
                 Some((mark, _)) => {
-                    *mark < view.mark() && self.newcomers.ration(payment, &account).is_ok()
+                    *mark < view.mark() && self.newcomers.ration(payment, &account, self.moment()).is_ok()
                 }
             };
             if read_now {

@@ -131,6 +131,7 @@ impl Gate {
             price: offer.prices.output,
             credit: offer.credit,
             allowed: Allowed { output, cut: None },
+            payer: Some(visit.header.payment.grant.message.id()),
         });
         let signed_body = visit.header.terms.body;
         refusals::require(
@@ -229,7 +230,7 @@ impl Gate {
                 }
                 let in_flight = account.reserved;
                 let paying = !in_flight.is_zero() || at.now <= account.last_answer + PAYMENT_GRACE;
-                match account.reserve(cost, credit, at) {
+                match account.reserve(id, cost, credit, at) {
                     Ok(()) => {
                         *request = Some(Request {
                             user: grant.user,
@@ -240,6 +241,11 @@ impl Gate {
                             receipt: None,
                         });
                         Attempt::Admitted
+                    }
+                    Err(short @ Shortfall::Cap { needed, .. })
+                        if needed <= account.reserved_by(id) =>
+                    {
+                        Attempt::Crowded(short)
                     }
                     Err(Shortfall::Funds { needed, .. })
                         if !account.unconfirmed.is_zero()
@@ -270,7 +276,8 @@ impl Gate {
             let stored = self.till.book.update(scope.clone(), at, move |account, request| {
                 let Some(request) = request else { return false };
                 if request.gateway.take().is_some() {
-                    account.bill(grant, request.reserved, receipt.message.fee, at);
+                    let payer = request.payer().unwrap_or(grant);
+                    account.bill(payer, request.reserved, receipt.message.fee, at);
                     (account.last_answer, request.receipt) = (at.now, Some(receipt));
                     request.flowing = None;
                 }
@@ -300,9 +307,9 @@ impl Gate {
         loop {
             let (at, era) = (self.moment(), Cutoff::era(self.watch.view().era));
             let taken = self.till.book.update(Scope::grant(user, id), at, move |account, _| {
-                let claimable = account.current(id, era)?.claimable(at);
+                let in_time = account.current(id, era)?.takes_vouchers(at);
                 account.take(id, &payment, at);
-                Some(claimable.then(|| account.owed(at)))
+                Some(in_time.then(|| account.owed(at)))
             });
             let Some(owed) = taken.await? else {
                 self.introduce(&payment).await?;
@@ -329,7 +336,7 @@ impl Gate {
                         .is_some()
                     {
                         tracing::warn!(%user, "released an abandoned request");
-                        account.reserved -= request.reserved;
+                        account.release(request.payer(), request.reserved);
                     }
                 },
             )

@@ -19,11 +19,7 @@ pub(super) fn usable(line: &Line, epoch: u32, at: Moment) -> Result<(), Fault> {
     if at.now >= line.ends_at || line.ends_at < grant.message.expiry {
         return Err(grant_ended());
     }
-    // A reorganisation can take back a registration or the start of an epoch.
-    require(
-        (grant.signature.is_some() || line.registered) && grant.message.epoch <= epoch,
-        "its grant is not valid on the chain as it now is",
-    )
+    require(line.is_honoured(epoch), "its grant is not valid on the chain as it now is")
 }
 
 pub(super) fn unregistered() -> Fault {
@@ -90,6 +86,7 @@ pub(super) fn behind(mut fault: Fault, sent: &Payment, highest: Payment) -> Faul
 
 pub(super) fn unpaid_window(shortfall: Shortfall) -> Fault {
     let (code, lacking, needed, owed) = match shortfall {
+        Shortfall::Cap { needed, owed } => (PaymentRequired, "your grant's cap", needed, owed),
         Shortfall::Vouchers { needed, owed } => (PaymentRequired, "your vouchers", needed, owed),
         Shortfall::Funds { needed, owed } => {
             (InsufficientBalance, "your sub-account", needed, owed)
@@ -109,10 +106,19 @@ pub(super) fn unpaid(
     cost: Amount,
     credit: Amount,
 ) -> Fault {
-    let (Shortfall::Vouchers { needed, owed } | Shortfall::Funds { needed, owed }) = shortfall;
+    let (Shortfall::Cap { needed, owed }
+    | Shortfall::Vouchers { needed, owed }
+    | Shortfall::Funds { needed, owed }) = shortfall;
     let settle =
         |amount| format!("settleFee or `infertab settle {provider} {} {amount}`", offer.name);
     let (code, message) = match shortfall {
+        // On this code, a broker takes in the fees that it has missed, and then renews its grant.
+        Shortfall::Cap { .. } => (
+            PaymentRequired,
+            format!(
+                "this request can cost {cost} coins, which is {needed} more than is left of its grant's cap. Lower max_tokens, or make a new grant: run `infertab ledger revoke {provider}`, and raise the budget"
+            ),
+        ),
         Shortfall::Funds { .. } => (
             InsufficientBalance,
             format!(

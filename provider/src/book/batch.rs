@@ -49,6 +49,13 @@ pub(crate) struct Request {
     pub(crate) receipt: Option<SignedReceipt>,
 }
 
+impl Request {
+    /// The grant that pays for it, where that is stored.
+    pub(crate) fn payer(&self) -> Option<B256> {
+        self.flowing?.payer
+    }
+}
+
 type Apply = Box<dyn FnOnce(&mut Account, &mut Option<Request>) + Send>;
 
 pub(super) struct Change {
@@ -62,6 +69,8 @@ pub(super) struct Change {
 struct Rows {
     accounts: BTreeMap<Address, Account>,
     requests: BTreeMap<ChatId, Option<Request>>,
+    /// The grants that were stored as active.
+    active: BTreeSet<B256>,
 }
 
 impl Scope {
@@ -145,9 +154,11 @@ async fn load(database: &mut Transaction, scopes: &[Scope]) -> Result<Rows, Erro
     for (id, _) in &lines {
         others.remove(id);
     }
+    let active = lines.len();
     lines.extend(select(database, "SELECT id, state FROM grants WHERE id", &others).await?);
-    for (_, state) in lines {
+    for (index, (_, state)) in lines.into_iter().enumerate() {
         let line: Line = decode(&state)?;
+        rows.active.extend((index < active).then_some(line.id));
         rows.accounts.entry(line.payment.grant.message.user).or_default().grants.push(line);
     }
 
@@ -183,16 +194,17 @@ async fn store(
             (before.accounts.get(user).unwrap_or(&nobody), format!("{user:#x}"), grants.len());
         let old_lines: BTreeMap<B256, &Line> =
             old.grants.iter().map(|line| (line.id, line)).collect();
-        for line in account
-            .grants
-            .iter()
-            .filter(|line| old_lines.get(&line.id) != Some(line) || !line.claimable(at))
-        {
+        let active = account.active(at);
+        for line in &account.grants {
+            let (was_active, is_active) =
+                (before.active.contains(&line.id), active.contains(&line.id));
+            if old_lines.get(&line.id) == Some(&line) && was_active == is_active {
+                continue;
+            }
             if !line.claimable(at) && !line.due().is_zero() {
                 tracing::warn!(grant = %line.id, lost = %line.due(), "a claim window closed unclaimed");
             }
-            let numbers =
-                [line.is_active(at).into(), integer(line.ends_at), integer(line.claim_block)];
+            let numbers = [is_active.into(), integer(line.ends_at), integer(line.claim_block)];
             let texts = [line.id.to_string(), customer.clone(), encode(line)?];
             grants.push(texts.map(Text).into_iter().chain(numbers.map(Number)).collect());
         }

@@ -1,6 +1,6 @@
 //! What the book keeps of a request that is paid for as it flows, so that any replica can extend it.
 
-use infertab_protocol::{Amount, ChatId, flow::Cut};
+use infertab_protocol::{Amount, B256, ChatId, flow::Cut};
 use serde::{Deserialize, Serialize};
 
 use super::{Book, query::query_scalar, sql::decode};
@@ -13,6 +13,9 @@ pub(crate) struct Flowing {
     /// Its service's credit.
     pub(crate) credit: Amount,
     pub(crate) allowed: Allowed,
+    /// The grant that signed for its last window, and whose cap it counts against.
+    #[serde(default)]
+    pub(crate) payer: Option<B256>,
 }
 
 /// What a request's customer has allowed so far.

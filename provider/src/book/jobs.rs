@@ -1,7 +1,7 @@
 //! The book's queue of fine-tuning jobs, and their logs.
 
 use infertab_protocol::{
-    Address,
+    Address, Amount,
     storage::Content,
     tuning::{Event, FileId, JobId, Order, Parameters, Status, Step},
 };
@@ -31,6 +31,11 @@ pub(crate) struct JobRecord {
     pub(crate) deliverable: Option<Content>,
     pub(crate) error: Option<String>,
     pub(crate) finished_at: Option<u64>,
+    /// What its transactions were expected to cost when it was taken.
+    #[serde(default)]
+    pub(crate) gas_cost: Amount,
+    #[serde(skip)]
+    pub(crate) closed: bool,
     #[serde(skip)]
     pub(crate) cancelled: bool,
     #[serde(skip)]
@@ -50,6 +55,11 @@ impl JobRecord {
     pub(crate) fn is_unfinished(&self) -> bool {
         matches!(self.status, Status::Queued | Status::Running)
     }
+
+    /// Whether its fee has been earned, and has covered its gas.
+    pub(crate) fn has_paid_off(&self) -> bool {
+        self.closed && self.status == Status::Succeeded && self.order.fee >= self.gas_cost
+    }
 }
 
 impl Book {
@@ -59,13 +69,15 @@ impl Book {
         text: String,
         number: u64,
     ) -> Result<Vec<JobRecord>, Error> {
-        let sql =
-            AssertSqlSafe(format!("SELECT state, cancelled, deployed_on FROM jobs WHERE {rest}"));
-        let rows: Vec<(String, i64, String)> =
+        let sql = AssertSqlSafe(format!(
+            "SELECT state, closed_at, cancelled, deployed_on FROM jobs WHERE {rest}"
+        ));
+        let rows: Vec<(String, i64, i64, String)> =
             query_as(sql).bind(text).bind(integer(number)).fetch_all(&self.pool).await?;
-        let record = |(state, cancelled, service): (String, i64, String)| {
+        let record = |(state, closed_at, cancelled, service): (String, i64, i64, String)| {
             let deployed_on = Some(service).filter(|service| !service.is_empty());
-            Ok(JobRecord { cancelled: cancelled != 0, deployed_on, ..decode(&state)? })
+            let (closed, cancelled) = (closed_at >= 0, cancelled != 0);
+            Ok(JobRecord { closed, cancelled, deployed_on, ..decode(&state)? })
         };
         rows.into_iter().map(record).collect()
     }

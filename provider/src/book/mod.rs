@@ -50,6 +50,10 @@ pub(crate) enum Lookup {
     Ended(Box<SignedReceipt>),
 }
 
+/// Changes with each claim and each closed job, whichever process made it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct IncomeMark((i64, i64, i64));
+
 impl Book {
     /// Runs `change` on a user's account and on the scope's request, with nobody else changing
     /// either. It is on disk when this returns, and goes ahead even if this future is dropped.
@@ -94,6 +98,14 @@ impl Book {
         );
         let rows: Vec<String> = sql.bind(integer(time)).fetch_all(&self.pool).await?;
         rows.iter().map(|row| parse(row)).collect()
+    }
+
+    pub(crate) async fn income_mark(&self) -> Result<IncomeMark, Error> {
+        let sql = query_as(
+            "SELECT (SELECT COALESCE(MAX(claim_block), 0) FROM grants), COUNT(*), COALESCE(MAX(closed_at), 0)
+             FROM jobs WHERE closed_at >= 0",
+        );
+        Ok(IncomeMark(sql.fetch_one(&self.pool).await?))
     }
 
     pub(crate) async fn customers(&self) -> Result<Vec<Address>, Error> {

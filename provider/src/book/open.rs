@@ -22,11 +22,12 @@ use crate::{
     metrics::BookMetrics,
 };
 
-const MIGRATIONS: [(i64, &str, &str); 4] = [
+const MIGRATIONS: [(i64, &str, &str); 5] = [
     (1, "book", include_str!("migrations/1_book.sql")),
     (2, "fine tuning", include_str!("migrations/2_fine_tuning.sql")),
     (3, "guests", include_str!("migrations/3_guests.sql")),
     (4, "flowing", include_str!("migrations/4_flowing.sql")),
+    (5, "no waivers", include_str!("migrations/5_no_waivers.sql")),
 ];
 const MISSING: &str = "it has not been set up yet. `infertab provider serve` does that";
 
@@ -139,17 +140,29 @@ mod tests {
         book::{Lookup, Scope},
     };
 
-    async fn open_sample(dump: &'static str, contract: &str) -> (Book, Domain, tempfile::TempDir) {
+    async fn open_sample(dump: &str, contract: &str) -> (Book, Domain, tempfile::TempDir) {
         let folder = tempfile::tempdir().unwrap();
         let file = "version = 1\nlisten = \"127.0.0.1:0\"\nbook = \"a book?#%.db\"";
         let config = Config::parse(file, &folder.path().join("provider.toml")).unwrap();
         let Ok(Pool::Sqlite(pool)) = connect(&config.book, true).await else { panic!("no book") };
-        sqlx::raw_sql(dump).execute(&pool).await.unwrap();
+        sqlx::raw_sql(sqlx::AssertSqlSafe(dump.to_owned())).execute(&pool).await.unwrap();
         pool.close().await;
         assert!(folder.path().join("a book?#%.db").exists());
         let domain = Domain::new(31337, contract.parse().unwrap());
         let (book, _) = Book::open(&config, None, &domain, BookMetrics::default()).await.unwrap();
         (book, domain, folder)
+    }
+
+    #[tokio::test]
+    async fn a_fee_that_an_earlier_format_waived_is_claimed_after_all() {
+        let dump = include_str!("../../formats/book-4.sql").to_owned()
+            + r#"UPDATE accounts SET claim_by = -1; UPDATE grants SET active = 0,
+            state = replace(state, '"allotted":"0","waived":"0"', '"allotted":"7","waived":"7"');"#;
+        let (book, _, _folder) =
+            open_sample(&dump, "0xc5B2E29BDD6f6D1b58C32a14f8a6C163C6e4ABEb").await;
+        let (at, users) = (Moment { now: 1, lock_time: 30 }, book.to_claim_by(1).await.unwrap());
+        let account = book.account(Scope::user(users[0]), at).await.unwrap();
+        assert_eq!(account.collectable(at), Amount::from_units(7));
     }
 
     #[tokio::test]

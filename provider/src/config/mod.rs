@@ -146,7 +146,8 @@ pub struct Claims {
     pub interval_seconds: NonZeroU32,
     /// A routine claim leaves out users who owe less.
     pub minimum: Coins,
-    /// A routine claim or payout must bring in this many times its gas.
+    /// A routine claim or payout must bring in this many times its gas. With zero, gas counts for
+    /// nothing in any decision, and customers can make the provider waste it.
     pub gas_multiple: u64,
     /// A transaction that waits this long is sent again with higher fees.
     pub resend_seconds: NonZeroU32,

@@ -46,6 +46,9 @@ pub struct FineTuning {
     /// How many of them may be one user's.
     #[serde(default = "number::<4>")]
     pub queue_per_user: NonZeroU32,
+    /// How many of one user's jobs of the last day may be open, refunded or cheaper than their gas.
+    #[serde(default = "number::<8>")]
+    pub unpaid_jobs_per_day: NonZeroU32,
     /// The room for all datasets.
     #[serde(default = "number::<102_400>")]
     pub datasets_mib: NonZeroU32,

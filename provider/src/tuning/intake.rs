@@ -18,6 +18,9 @@ use crate::{
 
 /// A cancellation usually takes effect well within this many pauses.
 const CANCEL_POLLS: u32 = 100;
+/// All of the provider's transactions for one job, the occupied flag included, rounded up.
+const JOB_GAS: u64 = 700_000;
+const DAY: u64 = 24 * 3600;
 
 fn invalid(reason: &str) -> Fault {
     Fault::new(FaultCode::HeaderInvalid, format!("the order is not valid: {reason}"))
@@ -29,6 +32,13 @@ fn not_covered(order: &Order) -> Fault {
         order.fee
     );
     Fault::new(FaultCode::InsufficientBalance, message)
+}
+
+fn not_locked() -> Fault {
+    Fault::new(
+        FaultCode::Conflict,
+        "the order's fee could not be locked, because its money or its terms changed meanwhile. Make a new one",
+    )
 }
 
 impl Workshop {
@@ -106,6 +116,8 @@ impl Workshop {
             deliverable: None,
             error: None,
             finished_at: None,
+            gas_cost: till.gas_price(till.chain.rpc()).await? * JOB_GAS,
+            closed: false,
             cancelled: false,
             deployed_on: None,
         };
@@ -118,23 +130,50 @@ impl Workshop {
         accepted.await.map_err(|_| stopping())??
     }
 
+    /// Why there is no room for `job`, if there is none.
+    async fn lack_of_room(&self, job: &JobRecord) -> Result<Option<Fault>, Error> {
+        let (book, id, user) = (&self.till.book, job.id(), job.order.user);
+        // The contract refunds a cancelled or failed job whole, so only a limit bounds its gas.
+        let (mut unpaid, limit) = (book.jobs_of(user).await?, self.config.unpaid_jobs_per_day);
+        unpaid.retain(|other| {
+            other.id() != id && other.created_at + DAY > job.created_at && !other.has_paid_off()
+        });
+        if let Some(oldest) = unpaid.get(limit.get() as usize - 1) {
+            let message = format!(
+                "past the limit of {limit} jobs a day for one user that have not paid for their gas (`fine_tuning.unpaid_jobs_per_day`). Collect those that are delivered, or try again in {} minutes",
+                (oldest.created_at + DAY - job.created_at).div_ceil(60)
+            );
+            return Ok(Some(Fault::new(FaultCode::TooManyRequests, message)));
+        }
+
+        let mut queue = book.open_jobs().await?;
+        queue.retain(|other| other.is_unfinished() && other.id() != id);
+        // An order whose fee is not locked holds no place, whatever became of its transaction.
+        let ids: Vec<_> = queue.iter().map(JobRecord::id).collect();
+        let mut queue = self.till.chain.jobs(&ids, None).await?;
+        queue.retain(|other| other.stage.is_open());
+        let own = queue.iter().filter(|other| other.user == user).count();
+        let limits = [
+            (own, self.config.queue_per_user, "of one user's jobs"),
+            (queue.len(), self.config.queue, "jobs"),
+        ];
+        let full = limits.into_iter().find(|(count, limit, _)| *count >= limit.get() as usize);
+        Ok(full.map(|(_, limit, whose)| too_many(&format!("{limit} {whose} in the queue"))))
+    }
+
     /// The job is in the book before its fee is locked, so a crash cannot leave a fee without a job.
     async fn accept(
         &self,
-        job: JobRecord,
+        mut job: JobRecord,
         signed: SignedOrder,
     ) -> Result<Result<JobRecord, Fault>, Error> {
-        let (book, id, order) = (&self.till.book, job.id(), &job.order);
-        let mut queue = book.open_jobs().await?;
-        queue.retain(|other| other.is_unfinished() && other.id() != id);
-        let own = queue.iter().filter(|other| other.order.user == order.user).count();
-        for (count, limit, whose) in [
-            (own, self.config.queue_per_user, "of one user's jobs"),
-            (queue.len(), self.config.queue, "jobs"),
-        ] {
-            if count >= limit.get() as usize {
-                return Ok(Err(too_many(&format!("{limit} {whose} in the queue"))));
-            }
+        let (book, id, order) = (&self.till.book, job.id(), &signed.message);
+        let known = book.job(id).await?;
+        if known.as_ref().is_some_and(|known| known.closed) {
+            return Ok(Err(not_locked()));
+        }
+        if let Some(refusal) = self.lack_of_room(&job).await? {
+            return Ok(Err(refusal));
         }
         book.add_job(&job).await?;
         let call = FineTuningServing::acceptCall {
@@ -151,6 +190,21 @@ impl Workshop {
                 )),
                 other => Some(invalid(&other.to_string())),
             },
+            // It was mined, so it stays on record: it has cost gas, and is never sent again.
+            Err(Error::Chain(ChainError::Failed(_)))
+                if !self.till.chain.job(id).await?.stage.is_open() =>
+            {
+                self.give_up(&mut job, "its fee could not be locked").await?;
+                book.close_job(id, self.till.clock.now()).await?;
+                return Ok(Err(not_locked()));
+            }
+            Err(Error::Chain(ChainError::Failed(_))) => None,
+            Err(
+                unsent @ Error::Chain(ChainError::InsufficientFunds(_) | ChainError::Wallet(_)),
+            ) if known.is_none() => {
+                book.remove_job(id).await?;
+                return Err(unsent);
+            }
             // After any other failure the transaction may yet be mined. The queue finds out.
             sent => sent.map(|()| None)?,
         };
@@ -162,6 +216,9 @@ impl Workshop {
             return Ok(Err(refusal));
         }
         tracing::info!(job = %id, user = %order.user, fee = %order.fee, "took a job");
+        if order.fee < job.gas_cost {
+            tracing::warn!(job = %id, gas = %job.gas_cost, "a job's fee is below its gas. Raise `minimum_fee`");
+        }
         self.news.notify_one();
         Ok(Ok(job))
     }

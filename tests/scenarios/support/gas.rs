@@ -1,10 +1,75 @@
 //! What the contracts cost to use, in whole transactions.
 
-use alloy::providers::Provider;
+use alloy::{
+    primitives::{Bytes, U256},
+    providers::Provider,
+    sol_types::SolCall,
+};
 use futures::future::join_all;
 use infertab_broker::Budget;
+use infertab_protocol::{Address, Amount};
+use serde_json::json;
 
-use super::{FEE, World};
+use super::{Anvil, FEE, PROVIDER, World, eventually, key};
+
+/// The provider's transactions on a chain, from some block on.
+pub(crate) struct GasMeter(u64);
+
+/// What they have used.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Burnt {
+    pub(crate) transactions: u64,
+    pub(crate) gas: u64,
+    pub(crate) coins: Amount,
+}
+
+impl GasMeter {
+    pub(crate) async fn start(anvil: &Anvil) -> Self {
+        Self(anvil.rpc.head().await.unwrap().number + 1)
+    }
+
+    pub(crate) async fn read(&self, anvil: &Anvil) -> Burnt {
+        let mut burnt = Burnt::default();
+        for number in self.0..=anvil.rpc.head().await.unwrap().number {
+            let receipts = anvil.rpc.node().get_block_receipts(number.into()).await.unwrap();
+            for own in receipts.unwrap().iter().filter(|one| one.from == key(PROVIDER).address()) {
+                burnt.transactions += 1;
+                burnt.gas += own.gas_used;
+                burnt.coins += Amount::from_units(own.effective_gas_price) * own.gas_used;
+            }
+        }
+        burnt
+    }
+}
+
+impl World {
+    /// Has `user`'s call mined just ahead of the transaction that `cause` makes the provider send.
+    pub(crate) async fn outrun<T>(
+        &self,
+        user: u8,
+        to: Address,
+        call: impl SolCall,
+        cause: impl Future<Output = T>,
+    ) -> T {
+        let (anvil, from) = (&self.anvil, key(user).address());
+        let count = || anvil.rpc.node().get_transaction_count(self.provider);
+        let mined = count().await.unwrap();
+        anvil.call("evm_setAutomine", json!([false])).await;
+        let race = async {
+            eventually("it is sent", async || count().pending().await.unwrap() > mined).await;
+            let (data, fee) = (Bytes::from(call.abi_encode()), U256::from(10u64.pow(11)));
+            let transaction = json!({
+                "from": from, "to": to, "data": data, "gas": "0x40000",
+                "maxFeePerGas": fee, "maxPriorityFeePerGas": fee,
+            });
+            anvil.call("anvil_impersonateAccount", json!([from])).await;
+            anvil.call("eth_sendTransaction", json!([transaction])).await;
+            anvil.mine(1).await;
+            anvil.call("evm_setAutomine", json!([true])).await;
+        };
+        tokio::join!(cause, race).0
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct Gas {

@@ -24,7 +24,7 @@ use axum::Router;
 pub(crate) use bazaar::{Bazaar, Setup, msat, peer, resident};
 pub(crate) use cli::{Cli, Dev, Gateway, Run};
 pub(crate) use engine::{ANSWER, Engine};
-pub(crate) use gas::Gas;
+pub(crate) use gas::{Burnt, Gas, GasMeter};
 use infertab_protocol::Amount;
 pub(crate) use node::{GWEI, Habits, PublicNode};
 pub(crate) use postgres::Postgres;

@@ -200,7 +200,12 @@ impl World {
     }
 
     pub(crate) async fn start_as(&self, wallet: u8) -> Result<Provider, infertab_provider::Error> {
-        let config = Config::parse(&self.toml, &self.folder.path().join("provider.toml")).unwrap();
+        let mut config =
+            Config::parse(&self.toml, &self.folder.path().join("provider.toml")).unwrap();
+        // The stand-in's fees are below anvil's gas, which counts only in tests that say so.
+        if !self.toml.contains("gas_multiple") {
+            config.claims.gas_multiple = 0;
+        }
         let chain = Chain::connect(&self.network(&self.provider_rpc.url)).await.unwrap();
         let builder = Provider::builder(
             config,

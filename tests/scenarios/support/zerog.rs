@@ -26,7 +26,7 @@ impl Zerog {
             .with("INFERTAB_PRIVATE_KEY", key(1).to_bytes());
         let network = Run::of(peer(&cli, "zerog.js", &["deploy"]), "").await.json();
         world.toml += &format!(
-            "[zerog]\nnetwork = {network}\nrpc_url = \"{}\"\nservice = \"chat\"\ninput_price = \"0.00001\"\noutput_price = \"0.00004\"\nstake = \"100\"\nsettle_seconds = 1\n",
+            "[claims]\ngas_multiple = 0\n[zerog]\nnetwork = {network}\nrpc_url = \"{}\"\nservice = \"chat\"\ninput_price = \"0.00001\"\noutput_price = \"0.00004\"\nstake = \"100\"\nsettle_seconds = 1\n",
             anvil.url
         );
         let cli = cli.with("INFERTAB_NETWORK", network.as_str().unwrap());

@@ -22,6 +22,25 @@ pub(super) struct Account {
     pub(super) pending: Option<Batch>,
     /// The nonce of the last one on chain, and its fee.
     settled: Option<(u64, Amount)>,
+    /// What its settlements have cost in gas beyond what they brought in.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    gas_loss: Amount,
+}
+
+fn is_zero(amount: &Amount) -> bool {
+    amount.is_zero()
+}
+
+/// What a round of settlements knows of one sub-account.
+#[derive(Clone, Copy)]
+pub(super) struct Prospect {
+    pub(super) nonce: u64,
+    pub(super) balance: Amount,
+    /// Less is left for later.
+    pub(super) least: Amount,
+    pub(super) gas_cost: Amount,
+    /// Whether a refund is about to unlock.
+    pub(super) last_chance: bool,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -77,10 +96,18 @@ impl Account {
             keccak256([&self.requests[..], &id[..], &fee.units().to_be_bytes()].concat());
     }
 
-    /// Notes the sub-account's `nonce` on chain, and gives what is to be settled now.
-    pub(super) fn batch(&mut self, nonce: u64, least: Amount) -> Option<Batch> {
+    /// Notes the sub-account's nonce on chain, and gives what is to be settled now. A settlement must
+    /// pay for its gas, but for one last chance, whose loss later ones must make up.
+    pub(super) fn batch(&mut self, prospect: Prospect) -> Option<Batch> {
+        let Prospect { nonce, balance, least, gas_cost, last_chance } = prospect;
         self.conclude(nonce);
-        if self.pending.is_none() && !self.owed.is_zero() && self.owed >= least {
+        let amount = self.owed.min(balance);
+        if amount.is_zero() {
+            return None;
+        }
+        let is_due = amount >= least.max(gas_cost) || (last_chance && self.gas_loss.is_zero());
+        if self.pending.is_none() && is_due {
+            self.gas_loss = self.gas_loss + gas_cost - amount;
             let nonce = self.settled.map_or(nonce, |(settled, _)| settled.max(nonce)) + 1;
             self.pending = Some(Batch { nonce, fee: self.owed, requests: self.requests });
         }
@@ -108,15 +135,39 @@ mod tests {
         Amount::from_units(count)
     }
 
+    fn at(nonce: u64, least: u128) -> Prospect {
+        let (balance, least, gas_cost) = (units(1000), units(least), Amount::ZERO);
+        Prospect { nonce, balance, least, gas_cost, last_chance: false }
+    }
+
+    #[test]
+    fn only_one_settlement_is_made_at_a_loss_until_others_have_made_that_up() {
+        let (mut account, mut nonce) = (Account::default(), 0);
+        let mut settles = |fee, balance, last_chance| {
+            account.bill(B256::ZERO, units(fee));
+            let (balance, gas_cost) = (units(balance), units(10));
+            let batch = account.batch(Prospect { balance, gas_cost, last_chance, ..at(nonce, 0) });
+            nonce += u64::from(batch.is_some());
+            batch.map(|batch| batch.fee.units())
+        };
+        assert_eq!(settles(1, 99, false), None);
+        assert_eq!(settles(1, 99, true), Some(2));
+        assert_eq!(settles(1, 99, true), None);
+        assert_eq!(settles(17, 9, true), None, "the balance does not cover the gas");
+        assert_eq!(settles(0, 99, false), Some(18));
+        assert_eq!(settles(1, 0, true), None);
+        assert_eq!(settles(0, 99, true), Some(1));
+    }
+
     #[test]
     fn a_settlement_is_repeated_unchanged_until_the_chain_has_it_and_then_counts_once() {
         let mut account = Account::default();
         account.bill(B256::ZERO, units(30));
-        assert!(account.batch(7, units(31)).is_none());
-        assert_eq!(account.batch(7, units(0)).unwrap().nonce, 8);
+        assert!(account.batch(at(7, 31)).is_none());
+        assert_eq!(account.batch(at(7, 0)).unwrap().nonce, 8);
         account.bill(B256::ZERO, units(5));
         let fee_at = |account: &mut Account, nonce| {
-            account.batch(nonce, units(0)).map(|batch| (batch.nonce, batch.fee))
+            account.batch(at(nonce, 0)).map(|batch| (batch.nonce, batch.fee))
         };
         assert_eq!(fee_at(&mut account, 7), Some((8, units(30))));
         assert_eq!(fee_at(&mut account, 8), Some((9, units(5))));
@@ -136,7 +187,7 @@ mod tests {
     fn a_balance_from_before_a_settlement_is_not_spent_again() {
         let mut account = Account::default();
         account.bill(B256::ZERO, units(60));
-        account.batch(0, units(0));
+        account.batch(at(0, 0));
         account.conclude(1);
         assert_eq!(account.admit(B256::ZERO, units(50), (units(100), 0), 0), Err(units(110)));
         assert_eq!(account.admit(B256::ZERO, units(40), (units(40), 1), 0), Ok(()));

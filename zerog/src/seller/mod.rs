@@ -17,8 +17,8 @@ use alloy::signers::local::PrivateKeySigner;
 pub use config::Config;
 use futures::FutureExt;
 use infertab_bindings::Wallet;
-use infertab_protocol::Amount;
 use infertab_provider::{Counter, Door, Opened};
+use till::Round;
 pub use till::Till;
 use tokio::{sync::Semaphore, time::sleep};
 use tokio_util::sync::CancellationToken;
@@ -66,7 +66,7 @@ impl Seller {
             reads: Semaphore::new(READS_AT_ONCE),
         });
         // A changed listing loses its acknowledgement, and with it the right to settle.
-        stand.settle(Amount::ZERO).await;
+        stand.settle(Round::Last).await;
         if stand.till.list(&*stand.wallet, &stand.counter, stand.signer.address()).await? {
             stand.acknowledged.store(true, Relaxed);
         } else {
@@ -77,7 +77,7 @@ impl Seller {
             let settling = async {
                 loop {
                     sleep(interval).await;
-                    stand.settle(stand.till.config.least()).await;
+                    stand.settle(Round::Routine).await;
                 }
             };
             let watching = async {
@@ -87,7 +87,7 @@ impl Seller {
                 }
             };
             stop.run_until_cancelled(futures::future::join(settling, watching)).await;
-            stand.settle(Amount::ZERO).await;
+            stand.settle(Round::Last).await;
         };
         Ok(Opened { routes, headers: &[door::RESPONSE_KEY], work: work.boxed() })
     }
@@ -104,11 +104,11 @@ impl Stand {
         Ok(acknowledged)
     }
 
-    async fn settle(&self, least: Amount) {
+    async fn settle(&self, round: Round) {
         let settled = self
             .till
             .book
-            .exclusively("settling", self.till.settle(&*self.wallet, &self.signer, least))
+            .exclusively("settling", self.till.settle(&*self.wallet, &self.signer, round))
             .await;
         match settled.map_err(Error::from).and_then(Option::transpose) {
             Ok(Some(settled)) if settled.refused > 0 => {

@@ -1,5 +1,7 @@
 //! The seller's money on 0G: its listing, its stake and its settlements.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use alloy::{
     primitives::U256,
     signers::{SignerSync, local::PrivateKeySigner},
@@ -12,10 +14,10 @@ use serde_json::json;
 
 use super::{
     Config,
-    account::{Account, Answered, Batch},
+    account::{Account, Answered, Batch, Prospect},
 };
 use crate::{
-    Chain, Error, MARKET,
+    Chain, Error, Kind, MARKET,
     abi::{Inference, TEESettlement},
     chain::units,
     service::TEE,
@@ -25,6 +27,10 @@ use crate::{
 const BATCH: usize = 50;
 /// The statuses of a settlement that was paid in full, or as far as the balance went.
 const PAID: [u8; 2] = [0, 1];
+/// A transaction that settles one customer, rounded up.
+const SETTLEMENT_GAS: u64 = 150_000;
+/// How often in a lock time the sub-accounts of small debts are read for a refund.
+const REVIEWS: u64 = 8;
 
 /// A provider's book and listing on 0G. Any number of processes may have it open.
 pub struct Till {
@@ -32,6 +38,16 @@ pub struct Till {
     pub(super) book: GuestBook<Account, Answered>,
     pub(super) config: Config,
     own: infertab_provider::Till,
+    /// When the sub-accounts of small debts were last read.
+    reviewed_at: AtomicU64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Round {
+    /// What is worth its gas, or about to be refunded.
+    Routine,
+    /// There may be no later one, as when the gateway stops or its listing changes.
+    Last,
 }
 
 /// What a round of settlements brought in.
@@ -39,7 +55,7 @@ pub struct Till {
 pub(super) struct Settled {
     /// It went straight to the provider's wallet.
     pub(super) amount: Amount,
-    /// How many customers the contract refused. They are tried again.
+    /// How many customers the contract refused, or would. They are tried again.
     pub(super) refused: usize,
 }
 
@@ -65,7 +81,7 @@ impl Till {
         if known != deployment {
             if book.accounts().await?.iter().any(|(_, account)| !account.owed.is_zero()) {
                 return Err(Error::Request(format!(
-                    "the book has unsettled fees from {known}. Settle those before you change `network`"
+                    "the book has unsettled fees from {known}. Settle those, or run `infertab provider leave-zerog`, before you change `network`"
                 )));
             }
             for (user, _) in book.accounts().await? {
@@ -73,7 +89,7 @@ impl Till {
             }
             pin.update("", "", |known, _| *known = deployment).await?;
         }
-        Ok(Self { chain, book, config, own: own.clone() })
+        Ok(Self { chain, book, config, own: own.clone(), reviewed_at: AtomicU64::new(0) })
     }
 
     /// The fees that are not settled yet.
@@ -81,23 +97,23 @@ impl Till {
         Ok(self.book.accounts().await?.iter().map(|(_, account)| account.owed).sum())
     }
 
-    /// Removes the service from 0G, which returns the stake. It refuses while fees are unsettled.
+    /// Removes the service from 0G, which returns the stake. It refuses while there are fees that
+    /// a gateway would settle.
     pub async fn leave(&self, wallet: &dyn Wallet) -> Result<(), Error> {
-        match self.unsettled().await? {
-            Amount::ZERO => {
-                self.chain
-                    .send(
-                        wallet,
-                        self.chain.network.inference,
-                        Inference::removeServiceCall {},
-                        Amount::ZERO,
-                    )
-                    .await
-            }
-            owed => Err(Error::Request(format!(
-                "{owed} of fees are unsettled, and would be lost. A gateway settles all fees when it starts and when it stops"
-            ))),
+        let due = self.due(wallet.address(), Round::Last).await?;
+        if !due.is_empty() {
+            let owed = self.unsettled().await?;
+            return Err(Error::Request(format!(
+                "{owed} of fees are unsettled, and would be lost. A gateway settles them when it starts and when it stops"
+            )));
         }
+        let (contract, call) = (self.chain.network.inference, Inference::removeServiceCall {});
+        self.chain.send(wallet, contract, call, Amount::ZERO).await?;
+        // Nothing can settle the rest now, and it must not keep the book from another network.
+        for (user, _) in self.book.accounts().await? {
+            self.book.update(&user, "", |account, _| account.write_off()).await?;
+        }
+        Ok(())
     }
 
     /// Brings the listing in line with the config. Returns whether 0G has acknowledged its signer.
@@ -140,34 +156,62 @@ impl Till {
         Ok(self.chain.service(wallet.address()).await?.acknowledged)
     }
 
-    /// Settles what each customer owes, if that is at least `least` or the customer is retrieving.
-    pub(super) async fn settle(
-        &self,
-        wallet: &dyn Wallet,
-        signer: &PrivateKeySigner,
-        least: Amount,
-    ) -> Result<Settled, Error> {
-        let (provider, contract) = (wallet.address(), self.chain.network.inference);
-        let (mut due, mut report) = (Vec::new(), Settled::default());
-        for (name, _) in
-            self.book.accounts().await?.into_iter().filter(|(_, account)| !account.owed.is_zero())
-        {
+    /// The settlements that `round` should send.
+    async fn due(&self, provider: Address, round: Round) -> Result<Vec<(Address, Batch)>, Error> {
+        let (mut debtors, mut due) = (self.book.accounts().await?, Vec::new());
+        debtors.retain(|(_, account)| !account.owed.is_zero());
+        if debtors.is_empty() {
+            return Ok(due);
+        }
+        let is_last = round == Round::Last;
+        let gas_cost = self.own.gas_price(&self.chain.rpc).await? * SETTLEMENT_GAS;
+        let lock_time = self.chain.lock_time(Kind::Inference).await?;
+        let now = self.own.now().max(self.chain.rpc.head().await?.timestamp);
+        let reviewing = is_last || now >= self.reviewed_at.load(Relaxed) + lock_time / REVIEWS;
+        debtors.retain(|(_, account)| reviewing || account.owed >= gas_cost);
+        for (name, _) in debtors {
             let Ok(user) = name.parse() else { continue };
             let Some(account) = self.chain.account(user, provider).await? else {
                 tracing::warn!(%user, "a sub-account on 0G is gone, so its fees are written off");
                 self.book.update(&name, "", |account, _| account.write_off()).await?;
                 continue;
             };
-            let (nonce, least) = (
-                account.nonce.saturating_to(),
-                if account.pendingRefund.is_zero() { least } else { Amount::ZERO },
-            );
-            due.extend(
-                self.book
-                    .update(&name, "", move |account, _| account.batch(nonce, least))
-                    .await?
-                    .map(|batch| (user, batch)),
-            );
+            let refunds = account.refunds.iter().take(account.validRefundsLength.saturating_to());
+            let asked = refunds.map(|refund| refund.createdAt.saturating_to::<u64>()).min();
+            let prospect = Prospect {
+                nonce: account.nonce.saturating_to(),
+                // The contract pays nothing from a sub-account that has taken its consent back.
+                balance: amount(account.balance) * account.acknowledged.into(),
+                least: self.config.least() * (!is_last && account.pendingRefund.is_zero()).into(),
+                gas_cost,
+                // Rounds can be a quarter of the lock time apart, which leaves another quarter.
+                last_chance: is_last
+                    || asked.is_some_and(|asked| now >= asked.saturating_add(lock_time / 2)),
+            };
+            let batch = self.book.update(&name, "", move |account, _| account.batch(prospect));
+            due.extend(batch.await?.map(|batch| (user, batch)));
+        }
+        if reviewing {
+            self.reviewed_at.store(now, Relaxed);
+        }
+        Ok(due)
+    }
+
+    pub(super) async fn settle(
+        &self,
+        wallet: &dyn Wallet,
+        signer: &PrivateKeySigner,
+        round: Round,
+    ) -> Result<Settled, Error> {
+        let (provider, contract) = (wallet.address(), self.chain.network.inference);
+        let (due, mut report) = (self.due(provider, round).await?, Settled::default());
+        if due.is_empty() {
+            return Ok(report);
+        }
+        // The contract would take the gas and refuse every row, round after round.
+        let service = self.chain.service(provider).await?;
+        if !service.acknowledged || service.signer != signer.address() {
+            return Ok(Settled { refused: due.len(), ..report });
         }
         for due in due.chunks(BATCH) {
             let settlements =

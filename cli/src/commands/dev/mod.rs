@@ -237,9 +237,10 @@ weights = {weights}
                 tools::MODEL_NAME
             )
         });
+        let claims = "\n# Gas costs nothing real here, so small fees need not wait.\n[claims]\ngas_multiple = 0\n";
         files::replace(
             path,
-            &format!("{BANNER}{}{nostr}{}", file.text(), tuning.unwrap_or_default()),
+            &format!("{BANNER}{}{claims}{nostr}{}", file.text(), tuning.unwrap_or_default()),
         )?;
         Ok(Config::load(path)?)
     }
