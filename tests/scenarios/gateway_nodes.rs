@@ -136,6 +136,22 @@ async fn a_load_balancer_with_a_node_that_lags_is_not_taken_for_a_reorganisation
 }
 
 #[tokio::test]
+async fn a_node_that_has_stopped_gives_way_to_the_next_url() {
+    let mut world = World::idle("0.002").await;
+    let last = latest_block(&world).await;
+    world.provider_rpc.overrule(move |method, parameters| {
+        asks_for_latest(method, parameters).then(|| Ok(last.clone()))
+    });
+    world.toml = world.toml.replace("poll_ms = 50", "poll_ms = 50\nstale_seconds = 1");
+    let urls = format!("{},{}", world.provider_rpc.url, world.anvil.url);
+    world.environment.push(("INFERTAB_RPC_URL".into(), urls));
+    let gateway = Gateway::start(&world).await;
+    world.front.point_at(&gateway.url);
+    sleep(Duration::from_secs(2)).await;
+    assert_eq!(world.ask(&world.customer(1).await, "hi").await.status, 200);
+}
+
+#[tokio::test]
 async fn a_long_absence_costs_one_read_for_each_debtor_even_across_restarts() {
     let mut world = World::new().await;
     let users = debtors(&world, 4).await;

@@ -23,6 +23,18 @@ const ROWS: &[(&str, &[&str])] = &[
     ),
     ("A provider overstates", &["forgery::inflated_token_counts_are_not_paid"]),
     (
+        "A provider denies a cache discount",
+        &[
+            "engine_caches::a_dropped_stream_keeps_the_discount_for_what_it_repeats_of_the_last_minutes",
+        ],
+    ),
+    (
+        "An engine fails",
+        &[
+            "engine_failures::output_that_was_delivered_before_an_engine_gave_up_is_verified_and_paid",
+        ],
+    ),
+    (
         "A customer's connection breaks",
         &[
             "recovery::a_broken_answer_costs_at_most_what_arrived_and_one_window",
@@ -33,7 +45,7 @@ const ROWS: &[(&str, &[&str])] = &[
         "A provider crashes",
         &[
             "recovery::a_response_that_the_callers_own_client_lost_is_paid_by_a_later_header",
-            "chaos::one_gateway_on_sqlite_loses_nothing",
+            "chaos::one_gateway_on_sqlite_loses_nothing_behind_hostile_nodes",
         ],
     ),
     (
@@ -60,6 +72,14 @@ const ROWS: &[(&str, &[&str])] = &[
             "billing::a_header_works_once_even_when_sent_many_times_at_once",
             "faults::headers_and_grants_expire",
             "grants::a_header_of_the_managed_client_fits_no_other_body",
+        ],
+    ),
+    (
+        "A node drops",
+        &[
+            "transactions::a_refusal_or_silence_after_a_transaction_was_taken_doubles_nothing",
+            "transactions::a_command_that_is_killed_and_repeated_deposits_once",
+            "transactions::a_top_up_that_is_given_up_on_is_not_made_again_by_the_next_request",
         ],
     ),
     (
@@ -95,6 +115,20 @@ const ROWS: &[(&str, &[&str])] = &[
         &[
             "flow::a_late_payment_holds_the_stream_and_one_that_never_comes_ends_it",
             "flow::an_engine_that_never_streams_is_paid_in_steps_and_gives_nothing_away",
+        ],
+    ),
+    (
+        "A request fails or is dropped",
+        &[
+            "engine_failures::a_free_error_does_not_quote_the_answer",
+            "engine_caches::neither_padding_nor_a_request_that_was_free_earns_a_discount",
+        ],
+    ),
+    (
+        "A customer leads the model",
+        &[
+            "engine_fields::a_bill_that_a_bound_cuts_is_counted_and_textless_output_ends_after_a_window",
+            "engine_fields::tokens_that_cannot_be_billed_cannot_be_read_from_their_probabilities",
         ],
     ),
     (
@@ -142,6 +176,14 @@ const ROWS: &[(&str, &[&str])] = &[
         ],
     ),
     (
+        "A provider's node drops logs",
+        &[
+            "gateway_nodes::no_fee_is_lost_to_a_refund_or_a_revocation_when_every_log_is_dropped",
+            "gateway_nodes::a_load_balancer_with_a_node_that_lags_is_not_taken_for_a_reorganisation",
+            "gateway_nodes::a_long_absence_costs_one_read_for_each_debtor_even_across_restarts",
+        ],
+    ),
+    (
         "A provider's node hides",
         &["gas_loss::a_node_that_hides_a_refund_gets_no_more_served_than_the_sub_account_held"],
     ),
@@ -165,7 +207,8 @@ fn each_row_of_who_can_lose_what_has_its_tests() {
         assert!(rows.iter().any(|row| row.starts_with(start)), "no row begins with `{start}`");
         assert!(!tests.is_empty(), "`{start}` has no test");
         for (file, name) in tests.iter().map(|test| test.rsplit_once("::").unwrap()) {
-            let source = read(&format!("tests/scenarios/{}.rs", file.replace("::", "/")));
+            let file = if file == "chaos" { "chaos/mod" } else { file };
+            let source = read(&format!("tests/scenarios/{file}.rs"));
             assert!(source.contains(&format!("]\nasync fn {name}()")), "no test {file}::{name}");
         }
     }

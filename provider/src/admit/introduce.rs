@@ -161,7 +161,8 @@ impl Gate {
             let read_now = match &refused {
                 None => self.newcomers.ration(payment, &account, self.moment()).map(|()| true)?,
                 Some((mark, _)) => {
-                    *mark < view.mark() && self.newcomers.ration(payment, &account, self.moment()).is_ok()
+                    *mark < view.mark()
+                        && self.newcomers.ration(payment, &account, self.moment()).is_ok()
                 }
             };
             if read_now {

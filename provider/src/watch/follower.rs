@@ -39,6 +39,7 @@ pub(super) struct Position {
 pub(crate) struct Follower {
     followed: Option<Followed>,
     logs: Logs,
+    stale_after: u64,
     max_block_age: Option<NonZeroU64>,
 }
 
@@ -54,6 +55,7 @@ impl Follower {
         Ok(Self {
             followed: till.book.followed().await?,
             logs: Logs::new(),
+            stale_after: settings.stale_seconds.get().into(),
             max_block_age: settings.max_block_age_seconds,
         })
     }
@@ -107,6 +109,10 @@ impl Follower {
     async fn head(&self, till: &Till) -> Result<Head, Error> {
         let head = till.chain.rpc().head().await?;
         let age = till.clock.now().saturating_sub(head.timestamp);
+        if age > self.max_block_age.map_or(u64::MAX, NonZeroU64::get).min(self.stale_after) {
+            // A node that has stopped still answers, and only another can show that it has.
+            till.chain.rpc().skip_node();
+        }
         match self.max_block_age {
             Some(most) if age > most.get() => Err(Error::Unsupported {
                 setting: "max_block_age_seconds",

@@ -25,6 +25,7 @@ pub(crate) async fn check_node(till: &Till, settings: Following) -> Result<(), E
             ),
         });
     }
+    till.chain.rpc().refuse_other_chains().await?;
     let head = till.chain.rpc().head().await?.number;
     check_logs(till, head.saturating_sub(MARGIN)).await?;
     match settings.confirmations {
