@@ -94,6 +94,11 @@ pub enum ChainError {
         "the same call was left unconfirmed earlier and has gone through since, as transaction {0}. Nothing new was sent. Repeat it only if you want a second one"
     )]
     AlreadyMined(TxHash),
+    /// The same call was left with the wallet a while ago, and the node cannot show its end.
+    #[error(
+        "the same call was left with the wallet earlier, and the node cannot show what became of it. Nothing new was sent. Check the wallet and the balances before you repeat it"
+    )]
+    Untraced,
     /// An earlier transaction of the wallet is still waiting.
     #[error(
         "this wallet's earlier transaction {0} is not confirmed yet, so nothing new was sent. Try again later"

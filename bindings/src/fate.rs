@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use alloy::{
     eips::{BlockId, BlockNumberOrTag},
-    primitives::{Address, B256, Bytes, TxHash, U64},
+    primitives::{Address, B256, Bytes, TxHash, U64, b256},
     serde::quantity,
     sol_types::SolEvent,
 };
@@ -13,6 +13,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::{ChainError, Rpc, platform, rpc::Written};
+
+/// Every node keeps the state of this many blocks, so its refusal of one of them is an accident.
+const STATES_KEPT: u64 = 64;
+/// `ExecutionFailure(bytes32,uint256)`, which a Safe logs in a transaction that succeeds.
+const SAFE_FAILURE: B256 =
+    b256!("0x23428b18acfb3ea64b08dc0c1d296ea9c09702c09083ca5272e64d115b687d23");
 
 /// What a transaction did.
 #[derive(Clone, Debug, Deserialize)]
@@ -30,13 +36,27 @@ pub struct Mined {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-struct Emitted {
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Emitted {
+    pub(crate) transaction_hash: Option<TxHash>,
     address: Address,
     topics: Vec<B256>,
     data: Bytes,
 }
 
+impl Emitted {
+    /// Whether it is about the call to which a contract wallet gave this hash.
+    pub(crate) fn names(&self, proposal: TxHash) -> bool {
+        self.topics.contains(&proposal) || self.data.chunks(32).any(|word| word == proposal)
+    }
+}
+
 impl Mined {
+    /// Whether it is a Safe's attempt at `proposal` that came to nothing.
+    pub(crate) fn has_failed(&self, proposal: TxHash) -> bool {
+        self.logs.iter().any(|log| log.topics.first() == Some(&SAFE_FAILURE) && log.names(proposal))
+    }
+
     /// Its events of one type, from one contract.
     pub fn events<E: SolEvent>(&self, contract: Address) -> impl Iterator<Item = E> {
         let own = self.logs.iter().filter(move |log| log.address == contract);
@@ -141,7 +161,8 @@ impl Rpc {
         if first.nonce <= slot.nonce {
             return Ok(Fate::Waiting);
         }
-        let filler = self.filler(slot, first.after).await?;
+        // Every node has the receipt of one that is too old to be found.
+        let filler = self.filler(slot, first.after).await?.unwrap_or_default();
         let included = field(&filler, "hash").is_some_and(|hash| hashes.contains(&hash));
         Ok(match self.any_mined(hashes).await? {
             Some(mined) => Fate::Mined(mined),
@@ -151,14 +172,17 @@ impl Rpc {
     }
 
     /// The transaction that has filled `slot` by block `head`. It is null if that happened before
-    /// the slot was chosen, or so long ago that nodes have dropped the state and all have the receipt.
-    pub(crate) async fn filler(&self, slot: Slot, head: u64) -> Result<Value, ChainError> {
-        let (mut empty, mut filled) = (slot.after, head);
+    /// the slot was chosen, and `None` if so long ago that the node has dropped the state.
+    pub(crate) async fn filler(&self, slot: Slot, head: u64) -> Result<Option<Value>, ChainError> {
+        let (mut empty, mut filled, mut is_pruned) = (slot.after, head, false);
         while empty + 1 < filled {
             let middle = empty.midpoint(filled);
             match self.count(slot.from, middle.into()).await {
                 Ok(count) if count > slot.nonce => filled = middle,
-                Ok(_) | Err(ChainError::Refused(_)) => empty = middle,
+                Ok(_) => (empty, is_pruned) = (middle, false),
+                Err(ChainError::Refused(_)) if middle + STATES_KEPT < head => {
+                    (empty, is_pruned) = (middle, true)
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -169,7 +193,7 @@ impl Rpc {
             field(transaction, "from") == Some(slot.from)
                 && field(transaction, "nonce") == Some(U64::from(slot.nonce))
         };
-        Ok(all.iter().find(fills).cloned().unwrap_or_default())
+        Ok(all.iter().find(fills).cloned().or((!is_pruned).then_some(Value::Null)))
     }
 }
 

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use alloy::{
     eips::{BlockId, BlockNumberOrTag::Number},
-    primitives::{B256, Bytes, TxHash, U64, U256, b256},
+    primitives::{Bytes, TxHash, U64, U256},
 };
 use serde_json::{Value, json};
 
 use crate::{
     ChainError, Mined, Rpc, Sending,
-    fate::{Polls, field},
+    fate::{Emitted, Polls, field},
     transact::CONFIRMATION_WAIT,
 };
 
@@ -22,15 +22,14 @@ const UNSEEN_WAIT: Duration = Duration::from_secs(6);
 /// After how many seconds an ordinary account's transaction that no node holds counts as dropped.
 /// A private relay tries for about half of that.
 const DROPPED_AFTER: u64 = 600;
-/// After how many seconds a contract wallet is asked again. Its owners may have declined.
+/// After how many seconds a contract wallet is no longer waited for. Its owners may have declined.
 const DECLINED_AFTER: u64 = 24 * 3600;
 /// Blocks whose logs are read again, because a node that lags shows none.
 const OVERLAP: u64 = 8;
 const WIDEST_RANGE: u64 = 2048;
 const QUERIES_PER_LOOK: u32 = 200;
-/// `ExecutionFailure(bytes32,uint256)`
-const SAFE_FAILURE: B256 =
-    b256!("0x23428b18acfb3ea64b08dc0c1d296ea9c09702c09083ca5272e64d115b687d23");
+/// This many are made again at each look, since a node may have dropped a log.
+const QUERIES_REPEATED: u32 = 16;
 /// What the code of an ordinary account starts with when it has delegated (EIP-7702).
 const DELEGATION: [u8; 3] = [0xef, 0x01, 0x00];
 
@@ -52,18 +51,19 @@ impl Rpc {
 
 impl Sending<'_> {
     pub(crate) async fn await_handed_over(&mut self, index: usize) -> Result<Mined, ChainError> {
-        let (rpc, mut polls) = (self.rpc, Polls::over(CONFIRMATION_WAIT));
-        let mut unseen = Polls::over(UNSEEN_WAIT);
+        let (mut polls, mut unseen) = (Polls::over(CONFIRMATION_WAIT), Polls::over(UNSEEN_WAIT));
         loop {
             let hashes = self.sent()[index].hashes.clone();
             let thorough = polls.is_thorough();
             let found = match thorough {
                 true => self.look_at_handed_over(index, 0).await,
-                false => rpc.any_mined(&hashes).await,
+                false => self.carried_out(&hashes).await,
             };
             match found {
                 Ok(Some(mined)) => return Ok(mined),
-                Err(ended @ (ChainError::Failed(_) | ChainError::Displaced)) => return Err(ended),
+                Err(
+                    ended @ (ChainError::Failed(_) | ChainError::Displaced | ChainError::Untraced),
+                ) => return Err(ended),
                 Ok(None) | Err(_) => {}
             }
             if thorough && self.is_in_a_pool(&hashes).await {
@@ -72,6 +72,16 @@ impl Sending<'_> {
             if unseen.is_over() || !polls.pause().await {
                 return Err(self.sent()[index].unconfirmed());
             }
+        }
+    }
+
+    /// The first of `hashes` is the one that the wallet returned.
+    async fn carried_out(&self, hashes: &[TxHash]) -> Result<Option<Mined>, ChainError> {
+        match self.rpc.any_mined(hashes).await? {
+            Some(mined) if mined.has_failed(hashes[0]) => {
+                Err(ChainError::Failed(mined.transaction_hash))
+            }
+            mined => Ok(mined),
         }
     }
 
@@ -88,21 +98,27 @@ impl Sending<'_> {
         age: u64,
     ) -> Result<Option<Mined>, ChainError> {
         let (rpc, hashes) = (self.rpc, self.sent()[index].hashes.clone());
-        if let Some(mined) = rpc.any_mined(&hashes).await? {
+        if let Some(mined) = self.carried_out(&hashes).await? {
             return Ok(Some(mined));
         }
         let code: Bytes = rpc.ask("eth_getCode", json!([self.wallet.address(), "latest"])).await?;
-        let (real, lapse) = match code.is_empty() || code.starts_with(&DELEGATION) {
-            true => (self.find_by_nonce(index).await?, DROPPED_AFTER),
-            false if hashes.is_empty() => (None, DECLINED_AFTER),
-            false => (self.find_in_logs(index).await?, DECLINED_AFTER),
+        let is_contract = !code.is_empty() && !code.starts_with(&DELEGATION);
+        let real = match is_contract {
+            false => self.find_by_nonce(index).await?,
+            true if hashes.is_empty() => None,
+            true => self.find_in_logs(index).await?,
         };
         match real {
             Some(hash) => {
-                self.sent()[index].hashes.push(hash);
-                rpc.mined(hash).await
+                let known = &mut self.sent()[index].hashes;
+                known.extend((!known.contains(&hash)).then_some(hash));
+                self.carried_out(&[hashes, vec![hash]].concat()).await
             }
-            None if age > lapse && !self.is_in_a_pool(&hashes).await => Err(ChainError::Displaced),
+            // A proposal never expires, so only the user can tell that it is off.
+            None if is_contract && age > DECLINED_AFTER => Err(ChainError::Untraced),
+            None if !is_contract && age > DROPPED_AFTER && !self.is_in_a_pool(&hashes).await => {
+                Err(ChainError::Displaced)
+            }
             None => Ok(None),
         }
     }
@@ -119,7 +135,8 @@ impl Sending<'_> {
             (sent.nonce, sent.seen) = (nonce.to(), true);
         }
         while sent.nonce < first.nonce {
-            let filler = rpc.filler(sent.slot(from), first.after).await?;
+            let filler =
+                rpc.filler(sent.slot(from), first.after).await?.ok_or(ChainError::Untraced)?;
             if field(&filler, "to") == sent.to
                 && field(&filler, "input").as_ref() == Some(&sent.data)
                 && field(&filler, "value") == Some(U256::from(sent.value.units()))
@@ -136,38 +153,32 @@ impl Sending<'_> {
 
     /// The transaction in which the wallet's contract logged the hash that it had returned.
     async fn find_in_logs(&mut self, index: usize) -> Result<Option<TxHash>, ChainError> {
-        let (rpc, address, proposal) = (self.rpc, self.wallet.address(), self.sent()[index].hash());
+        let (rpc, address, proposal) =
+            (self.rpc, self.wallet.address(), self.sent()[index].hashes[0]);
         let (head, mut width) = (rpc.head().await?.number, WIDEST_RANGE);
         let mut from = self.sent()[index].after + 1;
-        for _ in 0..QUERIES_PER_LOOK {
+        for query in 0..QUERIES_PER_LOOK {
             if from > head {
                 return Ok(None);
             }
             let to = head.min(from + width - 1);
             let filter =
                 json!([{"address": address, "fromBlock": Number(from), "toBlock": Number(to)}]);
-            let logs: Value = match rpc.ask("eth_getLogs", filter).await {
+            let logs: Vec<Emitted> = match rpc.ask("eth_getLogs", filter).await {
                 Err(ChainError::Refused(_)) if to > from => {
-                    width = (to - from + 1) / 2;
+                    width = (to - from).div_ceil(2);
                     continue;
                 }
                 logs => logs?,
             };
-            let (proposal, failure) = (format!("{proposal:x}"), format!("{SAFE_FAILURE:x}"));
-            for log in logs.as_array().into_iter().flatten() {
-                let words = format!("{}{}", log["topics"], log["data"]);
-                if let Some(hash) =
-                    field(log, "transactionHash").filter(|_| words.contains(&proposal))
-                {
-                    return if words.contains(&failure) {
-                        Err(ChainError::Failed(hash))
-                    } else {
-                        Ok(Some(hash))
-                    };
-                }
+            if let Some(log) = logs.iter().find(|log| log.names(proposal)) {
+                return Ok(log.transaction_hash);
             }
-            let sent = &mut self.sent()[index];
-            (from, sent.after) = (to + 1, sent.after.max(to.min(head.saturating_sub(OVERLAP))));
+            from = to + 1;
+            if query >= QUERIES_REPEATED {
+                let sent = &mut self.sent()[index];
+                sent.after = sent.after.max(to.min(head.saturating_sub(OVERLAP)));
+            }
         }
         // The rest is read next time, and nothing may count as declined before that.
         Err(ChainError::Unconfirmed(proposal))

@@ -61,7 +61,9 @@ impl Sending<'_> {
             self.save().await?;
         }
         match self.pick_up(intent).await {
-            Err(ChainError::AlreadyMined(_) | ChainError::Failed(_)) => Ok(true),
+            Err(ChainError::AlreadyMined(_) | ChainError::Failed(_) | ChainError::Untraced) => {
+                Ok(true)
+            }
             picked => Ok(picked?.is_some() || followed),
         }
     }
@@ -112,16 +114,19 @@ impl Sending<'_> {
             let now = self.now().await?;
             let age = now.saturating_sub(sent.awaited_at);
             let mut outcome = self.look(index, age).await;
-            if let (Ok(Some(mined)), true) = (&outcome, age > RETRIES_COME_WITHIN) {
+            let follows = matches!(outcome, Ok(None)) && !sent.refused;
+            // After a while, or after another call, the same one may be meant anew.
+            if let (Ok(Some(mined)), true) = (&outcome, age > RETRIES_COME_WITHIN || sent.mined) {
                 outcome = Err(ChainError::AlreadyMined(mined.transaction_hash));
-            } else if matches!(outcome, Ok(None)) && !sent.refused {
+            } else if follows {
                 outcome = self.follow(index, true).await.map(Some);
             }
+            let is_refused = follows && self.sent()[index].refused;
             match self.conclude(index, outcome, now).await {
                 Ok(None) => index += 1,
                 Err(ChainError::Displaced) => {}
+                Err(_) if is_refused => index += 1,
                 Err(error) if error.is_unreadable() => return Err(sent.unconfirmed()),
-                Err(_) if self.sent().get(index).is_some_and(|sent| sent.refused) => index += 1,
                 ended => return ended,
             }
         }
@@ -152,7 +157,7 @@ impl Sending<'_> {
         now: u64,
     ) -> Result<Option<Mined>, ChainError> {
         use ChainError::*;
-        if let Ok(Some(_)) | Err(AlreadyMined(_) | Displaced | Failed(_)) = outcome {
+        if let Ok(Some(_)) | Err(AlreadyMined(_) | Displaced | Failed(_) | Untraced) = outcome {
             // So that the next program to read, which may not be this one, sees the write.
             self.rpc.head().await.ok();
             self.sent().remove(index);
@@ -193,28 +198,22 @@ impl Sending<'_> {
         let request = rpc.prepare_next(from, request).await?;
         let (mut slot, fees) = (rpc.free_slot(from).await?, rpc.fees().await?);
         // A node that was not asked may have taken a refused one. Of two with one nonce, one is mined.
-        if let Some(highest) = self.sent().iter().filter(|sent| sent.refused).map(|s| s.nonce).max()
-            && highest >= rpc.first_slot(from).await?.nonce
-        {
-            slot.nonce = slot.nonce.min(highest);
+        let refused = self.sent().iter().filter(|sent| sent.refused);
+        match refused.max_by_key(|sent| (sent.intent == intent, sent.nonce)) {
+            Some(same) if same.intent == intent => slot = same.slot(from),
+            Some(&Sent { nonce, .. }) if nonce >= rpc.first_slot(from).await?.nonce => {
+                slot.nonce = slot.nonce.min(nonce);
+            }
+            _ => {}
         }
         let now = self.now().await?;
         let mut sent = Sent::new(intent, &request, slot, now);
-        let mut doubt = None;
-        match self.wallet.signed_bytes(fees.apply(request.clone()).nonce(slot.nonce)).await? {
-            Some(bytes) => sent.sign(bytes, fees),
-            None => match self.wallet.send(rpc, request).await {
-                Ok(hash) => sent.hashes.push(hash),
-                Err(error @ ChainError::InDoubt(_)) => doubt = Some(error),
-                Err(error) => return Err(error),
-            },
-        }
-        let (index, is_signed) = (self.sent().len(), sent.signed.is_some());
+        let bytes = self.wallet.signed_bytes(fees.apply(request.clone()).nonce(slot.nonce)).await?;
+        let (index, is_signed) = (self.sent().len(), bytes.is_some());
+        bytes.into_iter().for_each(|bytes| sent.sign(bytes, fees));
         self.sent().push(sent);
-        if let (Err(error), true) = (self.save().await, is_signed) {
-            self.sent().pop();
-            return Err(error);
-        }
+        self.save().await.inspect_err(|_| drop(self.sent().pop()))?;
+        let doubt = if is_signed { None } else { self.hand_over(index, request).await? };
         let outcome = self.follow(index, false).await.map(Some);
         match (self.conclude(index, outcome, now).await, doubt) {
             (Ok(Some(mined)), _) => Ok(mined),
@@ -223,5 +222,30 @@ impl Sending<'_> {
             (Err(ChainError::Displaced), _) if !is_signed => Err(ChainError::Rejected),
             (ended, _) => Err(ended.err().unwrap_or(ChainError::Displaced)),
         }
+    }
+
+    /// Asks a wallet that sends by itself. `Some` if its reply leaves open whether it has.
+    async fn hand_over(
+        &mut self,
+        index: usize,
+        request: TransactionRequest,
+    ) -> Result<Option<ChainError>, ChainError> {
+        let reply = self.wallet.send(self.rpc, request).await;
+        let sent = &mut self.sent()[index];
+        // Its prompt may have been open for long.
+        sent.awaited_at = sent.awaited_at.max(SystemClock.now());
+        let doubt = match reply {
+            Ok(hash) => {
+                sent.hashes.push(hash);
+                Ok(None)
+            }
+            Err(doubt @ ChainError::InDoubt(_)) => Ok(Some(doubt)),
+            Err(refusal) => {
+                self.sent().remove(index);
+                Err(refusal)
+            }
+        };
+        self.save().await.ok();
+        doubt
     }
 }

@@ -16,6 +16,12 @@ use crate::{
 
 /// The parts of a choice that list its tokens.
 const TOKEN_LISTS: [&str; 3] = ["logprobs", "token_ids", "hidden_states"];
+/// Why an answer is withheld that rests on tokens which cannot be billed.
+pub(crate) const UNSEEN: &str = "it went on with tokens that have no text";
+/// A chunk with more bytes than this holds several tokens, as a whole tool call from Ollama does.
+const LONGEST_TOKEN: u64 = 64;
+/// Few models take fewer tokens for a picture.
+const LEAST_MEDIA_TOKENS: u64 = 256;
 
 pub(crate) struct Meter {
     id: Value,
@@ -28,6 +34,8 @@ pub(crate) struct Meter {
     /// Whether the stream has ended as it should.
     pub(crate) done: bool,
     tally: Tally,
+    /// Whether output was held back, because of the tokens without text that came before it.
+    has_withheld: bool,
     /// The input and output that the engine had counted when the gateway ended the answer.
     counted_at_cut: Option<(u64, u64)>,
     /// How many choices the engine was asked for.
@@ -57,6 +65,7 @@ impl Meter {
             transcript: Transcript::default(),
             done: false,
             tally: Tally::new(answers_each),
+            has_withheld: false,
             counted_at_cut: None,
             finished: BTreeMap::new(),
             closing: None,
@@ -75,6 +84,9 @@ impl Meter {
         }
         self.answer.absorb(&choices);
         self.tally.add_counts(&fields, true);
+        if self.is_far_ahead(0) {
+            return Err(engine::failure(UNSEEN));
+        }
         let body = self.show(&mut fields);
         self.transcript.body(body.as_bytes());
         Ok(body)
@@ -105,8 +117,14 @@ impl Meter {
     }
 
     /// Whether the engine goes on with tokens that cannot be billed, because they leave no text.
-    pub(crate) fn runs_unseen(&self) -> bool {
-        self.counted().1 > self.answer.most_tokens() + WINDOW && !self.is_finished()
+    /// A parser of tool calls `may_buffer` a long one, so then only the next output can tell.
+    pub(crate) fn runs_unseen(&self, may_buffer: bool) -> bool {
+        self.has_withheld || (!may_buffer && self.is_far_ahead(0) && !self.is_finished())
+    }
+
+    /// Whether the count is over a window ahead of what the text and `more` bytes can back.
+    fn is_far_ahead(&self, more: u64) -> bool {
+        self.counted().1.min(self.request.bounds.output) > self.answer.most_tokens() + more + WINDOW
     }
 
     /// Ends a stream that is not finished as an engine would at its limit, with `usage`, and says why.
@@ -193,14 +211,26 @@ impl Meter {
         let mut fields = self.read(data.as_bytes())?;
         let choices = fields.get("choices");
         let has_choices = choices.as_array().is_some_and(|choices| !choices.is_empty());
-        self.tally.add_pieces(choices[0]["index"].as_u64(), self.answer.absorb(&choices));
+        let index = choices[0]["index"].as_u64();
+        self.tally.add_pieces(index, 0);
+        self.tally.add_counts(&fields, !has_choices);
+        if self.is_far_ahead(0) {
+            let mut own = Answer::default();
+            if own.absorb(&choices) > 0 && self.is_far_ahead(own.most_tokens()) {
+                self.finished.entry(index.unwrap_or(0)).or_default();
+                self.has_withheld = true;
+                return Ok(None);
+            }
+        }
+        let (before, pieces) = (self.answer.most_tokens(), self.answer.absorb(&choices));
+        let bytes = self.answer.most_tokens() - before;
+        self.tally.add_pieces(index, pieces + bytes.saturating_sub(LONGEST_TOKEN) / 4);
         for choice in choices.as_array().into_iter().flatten() {
             // With these two reasons, vLLM and SGLang say that they gave up.
             let reason = choice["finish_reason"].as_str().unwrap_or_default();
             *self.finished.entry(choice["index"].as_u64().unwrap_or(0)).or_default() |=
                 !matches!(reason, "" | "abort" | "error");
         }
-        self.tally.add_counts(&fields, !has_choices);
         if fields.get("usage").is_object() {
             let mut closing = fields.clone();
             closing.set("choices", &json!([]));
@@ -235,8 +265,9 @@ impl Meter {
 
     /// The prompt's tokens, and the cached ones among them.
     fn input(&self) -> (u64, u64) {
-        let input = self.tally.input().unwrap_or(self.request.bounds.likely_input);
-        (input, self.caching.tokens(self.tally.cached()).min(input))
+        let guess = self.request.bounds.likely_input + self.request.media * LEAST_MEDIA_TOKENS;
+        let input = self.tally.input().unwrap_or(guess);
+        (input, self.caching.tokens(self.tally.cached(), input))
     }
 
     fn output(&self) -> u64 {
@@ -344,6 +375,39 @@ mod tests {
         }
         let body = meter.assembled(json!({"choices": [], "usage": {"completion_tokens": 2}}));
         assert!(body.contains(r#""completion_tokens":3,"total_tokens":12"#), "{body}");
+    }
+
+    fn call(arguments: &str, counted: Option<u64>) -> Value {
+        let calls = json!({"tool_calls": [{"function": {"arguments": arguments}}]});
+        let usage = counted.map(|counted| json!({"completion_tokens": counted}));
+        json!({"choices": [{"index": 0, "delta": calls}], "usage": usage})
+    }
+
+    fn meter_without_limit() -> Meter {
+        let mut meter = meter(1, false);
+        meter.request.bounds.output = 9000;
+        meter
+    }
+
+    #[test]
+    fn a_buffered_tool_call_is_passed_on_unless_its_parser_has_dropped_over_a_window_of_it() {
+        for (arguments, is_sold) in [("x".repeat(9000), true), ("42".into(), false)] {
+            let (mut meter, mut passed) = (meter_without_limit(), Vec::new());
+            let last = call(&arguments, Some(3000)).to_string();
+            meter.pass(vec![Event::Data(call("", Some(2999)).to_string())], &mut passed).unwrap();
+            assert!(!meter.runs_unseen(true) && meter.runs_unseen(false));
+            meter.pass(vec![Event::Data(last.clone())], &mut passed).unwrap();
+            assert_eq!((passed.len() == 2, !meter.runs_unseen(true)), (is_sold, is_sold));
+            assert_eq!(meter_without_limit().whole(last.as_bytes()).is_ok(), is_sold);
+        }
+    }
+
+    #[test]
+    fn without_counts_a_whole_call_in_one_chunk_and_a_picture_are_billed() {
+        let mut meter = meter_without_limit();
+        meter.request.media = 1;
+        meter.chunk(&call(&"x".repeat(4000), None).to_string()).unwrap();
+        assert_eq!(meter.counted(), (meter.request.bounds.likely_input + 256, 993));
     }
 
     #[test]

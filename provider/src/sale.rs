@@ -18,7 +18,7 @@ use crate::{
     admit::{context_changed, stopping},
     config::seconds,
     engine::{self, Adapter, Output, Prefixes, Prepared},
-    meter::Meter,
+    meter::{Meter, UNSEEN},
     outlet::Outlet,
     shop::{Order, Payer, Shop, Stall},
     window::Window,
@@ -32,6 +32,7 @@ struct Sale<'a> {
     body: B256,
     /// Whether the customer asked for a stream. The engine may be asked for one even so.
     streamed: bool,
+    has_tools: bool,
     meter: Meter,
     /// Set when a repeated prompt costs less.
     prefixes: Option<Prefixes>,
@@ -114,6 +115,7 @@ impl Shop {
                 adapter,
                 body: hash,
                 streamed,
+                has_tools: fields.has("tools"),
                 meter,
                 prefixes,
                 window,
@@ -273,8 +275,8 @@ impl Sale<'_> {
             let due = self.streamed || outlet.is_open();
             cut = match self.keep_up(used, &mut unsent, due, outlet).await? {
                 Some(why) => Some(json!({"code": why, "message": why.message()})),
-                None if self.meter.runs_unseen() => {
-                    Some(incomplete("unseen_output", "it went on with tokens that have no text"))
+                None if self.meter.runs_unseen(self.has_tools) => {
+                    Some(incomplete("unseen_output", UNSEEN))
                 }
                 None => None,
             };

@@ -127,6 +127,31 @@ async fn neither_padding_nor_a_request_that_was_free_earns_a_discount() {
 }
 
 #[tokio::test]
+async fn neither_a_second_choice_nor_text_that_the_engine_leaves_out_earns_a_discount() {
+    // It reads only the last message, and counts all of it as cached.
+    let engine = Scripted::start(json!({"id": "test", "owned_by": "vllm"}), |_, body| {
+        let last = body["messages"].as_array().unwrap().last().unwrap();
+        let tokens = last["content"].as_str().unwrap().len() / 4;
+        let mut usage = json!({"prompt_tokens": tokens, "completion_tokens": 1});
+        if body["stream"] == true {
+            return stalled([json!({"choices": [{"delta": {"content": "a"}}], "usage": usage})]);
+        }
+        usage["prompt_tokens_details"] = json!({"cached_tokens": tokens});
+        Json(json!({"choices": [{"message": {"content": "a"}}], "usage": usage})).into_response()
+    })
+    .await;
+    let world = World::on_engines(&[&engine.url], DISCOUNT).await;
+    let (user, old, new) = (world.customer(1).await, "a".repeat(4000), "b".repeat(4000));
+    for expected in [0, 1000] {
+        assert_eq!(
+            cached(&world, &user, &[&old], json!({"n": 2, "max_tokens": 1})).await,
+            expected
+        );
+    }
+    assert!(cached_when_dropped(&world, &user, &[&old, &new]).await <= 64);
+}
+
+#[tokio::test]
 async fn a_prompt_that_the_engine_never_counted_earns_no_discount() {
     let engine = Scripted::start(json!({"id": "test"}), |_, _| {
         finished([json!({"choices": [{"delta": {"content": "a"}}]})])

@@ -10,7 +10,7 @@ use std::{
 
 use futures::future::join_all;
 use infertab_broker::Broker;
-use infertab_protocol::FaultCode::*;
+use infertab_protocol::{BillingHeader, FaultCode::*};
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
@@ -46,6 +46,30 @@ async fn no_fee_is_lost_to_a_refund_or_a_revocation_when_every_log_is_dropped() 
     assert!(world.earnings().await.is_zero());
     world.pass(LOCK_TIME / 4).await;
     eventually("the provider claims", async || world.earnings().await == FEE * 2).await;
+}
+
+#[tokio::test]
+async fn no_fee_is_lost_to_a_refund_while_the_node_fails_at_logs_alone() {
+    let world = World::new().await;
+    let user = debtors(&world, 1).await.remove(0);
+    world.provider_rpc.overrule(|method, _| (method == "eth_getLogs").then_some(Err("try again")));
+    user.ledger().request_retrieval(world.provider, None).await.unwrap();
+    world.pass(LOCK_TIME / 4).await;
+    eventually("the provider claims", async || world.earnings().await == FEE).await;
+}
+
+#[tokio::test]
+async fn a_voucher_of_a_grant_whose_revocation_was_missed_pays_for_nothing() {
+    let world = World::new().await;
+    drop_all_logs(&world);
+    let user = world.customer(1).await;
+    let header = BillingHeader::decode(&world.header(&user).await).unwrap();
+    let settle = || Response::of(world.http.post(world.url("settle")).json(&header.payment));
+    assert_eq!(settle().await.status, 200);
+    user.inference().revoke_all(world.provider).await.unwrap();
+    world.pass(LOCK_TIME + 60).await;
+    world.caught_up().await;
+    assert_eq!(settle().await.refusal(), (401, GrantEnded));
 }
 
 #[tokio::test]

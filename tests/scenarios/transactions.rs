@@ -1,12 +1,15 @@
 //! Each intent moves money once, whatever nodes say about its transaction.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use alloy::consensus::Transaction;
 use futures::future::join_all;
 use infertab_broker::{ChainError, Error};
-use serde_json::json;
-use tokio::time::timeout;
+use serde_json::{Value, json};
+use tokio::{sync::Notify, time::timeout};
 
 use crate::support::*;
 
@@ -113,10 +116,46 @@ async fn a_transaction_that_the_market_has_passed_is_replaced_and_holds_up_no_ot
     abandon(&node, 1, ledger.deposit(coins("1"))).await;
     node.change(|habits| *habits = Habits { least_tip: 5 * GWEI, ..Habits::NONE });
     ledger.refund(coins("0.25")).await.unwrap();
-    ledger.deposit(coins("1")).await.unwrap();
+    let repeated = ledger.deposit(coins("1")).await.unwrap_err();
+    assert!(matches!(repeated, Error::Chain(ChainError::AlreadyMined(_))), "{repeated}");
     assert_eq!(world.funds(1).await.0, coins("1.75"));
     let nonces: Vec<_> = node.signed_by(key(1).address()).iter().map(|t| t.nonce()).collect();
     assert_eq!(nonces, [1, 1, 2]);
+}
+
+#[tokio::test]
+async fn a_refused_transaction_that_another_node_gets_mined_during_its_repeat_is_the_only_one() {
+    let world = World::idle("0").await;
+    world.customer(1).await;
+    let (relay, kept) = (&world.provider_rpc, Arc::new(Mutex::new(Value::Null)));
+    let ledger = world.builder_at(&relay.url, 1).connect().await.unwrap().ledger();
+    let keep = kept.clone();
+    relay.overrule(move |method, parameters| {
+        (method == "eth_sendRawTransaction").then(|| {
+            *keep.lock().unwrap() = parameters.clone();
+            Err("txpool is full")
+        })
+    });
+    ledger.deposit(coins("1")).await.unwrap_err();
+
+    // The repeat has looked for it in vain by the time it estimates its gas.
+    let estimating = Arc::new(Notify::new());
+    let signal = estimating.clone();
+    relay.overrule(move |method, _| {
+        (method == "eth_estimateGas").then(|| {
+            signal.notify_one();
+            Err("rate limit exceeded")
+        })
+    });
+    let elsewhere = async {
+        estimating.notified().await;
+        let bytes = kept.lock().unwrap().clone();
+        world.anvil.call("eth_sendRawTransaction", bytes).await;
+        eventually("it is mined", async || world.funds(1).await.0 == coins("2")).await;
+        relay.behave();
+    };
+    tokio::join!(ledger.deposit(coins("1")), elsewhere).0.unwrap();
+    assert_eq!(world.funds(1).await.0, coins("2"));
 }
 
 #[tokio::test]

@@ -179,6 +179,8 @@ const ROWS: &[(&str, &[&str])] = &[
         "A provider's node drops logs",
         &[
             "gateway_nodes::no_fee_is_lost_to_a_refund_or_a_revocation_when_every_log_is_dropped",
+            "gateway_nodes::no_fee_is_lost_to_a_refund_while_the_node_fails_at_logs_alone",
+            "gateway_nodes::a_voucher_of_a_grant_whose_revocation_was_missed_pays_for_nothing",
             "gateway_nodes::a_load_balancer_with_a_node_that_lags_is_not_taken_for_a_reorganisation",
             "gateway_nodes::a_long_absence_costs_one_read_for_each_debtor_even_across_restarts",
         ],

@@ -129,6 +129,11 @@ async fn buy_from_two_caches(world: &World, owner: &Broker, port: u16) -> Vec<Re
     assert!(cached[..2] == [0, 0] && cached[2] > 256, "{cached:?}");
     eventually("vLLM has had only the owner's hit", async || hits().await == before + cached[2])
         .await;
+    let unseen = json!([{"role": "user", "content": "Say it twice. ".repeat(100)}]);
+    let twice = speech(json!({"messages": unseen, "max_tokens": 1, "n": 2}));
+    let twice = hear(world, owner, &twice).await.unwrap().receipt;
+    assert_eq!(twice.usage.cached_tokens, 0, "the second choice finds the first one's prompt");
+    receipts.push(twice);
 
     (body["stream"], body["max_tokens"], body["min_tokens"]) =
         (json!(true), json!(900), json!(900));

@@ -70,12 +70,32 @@ async fn a_safe_is_asked_again_after_a_day_or_once_its_proposal_is_forgotten() {
     propose(&safe, add).await;
     safe.decline();
     world.anvil.pass(25 * 3600).await;
+    assert!(matches!(add().await, Err(Error::Chain(ChainError::Untraced))));
     propose(&safe, add).await;
 }
 
+#[tokio::test]
+async fn a_safes_deposit_is_found_after_a_node_has_dropped_its_log() {
+    let world = World::idle("0").await;
+    let node = world.public_node(Habits { no_logs: 1.0, ..Habits::NONE }).await;
+    let safe = Safe::deploy(&world.anvil).await;
+    let ledger = reopen(&world, &node, &safe).await.ledger();
+    let add = async || ledger.add(coins("1")).await;
+    propose(&safe, add).await;
+    safe.carry_out().await;
+    world.anvil.mine(20).await;
+    assert!(matches!(add().await, Err(Error::Chain(ChainError::Unconfirmed(_)))));
+    node.change(|habits| habits.no_logs = 0.0);
+    add().await.unwrap();
+    assert_eq!(safe.waiting(), 0);
+}
+
 /// Its user speeds each transaction up, so the hash that it returns is not the one that is mined.
-struct Hasty {
-    loses_replies: bool,
+#[derive(Clone, Copy)]
+enum Hasty {
+    Replies,
+    LosesReply,
+    NeverReplies,
 }
 
 #[async_trait::async_trait]
@@ -90,9 +110,10 @@ impl Wallet for Hasty {
 
     async fn send(&self, rpc: &Rpc, call: TransactionRequest) -> Result<TxHash, ChainError> {
         let mined = SignerWallet(key(1)).send(rpc, call).await?;
-        match self.loses_replies {
-            true => Err(ChainError::InDoubt("already known".into())),
-            false => Ok(!mined),
+        match self {
+            Self::Replies => Ok(!mined),
+            Self::LosesReply => Err(ChainError::InDoubt("already known".into())),
+            Self::NeverReplies => std::future::pending().await,
         }
     }
 }
@@ -101,10 +122,29 @@ impl Wallet for Hasty {
 async fn a_transaction_is_found_under_another_hash_or_without_one() {
     let world = World::idle("0").await;
     world.customer(1).await;
-    for loses_replies in [false, true] {
-        let user = world.builder(1).wallet(Hasty { loses_replies }).connect().await.unwrap();
+    for wallet in [Hasty::Replies, Hasty::LosesReply] {
+        let user = world.builder(1).wallet(wallet).connect().await.unwrap();
         let hash = user.ledger().deposit(coins("1")).await.unwrap();
         assert!(world.anvil.rpc.mined(hash).await.unwrap().is_some());
     }
     assert_eq!(world.funds(1).await.0, coins("3"));
+}
+
+#[tokio::test]
+async fn a_call_that_is_dropped_at_the_wallets_prompt_is_not_made_again_however_late_its_repeat() {
+    let world = World::idle("0").await;
+    world.customer(1).await;
+    let node = world.public_node(Habits { free_plan: true, ..Habits::NONE }).await;
+    let user = world.builder_at(&node.url, 1).wallet(Hasty::NeverReplies).connect().await;
+    let ledger = user.unwrap().ledger();
+    for (total, blocks) in [("2", 1), ("3", 200)] {
+        let mined = eventually("it is mined", async || world.funds(1).await.0 == coins(total));
+        tokio::select! { () = mined => {}, _ = ledger.deposit(coins("1")) => panic!("it ended") }
+        world.anvil.mine(blocks).await;
+        match ledger.deposit(coins("1")).await {
+            Err(Error::Chain(ChainError::Untraced)) => assert_eq!(blocks, 200),
+            found => assert!(found.is_ok() && blocks == 1, "{found:?}"),
+        }
+        assert_eq!(world.funds(1).await.0, coins(total));
+    }
 }

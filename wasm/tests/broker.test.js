@@ -305,7 +305,7 @@ test("a store of one's own keeps the grant, and an abort while it is locked leav
   await first.addLedger(1)
   await client(first).chat.completions.create(request('hi'))
 
-  const release = await store.lock([...values.keys()][0])
+  const release = await store.lock([...values.keys()].find((key) => key.endsWith(provider.slice(2).toLowerCase())))
   await assert.rejects(
     client(first).chat.completions.create(request('hi'), { signal: AbortSignal.timeout(100) }),
     OpenAI.APIUserAbortError,

@@ -27,8 +27,7 @@ impl Deploy {
             return Err(files::already_there(&config));
         }
         let wallet = SignerWallet(keys::wallet(settings)?);
-        let deployment =
-            async { Chain::deploy(settings.rpc().await?, &wallet, self.lock_time).await };
+        let deployment = Chain::deploy(settings.rpc().await?, &wallet, self.lock_time);
         let chain = waiting("Deploying", deployment).await.map_err(Error::from)?;
         let (ledger, serving, chain_id) = (chain.ledger(), chain.serving(), chain.rpc().chain_id());
         output.result(

@@ -235,10 +235,17 @@ impl Account {
     }
 
     /// How many grants count against [`MOST_GRANTS`]. One that lacks only confirmations does not.
-    pub(crate) fn unfinished(&self, at: Moment) -> usize {
+    fn unfinished(&self, at: Moment) -> usize {
         let active = self.active(at);
         let counts = |line: &&Line| !line.settling || !line.due().is_zero();
         self.grants.iter().filter(counts).filter(|line| active.contains(&line.id)).count()
+    }
+
+    /// Whether using the grant `id` could take the user past [`MOST_GRANTS`].
+    pub(crate) fn is_full_without(&self, id: B256, at: Moment) -> bool {
+        self.grants.len() >= MOST_GRANTS
+            && self.unfinished(at) >= MOST_GRANTS
+            && !self.active(at).contains(&id)
     }
 
     /// Signed and not yet used. An ended grant's advance backs no new request, because its claim

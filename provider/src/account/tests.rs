@@ -125,6 +125,16 @@ fn live_grants_are_claimed_before_they_lock_their_user_out() {
 }
 
 #[test]
+fn a_finished_grant_cannot_be_used_past_the_limit_and_an_unfinished_one_can() {
+    let mut account = owing(&[1]);
+    account.grants = vec![account.grants[0].clone(); MOST_GRANTS - 1];
+    account.grants.push(Line::new(payment(1, 0)));
+    assert!(!account.is_full_without(id(1), AT));
+    account.grants.push(account.grants[0].clone());
+    assert!(account.is_full_without(id(1), AT) && !account.is_full_without(id(0), AT));
+}
+
+#[test]
 fn a_grant_that_lacks_only_confirmations_counts_against_no_limit() {
     let mut account = owing(&[5]);
     assert_eq!(account.unfinished(AT), 1);

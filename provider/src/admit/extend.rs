@@ -52,6 +52,9 @@ impl Gate {
         let attempt = self.till.book.update(scope, at, move |account, request| {
             let Some(line) = account.current(grant.id(), cutoff) else { return Attempt::Unread };
             let (usable, highest) = (refusals::usable(line, account.epoch, at), line.payment);
+            if let Err(fault) = refusals::room_for(account, grant.id(), at) {
+                return Attempt::Refused(fault);
+            }
             account.take(grant.id(), &payment, at);
             let running = request.as_mut().filter(|request| request.user == grant.user);
             let Some((flowing, reserved)) = running

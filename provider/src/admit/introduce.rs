@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Error,
-    account::{Account, Cutoff, MOST_GRANTS, Mark, Moment},
+    account::{Account, Cutoff, Mark, Moment},
     book::Scope,
     config::Limits,
     till::{Reading, View},
@@ -75,11 +75,7 @@ impl Newcomers {
     /// Anyone can sign a grant, but only one who has spent gas has an account. So a flood of
     /// strangers uses up their own ration and no customer's.
     fn ration(&self, payment: &Payment, account: &Account, at: Moment) -> Result<(), Fault> {
-        if account.unfinished(at) >= MOST_GRANTS {
-            return Err(too_many(&format!(
-                "{MOST_GRANTS} grants with unclaimed fees for one user. Keep the broker's tab in a store, so that it reuses its grant. `infertab ledger revoke --all-devices` clears the others within the lock time"
-            )));
-        }
+        refusals::room_for(account, payment.grant.message.id(), at)?;
         if account.acknowledged_signer.is_some() && payment.grant.signature.is_some() {
             self.ration_customer(payment.grant.message.user)
         } else {

@@ -220,7 +220,8 @@ impl Gate {
                     return Attempt::Refused(refusals::used());
                 }
                 let Some(line) = account.current(id, cutoff) else { return Attempt::Unread };
-                if let Err(fault) = refusals::usable(line, account.epoch, at) {
+                let usable = refusals::usable(line, account.epoch, at);
+                if let Err(fault) = usable.and(refusals::room_for(account, id, at)) {
                     return Attempt::Refused(fault);
                 }
                 let highest = line.payment;
@@ -305,18 +306,23 @@ impl Gate {
         checks::voucher(&payment, self.till.provider, self.till.chain.domain())?;
         let (user, id) = (payment.grant.message.user, payment.grant.message.id());
         loop {
-            let (at, era) = (self.moment(), Cutoff::era(self.watch.view().era));
+            // On an old reading, a voucher of a grant that was revoked long ago would count.
+            let (at, cutoff) = (self.moment(), self.cutoff());
             let taken = self.till.book.update(Scope::grant(user, id), at, move |account, _| {
-                let in_time = account.current(id, era)?.takes_vouchers(at);
-                account.take(id, &payment, at);
-                Some(in_time.then(|| account.owed(at)))
+                if !account.current(id, cutoff)?.takes_vouchers(at) {
+                    return Some(Err(refusals::grant_ended()));
+                }
+                Some(refusals::room_for(account, id, at).map(|()| {
+                    account.take(id, &payment, at);
+                    account.owed(at)
+                }))
             });
             let Some(owed) = taken.await? else {
-                self.introduce(&payment).await?;
+                self.renew(&payment).await?;
                 continue;
             };
             self.lanes.signal(user);
-            return owed.ok_or_else(refusals::grant_ended);
+            return owed;
         }
     }
 

@@ -1,8 +1,8 @@
 //! What a customer is told when a request is not admitted.
 
-use infertab_protocol::{Address, Amount, Fault, FaultCode::*, Offer, Payment};
+use infertab_protocol::{Address, Amount, B256, Fault, FaultCode::*, Offer, Payment};
 
-use crate::account::{Line, Moment, Shortfall};
+use crate::account::{Account, Line, MOST_GRANTS, Moment, Shortfall};
 
 pub(super) fn require(holds: bool, reason: &str) -> Result<(), Fault> {
     if holds { Ok(()) } else { Err(invalid(reason)) }
@@ -20,6 +20,16 @@ pub(super) fn usable(line: &Line, epoch: u32, at: Moment) -> Result<(), Fault> {
         return Err(grant_ended());
     }
     require(line.is_honoured(epoch), "its grant is not valid on the chain as it now is")
+}
+
+/// A finished grant counts again once it is used, so this holds for one that the book has too.
+pub(super) fn room_for(account: &Account, grant: B256, at: Moment) -> Result<(), Fault> {
+    if !account.is_full_without(grant, at) {
+        return Ok(());
+    }
+    Err(too_many(&format!(
+        "{MOST_GRANTS} grants with unclaimed fees for one user. Keep the broker's tab in a store, so that it reuses its grant. `infertab ledger revoke --all-devices` clears the others within the lock time"
+    )))
 }
 
 pub(super) fn unregistered() -> Fault {

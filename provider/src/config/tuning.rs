@@ -47,8 +47,8 @@ pub struct FineTuning {
     #[serde(default = "number::<4>")]
     pub queue_per_user: NonZeroU32,
     /// How many of one user's jobs of the last day may be open, refunded or cheaper than their gas.
-    #[serde(default = "number::<8>")]
-    pub unpaid_jobs_per_day: NonZeroU32,
+    /// By default it is twice `queue_per_user`, and at least 8.
+    pub unpaid_jobs_per_day: Option<NonZeroU32>,
     /// The room for all datasets.
     #[serde(default = "number::<102_400>")]
     pub datasets_mib: NonZeroU32,

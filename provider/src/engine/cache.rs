@@ -15,7 +15,9 @@ pub(crate) struct Caching {
     is_private: bool,
     /// The tokens that repeat a prompt which the payer has paid for.
     repeated: u64,
-    /// Whether the engine may hold a prompt of the payer's that nobody paid for.
+    /// About how many tokens follow those.
+    new: u64,
+    /// Whether the engine's count may include a reading that nobody has paid for.
     has_unpaid: bool,
 }
 
@@ -42,8 +44,9 @@ impl Engine {
         let mut caching = Caching { is_private, ..Caching::default() };
         let prefixes = has_discount.then(|| self.history.prefixes(secret, fields, request));
         if let Some(prefixes) = &prefixes {
-            caching.repeated = self.history.repeated(prefixes, now);
-            caching.has_unpaid = self.history.has_unpaid(prefixes, now);
+            (caching.repeated, caching.new) = self.history.repeated(prefixes, now);
+            // A second choice finds the prompt that the first has just cached.
+            caching.has_unpaid = request.choices > 1 || self.history.has_unpaid(prefixes, now);
         }
         (caching, prefixes)
     }
@@ -59,12 +62,13 @@ impl Engine {
 
 impl Caching {
     /// The cached tokens to bill and to show. vLLM gives its count only at a stream's end.
-    pub(crate) fn tokens(&self, counted: Option<u64>) -> u64 {
+    pub(crate) fn tokens(&self, counted: Option<u64>, input: u64) -> u64 {
         // Even the lower of the two would show whether another customer has kept a guess cached.
         match counted.filter(|_| self.is_private) {
-            Some(counted) if self.has_unpaid => counted.min(self.repeated),
-            Some(counted) => counted,
-            None => self.repeated,
+            Some(counted) if self.has_unpaid => counted.min(self.repeated).min(input),
+            Some(counted) => counted.min(input),
+            // An engine may have left out the very text that is repeated.
+            None => self.repeated.min(input.saturating_sub(self.new)),
         }
     }
 

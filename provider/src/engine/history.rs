@@ -46,6 +46,8 @@ pub(crate) struct Prefixes {
     /// Each with the bytes before it.
     hashes: Vec<(u64, u64)>,
     media: u64,
+    /// The bytes that hold those media.
+    media_bytes: u64,
 }
 
 impl History {
@@ -69,13 +71,19 @@ impl History {
             bytes += piece.len() as u64;
             hashes.push((hasher.finish(), bytes));
         }
-        Prefixes { payer: self.keys.hash_one(payer), hashes, media: request.media }
+        let (media, text_bytes) = (request.media, request.bounds.likely_input * 4);
+        let media_bytes = if media > 0 { bytes.saturating_sub(text_bytes) } else { 0 };
+        Prefixes { payer: self.keys.hash_one(payer), hashes, media, media_bytes }
     }
 
-    /// How many tokens at the start of a prompt its payer has paid for before.
-    pub(super) fn repeated(&self, prefixes: &Prefixes, now: u64) -> u64 {
+    /// How many tokens at the start of a prompt its payer has paid for before, and a low guess at
+    /// how many follow.
+    pub(super) fn repeated(&self, prefixes: &Prefixes, now: u64) -> (u64, u64) {
         let generations = self.at(now);
-        prefixes.hashes.iter().filter_map(|(hash, _)| generations.get(*hash)).max().unwrap_or(0)
+        let known = |(hash, bytes): &(u64, u64)| Some((generations.get(*hash)?, *bytes));
+        let (tokens, bytes) = prefixes.hashes.iter().filter_map(known).max().unwrap_or_default();
+        let rest = prefixes.length() - bytes;
+        (tokens, rest.saturating_sub(prefixes.media_bytes + STEP as u64) / 4)
     }
 
     /// Whether the payer may have filled the engine's cache for nothing.
@@ -84,8 +92,7 @@ impl History {
     }
 
     pub(super) fn note_paid(&self, prefixes: &Prefixes, tokens: u64, now: u64) {
-        let length = prefixes.hashes.last().map_or(0, |(_, bytes)| *bytes);
-        let mut generations = self.at(now);
+        let (length, mut generations) = (prefixes.length(), self.at(now));
         for (hash, bytes) in prefixes.hashes.iter().rev() {
             // What follows is taken at its most, so that no padding can earn a discount.
             let rest = match length - bytes {
@@ -111,6 +118,12 @@ impl History {
         }
         generations.number = number;
         generations
+    }
+}
+
+impl Prefixes {
+    fn length(&self) -> u64 {
+        self.hashes.last().map_or(0, |(_, bytes)| *bytes)
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a customer asks of the queue: to take an order on, and to drop a job.
 
-use std::{sync::Arc, time::Duration};
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use infertab_bindings::{ChainError, Revert, abi::FineTuningServing};
 use infertab_protocol::{
@@ -20,6 +20,7 @@ use crate::{
 const CANCEL_POLLS: u32 = 100;
 /// All of the provider's transactions for one job, the occupied flag included, rounded up.
 const JOB_GAS: u64 = 700_000;
+const LEAST_UNPAID_JOBS: u32 = 8;
 const DAY: u64 = 24 * 3600;
 
 fn invalid(reason: &str) -> Fault {
@@ -66,18 +67,13 @@ impl Workshop {
     /// Locks an order's fee and queues its job. The same order again gives the same job.
     pub(crate) async fn take(self: &Arc<Self>, signed: SignedOrder) -> Result<JobRecord, Fault> {
         let (parameters, order, till) = (self.check_order(&signed)?, &signed.message, &self.till);
-        match (
-            till.chain.job(order.id()).await.map_err(Error::from)?.stage,
-            till.book.job(order.id()).await?,
-        ) {
-            (Stage::None, _) => {}
-            (_, Some(job)) => return Ok(job),
-            (stage, None) => {
-                return Err(Fault::new(
-                    FaultCode::HeaderUsed,
-                    format!("this order is {stage}. Make a new one"),
-                ));
-            }
+        // Anyone can sign an order, so the chain is read only for one that the book can back.
+        let stage =
+            async || till.chain.job(order.id()).await.map(|job| job.stage).map_err(Error::from);
+        if let Some(job) = till.book.job(order.id()).await?
+            && stage().await? != Stage::None
+        {
+            return Ok(job);
         }
         if till.clock.now() >= order.accept_by.min(order.deadline) {
             return Err(Fault::new(
@@ -97,6 +93,14 @@ impl Workshop {
                 "the job costs {} coins, and the order is for {}",
                 estimate.fee, order.fee
             )));
+        }
+        match (stage().await?, till.book.job(order.id()).await?) {
+            (Stage::None, _) => {}
+            (_, Some(job)) => return Ok(job),
+            (stage, None) => {
+                let message = format!("this order is {stage}. Make a new one");
+                return Err(Fault::new(FaultCode::HeaderUsed, message));
+            }
         }
         // Checked here too, so that an order without money cannot hold up the wallet.
         if till.chain.tuning_account(order.user, order.provider).await.map_err(Error::from)?.free
@@ -134,11 +138,13 @@ impl Workshop {
     async fn lack_of_room(&self, job: &JobRecord) -> Result<Option<Fault>, Error> {
         let (book, id, user) = (&self.till.book, job.id(), job.order.user);
         // The contract refunds a cancelled or failed job whole, so only a limit bounds its gas.
-        let (mut unpaid, limit) = (book.jobs_of(user).await?, self.config.unpaid_jobs_per_day);
+        let usual = self.config.queue_per_user.get().saturating_mul(2).max(LEAST_UNPAID_JOBS);
+        let limit = self.config.unpaid_jobs_per_day.map_or(usual, NonZeroU32::get);
+        let mut unpaid = book.jobs_of(user).await?;
         unpaid.retain(|other| {
             other.id() != id && other.created_at + DAY > job.created_at && !other.has_paid_off()
         });
-        if let Some(oldest) = unpaid.get(limit.get() as usize - 1) {
+        if let Some(oldest) = unpaid.get(limit as usize - 1) {
             let message = format!(
                 "past the limit of {limit} jobs a day for one user that have not paid for their gas (`fine_tuning.unpaid_jobs_per_day`). Collect those that are delivered, or try again in {} minutes",
                 (oldest.created_at + DAY - job.created_at).div_ceil(60)

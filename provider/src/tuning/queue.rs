@@ -14,12 +14,14 @@ use infertab_protocol::{
 };
 use tokio::{
     task::{AbortHandle, JoinSet},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use super::Workshop;
 use crate::{Error, book::JobRecord};
 
+/// How many times slower the jobs are followed once nothing has happened for a while.
+const QUIET_FACTOR: u32 = 30;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(2);
 const DAY: u64 = 24 * 3600;
 
@@ -58,6 +60,8 @@ impl Workshop {
     /// Dropping the future stops every trainer. Their jobs begin again later.
     pub(crate) async fn keep_working(self: Arc<Self>, poll: Duration) {
         let (mut hands, mut listed_as_idle) = (Hands::default(), false);
+        let lock_time = Duration::from_secs(self.till.chain.lock_time());
+        let (longest, mut last_news) = ((poll * QUIET_FACTOR).min(lock_time / 20), Instant::now());
         loop {
             while hands.tasks.try_join_next().is_some() {}
             hands.busy.retain(|_, task| !task.is_finished());
@@ -65,7 +69,11 @@ impl Workshop {
                 tracing::error!(%error, "cannot follow the fine-tuning jobs");
                 sleep(PAUSE_AFTER_ERROR).await;
             }
-            timeout(poll, self.news.notified()).await.ok();
+            // A job can wait days for its customer, and each round costs RPC calls.
+            let pause = (last_news.elapsed() / 10).min(longest).max(poll);
+            if timeout(pause, self.news.notified()).await.is_ok() {
+                last_news = Instant::now();
+            }
         }
     }
 

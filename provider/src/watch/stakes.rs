@@ -42,10 +42,10 @@ pub(crate) async fn keep_rereading(till: &Till, watch: &Watch) {
 async fn reread(till: &Till, watch: &Watch, cutoff: Cutoff) -> Result<(), Error> {
     let mut result = Ok(());
     for user in till.book.stakes_read_before(cutoff).await? {
-        if watch.age() > OLDEST_VIEW {
-            watch.news().await;
-        }
-        match till.refresh(user, Vec::new(), watch.view()).await {
+        // A node that fails at its logs can still show an account.
+        let is_followed = watch.age() <= OLDEST_VIEW || watch.news().await;
+        let view = if is_followed { watch.view() } else { till.latest().await? };
+        match till.refresh(user, Vec::new(), view).await {
             Ok(_) => {}
             // An account that the node refuses must not hide those behind it.
             Err(error @ Error::Chain(ChainError::Refused(_))) => result = Err(error),

@@ -7,7 +7,7 @@ use std::{
 };
 
 use alloy::{
-    consensus::{Transaction, TxEnvelope, transaction::SignerRecoverable},
+    consensus::{Transaction, TxEnvelope},
     eips::Decodable2718,
     primitives::{Address, Bytes, TxHash},
 };
@@ -191,7 +191,9 @@ impl PublicNode {
         let bytes: Bytes = params[0].as_str().unwrap().parse().unwrap();
         let transaction = TxEnvelope::decode_2718_exact(&bytes).unwrap();
         let (hash, tip) = (*transaction.tx_hash(), transaction.priority_fee_or_price());
-        let from = transaction.recover_signer().unwrap();
+        let from =
+            transaction.signature().recover_address_from_prehash(&transaction.signature_hash());
+        let from = from.unwrap();
         self.memory().signed.entry(from).or_default().insert(hash, transaction);
         if tip < habits.least_tip {
             let (words, least) = ("transaction gas price below minimum", habits.least_tip);

@@ -96,9 +96,13 @@ const loadFull = once((source: () => InitInput | Promise<InitInput>) =>
 /** A comma that no scheme follows is part of a URL. */
 function parseUrls(given: string | readonly string[]): URL[] {
   const texts = typeof given === 'string' ? given.split(/,\s*(?=\w+:\/\/)/) : given
-  const isUrl = (text: unknown): boolean => typeof text === 'string' && /^\s*https?:\/\//.test(text) && URL.canParse(text)
+  const isUrl = (text: unknown): boolean =>
+    typeof text === 'string' && /^\s*https?:\/\//.test(text) && URL.canParse(text)
   if (Array.isArray(texts) && texts.length > 0 && texts.every(isUrl)) return texts.map((text: string) => new URL(text))
-  throw new BrokerError('invalid_options', '`rpcUrl` must be a URL that starts with http:// or https://, or a list of them')
+  throw new BrokerError(
+    'invalid_options',
+    '`rpcUrl` must be a URL that starts with http:// or https://, or a list of them',
+  )
 }
 
 async function secretOf(store: Store | undefined): Promise<string | undefined> {

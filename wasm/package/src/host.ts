@@ -6,7 +6,8 @@ import type { Request, Transaction, TypedData, Wallet } from './signers.js'
 
 const USER_REJECTED = 4001
 /** How libraries and wallets say that a request may have arrived, though no reply did. */
-const REPLY_LOST = /time.?out|timed out|too long|network error|fetch failed|failed to fetch|socket|ECONNRESET|\b50[234]\b/i
+const REPLY_LOST =
+  /time.?out|timed out|too long|network error|fetch failed|failed to fetch|socket|ECONNRESET|\b50[234]\b/i
 const DOMAIN = [
   { name: 'name', type: 'string' },
   { name: 'version', type: 'string' },
@@ -47,12 +48,15 @@ class StatusError extends Error {
 }
 
 function explain(thrown: unknown, sending: boolean): object {
-  const problem = (code: ErrorCode | 'in_doubt', message: unknown): object => ({ problem: { code, message: String(message) } })
+  const problem = (code: ErrorCode | 'in_doubt', message: unknown): object => ({
+    problem: { code, message: String(message) },
+  })
   if (thrown instanceof StatusError) return { status: thrown.status }
   if (thrown instanceof BrokerError) return problem(thrown.code, thrown.message)
   if (isRejection(thrown)) return problem('rejected', '')
   const all = layers(thrown)
-  if (sending && all.some(({ message }) => REPLY_LOST.test(String(message)))) return problem('in_doubt', "the wallet's reply was lost")
+  if (sending && all.some(({ message }) => REPLY_LOST.test(String(message))))
+    return problem('in_doubt', "the wallet's reply was lost")
   const refusal = all.findLast((layer) => Number.isInteger(layer.code) && !(layer instanceof DOMException))
   // The outer messages can quote the RPC URL, which often holds an API key.
   if (!refusal) return problem('internal', all.findLast(({ message }) => message)?.message ?? thrown)
@@ -112,7 +116,9 @@ export class Connection implements Host {
   request(call: string, index: number): Promise<string> {
     const { method, params } = JSON.parse(call) as { method: string; params?: unknown[] }
     return reply(async () => {
-      const node = this.nodes[index]
+      // A signer's own node may be a private relay, and `rpcUrl` one that only reads.
+      const own = method === 'eth_sendRawTransaction' && index === 0 ? this.wallet?.request : undefined
+      const node = own ?? this.nodes[index]
       if (this.wallet?.remote && node === this.wallet.request) await this.checkChain()
       return node?.(method, params ?? [])
     })
@@ -131,10 +137,13 @@ export class Connection implements Host {
 
   send(transaction: string): Promise<string> {
     let asked = false
-    return this.withWallet((wallet) => {
-      asked = true
-      return wallet.send(transactionOf(transaction))
-    }, () => asked)
+    return this.withWallet(
+      (wallet) => {
+        asked = true
+        return wallet.send(transactionOf(transaction))
+      },
+      () => asked,
+    )
   }
 
   /** Neither question opens a prompt. */

@@ -92,7 +92,8 @@ async function ethers(signer: EthersSigner): Promise<Wallet> {
     },
     signTransaction:
       'signingKey' in signer
-        ? ({ call, gas, whole }) => extras.signTransaction({ ...call, ...whole, gasLimit: gas, type: 'gasPrice' in whole ? 0 : 2 })
+        ? ({ call, gas, whole }) =>
+            extras.signTransaction({ ...call, ...whole, gasLimit: gas, type: 'gasPrice' in whole ? 0 : 2 })
         : undefined,
   }
 }

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 /// After this many seconds, a request's reservation is taken to be that of a process that died.
 const LONGEST_REQUEST: u64 = 3600;
+/// For this many seconds, a sub-account that is missing may only be too new for the node.
+const LONGEST_LAG: u64 = 600;
 const SIGNATURES_KEPT: u64 = 24 * 3600;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -25,6 +27,9 @@ pub(super) struct Account {
     /// What its settlements have cost in gas beyond what they brought in.
     #[serde(default, skip_serializing_if = "is_zero")]
     gas_loss: Amount,
+    /// The chain's time since which no node has shown its sub-account.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    missing_since: Option<u64>,
 }
 
 fn is_zero(amount: &Amount) -> bool {
@@ -100,6 +105,7 @@ impl Account {
     /// pay for its gas, but for one last chance, whose loss later ones must make up.
     pub(super) fn batch(&mut self, prospect: Prospect) -> Option<Batch> {
         let Prospect { nonce, balance, least, gas_cost, last_chance } = prospect;
+        self.missing_since = None;
         self.conclude(nonce);
         let amount = self.owed.min(balance);
         if amount.is_zero() {
@@ -121,9 +127,20 @@ impl Account {
         }
     }
 
+    /// Notes that a node whose latest block is of `time` lacks the sub-account. True if its fees
+    /// are written off for that.
+    pub(super) fn miss(&mut self, time: u64) -> bool {
+        let is_gone = time >= *self.missing_since.get_or_insert(time) + LONGEST_LAG;
+        if is_gone {
+            self.write_off();
+        }
+        is_gone
+    }
+
     /// The sub-account is gone. If it is opened again, the debt must not be taken twice.
     pub(super) fn write_off(&mut self) {
         (self.owed, self.pending, self.settled) = (Amount::ZERO, None, None);
+        self.missing_since = None;
     }
 }
 
@@ -138,6 +155,16 @@ mod tests {
     fn at(nonce: u64, least: u128) -> Prospect {
         let (balance, least, gas_cost) = (units(1000), units(least), Amount::ZERO);
         Prospect { nonce, balance, least, gas_cost, last_chance: false }
+    }
+
+    #[test]
+    fn fees_are_written_off_only_when_the_sub_account_stays_missing_for_ten_minutes() {
+        let mut account = Account::default();
+        account.bill(B256::ZERO, units(30));
+        assert!(!account.miss(0) && !account.miss(599));
+        account.batch(at(0, 31));
+        assert!(!account.miss(600) && account.owed == units(30));
+        assert!(account.miss(1200) && account.owed.is_zero());
     }
 
     #[test]

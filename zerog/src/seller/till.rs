@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use alloy::{
     primitives::U256,
     signers::{SignerSync, local::PrivateKeySigner},
+    sol_types::SolCall,
     sol_types::{SolStruct, eip712_domain},
 };
-use infertab_bindings::{Rpc, Wallet, abi::amount};
+use infertab_bindings::{Wallet, abi::amount, request};
 use infertab_protocol::{Address, Amount, SigningKey, keccak256};
 use infertab_provider::{Counter, GuestBook};
 use serde_json::json;
@@ -107,8 +108,7 @@ impl Till {
                 "{owed} of fees are unsettled, and would be lost. A gateway settles them when it starts and when it stops"
             )));
         }
-        let (contract, call) = (self.chain.network.inference, Inference::removeServiceCall {});
-        self.chain.send(wallet, contract, call, Amount::ZERO).await?;
+        self.change_listing(wallet, Inference::removeServiceCall {}, Amount::ZERO).await?;
         // Nothing can settle the rest now, and it must not keep the book from another network.
         for (user, _) in self.book.accounts().await? {
             self.book.update(&user, "", |account, _| account.write_off()).await?;
@@ -145,15 +145,20 @@ impl Till {
             Err(Error::NoService(_)) => self.config.stake.map_or(Amount::ZERO, |stake| stake.0),
             Err(error) => return Err(error),
         };
-        self.chain
-            .send(
-                wallet,
-                self.chain.network.inference,
-                Inference::addOrUpdateServiceCall { params },
-                stake,
-            )
-            .await?;
+        self.change_listing(wallet, Inference::addOrUpdateServiceCall { params }, stake).await?;
         Ok(self.chain.service(wallet.address()).await?.acknowledged)
+    }
+
+    /// A call that would revert is not sent, and its reason is in 0G's own terms.
+    async fn change_listing<C: SolCall>(
+        &self,
+        wallet: &dyn Wallet,
+        call: C,
+        stake: Amount,
+    ) -> Result<(), Error> {
+        let request = request(self.chain.network.inference, &call, stake);
+        self.chain.simulate::<C>(request.clone().from(wallet.address())).await?;
+        Ok(self.chain.rpc.transact(wallet, request).await.map(drop)?)
     }
 
     /// The settlements that `round` should send.
@@ -166,14 +171,16 @@ impl Till {
         let is_last = round == Round::Last;
         let gas_cost = self.own.gas_price(&self.chain.rpc).await? * SETTLEMENT_GAS;
         let lock_time = self.chain.lock_time(Kind::Inference).await?;
-        let now = self.own.now().max(self.chain.rpc.head().await?.timestamp);
+        let chain_time = self.chain.rpc.head().await?.timestamp;
+        let now = self.own.now().max(chain_time);
         let reviewing = is_last || now >= self.reviewed_at.load(Relaxed) + lock_time / REVIEWS;
         debtors.retain(|(_, account)| reviewing || account.owed >= gas_cost);
         for (name, _) in debtors {
             let Ok(user) = name.parse() else { continue };
             let Some(account) = self.chain.account(user, provider).await? else {
-                tracing::warn!(%user, "a sub-account on 0G is gone, so its fees are written off");
-                self.book.update(&name, "", |account, _| account.write_off()).await?;
+                if self.book.update(&name, "", move |account, _| account.miss(chain_time)).await? {
+                    tracing::warn!(%user, "a sub-account on 0G is gone, so its fees are written off");
+                }
                 continue;
             };
             let refunds = account.refunds.iter().take(account.validRefundsLength.saturating_to());
