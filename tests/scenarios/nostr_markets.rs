@@ -58,7 +58,7 @@ async fn each_market_charges_for_a_picture_and_keeps_the_engines_rules() {
     let body = speech(json!({"messages": messages, "include_reasoning": false, "cache_salt": "a"}));
     let mut salts = std::collections::HashSet::from([json!("a").to_string()]);
     for market in ["nip105", "nip174", "d4"] {
-        let proxy = Proxy::start(&bazaar.cli, &["--market", market]).await;
+        let proxy = Proxy::start(&bazaar.cli, &["--market", market, "--request-limit", "1"]).await;
         let before = bazaar.till.balance().await.unwrap();
         let request = bazaar.world.http.post(format!("{}/chat/completions", proxy.url));
         let response = Response::of(request.json(&body)).await;

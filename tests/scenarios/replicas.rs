@@ -5,6 +5,7 @@ use infertab_bindings::SignerWallet;
 use infertab_protocol::{BILLING_HEADER, FaultCode::*};
 use infertab_provider::Provider;
 use serde_json::json;
+use tokio::time::{Duration, timeout};
 
 use crate::support::*;
 
@@ -96,7 +97,9 @@ async fn a_dead_replicas_reservations_are_released_and_a_live_ones_are_not() {
     let user = world.device(1).await;
     user.inference().acknowledge(world.provider).await.unwrap();
     world.front.point_at(&doomed.url);
-    let dying = world.client(&user).await.chat_stream(chat_request("stall")).await.unwrap();
+    let client = world.client(&user).await;
+    let dying = timeout(Duration::from_secs(30), client.chat_stream(chat_request("stall")));
+    let dying = dying.await.expect("it does not wait for the other device's answer").unwrap();
     assert_eq!(world.status().await.reserved, one * 2);
     doomed.child.kill().await.unwrap();
     assert!(dying.try_collect::<Vec<_>>().await.is_err());

@@ -1,14 +1,11 @@
 //! Each intent moves money once, whatever nodes say about its transaction.
 
-use std::{
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use alloy::consensus::Transaction;
+use alloy::{consensus::Transaction, eips::Encodable2718, primitives::Bytes};
 use futures::future::join_all;
 use infertab_broker::{ChainError, Error};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::{sync::Notify, time::timeout};
 
 use crate::support::*;
@@ -127,16 +124,13 @@ async fn a_transaction_that_the_market_has_passed_is_replaced_and_holds_up_no_ot
 async fn a_refused_transaction_that_another_node_gets_mined_during_its_repeat_is_the_only_one() {
     let world = World::idle("0").await;
     world.customer(1).await;
-    let (relay, kept) = (&world.provider_rpc, Arc::new(Mutex::new(Value::Null)));
+    let node = world.public_node(Habits { least_tip: GWEI, ..Habits::NONE }).await;
+    let relay = &world.provider_rpc;
+    relay.point_at(&node.url);
+    relay.overrule(|method, _| (method == "eth_maxPriorityFeePerGas").then(|| Ok(json!("0x1"))));
     let ledger = world.builder_at(&relay.url, 1).connect().await.unwrap().ledger();
-    let keep = kept.clone();
-    relay.overrule(move |method, parameters| {
-        (method == "eth_sendRawTransaction").then(|| {
-            *keep.lock().unwrap() = parameters.clone();
-            Err("txpool is full")
-        })
-    });
-    ledger.deposit(coins("1")).await.unwrap_err();
+    let refusal = ledger.deposit(coins("1")).await.unwrap_err();
+    assert!(matches!(refusal, Error::Chain(ChainError::FeeTooLow(_))), "{refusal}");
 
     // The repeat has looked for it in vain by the time it estimates its gas.
     let estimating = Arc::new(Notify::new());
@@ -149,8 +143,8 @@ async fn a_refused_transaction_that_another_node_gets_mined_during_its_repeat_is
     });
     let elsewhere = async {
         estimating.notified().await;
-        let bytes = kept.lock().unwrap().clone();
-        world.anvil.call("eth_sendRawTransaction", bytes).await;
+        let bytes = Bytes::from(node.signed_by(key(1).address())[0].encoded_2718());
+        world.anvil.call("eth_sendRawTransaction", json!([bytes])).await;
         eventually("it is mined", async || world.funds(1).await.0 == coins("2")).await;
         relay.behave();
     };

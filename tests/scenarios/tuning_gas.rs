@@ -35,7 +35,7 @@ async fn jobs_that_do_not_pay_for_their_gas_are_limited_for_each_user_and_day() 
         let meter = GasMeter::start(&world.anvil).await;
         let id = world.job(&user, script).await;
         match script {
-            "wait a" => drop(user.fine_tuning().cancel(id).await.unwrap()),
+            "wait a" => user.fine_tuning().cancel(id).await.unwrap(),
             "ok c" => drop(world.collect(&user, id).await),
             _ => world.reaches(id, Stage::Refunded).await,
         }

@@ -257,7 +257,7 @@ async fn fees_below_their_gas_are_settled_once_before_a_refund_and_not_again() {
     zerog.anvil.pass(900).await;
     eventually("the last chance is taken", async || sent().await == 1).await;
     let burnt = meter.read(&zerog.anvil).await;
-    assert!(burnt.gas <= 150_000, "{burnt:?}");
+    assert!(burnt.gas <= 200_000, "{burnt:?}");
 
     // A transfer takes back that much of the refund, and the rest is still about to unlock.
     zerog.run(&["transfer", &zerog.provider, "0.5"]).await;

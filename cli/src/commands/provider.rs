@@ -187,6 +187,7 @@ impl Init {
             public_url: self.public_url.as_ref(),
             book: "provider.db",
             poll_ms: 1000,
+            gas_multiple: 20,
             name: &self.name,
             model: &model,
             engine_url: &self.engine_url,

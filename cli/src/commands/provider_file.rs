@@ -21,6 +21,7 @@ pub(super) struct ProviderFile<'a> {
     pub(super) public_url: Option<&'a Url>,
     pub(super) book: &'a str,
     pub(super) poll_ms: u64,
+    pub(super) gas_multiple: u64,
     pub(super) name: &'a str,
     pub(super) model: &'a Model,
     pub(super) engine_url: &'a Url,
@@ -39,7 +40,7 @@ impl ProviderFile<'_> {
     }
 
     pub(super) fn text(&self) -> String {
-        let Self { listen, poll_ms, input_price, output_price, credit, .. } = self;
+        let Self { listen, poll_ms, gas_multiple, input_price, output_price, credit, .. } = self;
         let default_max_tokens = self.default_max_tokens();
         let context = match self.model.context_length {
             Some(length) => format!("# The engine states a context of {length} tokens, and the gateway follows it."),
@@ -68,6 +69,8 @@ confirmations = 0
 
 [claims]
 interval_seconds = 3600
+# A routine claim must bring in this many times its gas.
+gas_multiple = {gas_multiple}
 # Earnings go here after routine claims. Without it they wait for `infertab provider withdraw`.
 # payout_address = "0x..."
 

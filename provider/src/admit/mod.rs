@@ -257,6 +257,15 @@ impl Gate {
                     Err(short @ Shortfall::Funds { needed, .. }) if needed <= in_flight => {
                         Attempt::Crowded(short)
                     }
+                    // Another device's answer holds the credit, perhaps for minutes. A customer with
+                    // flow terms meets a 402 by signing ahead.
+                    Err(short @ Shortfall::Vouchers { .. })
+                        if flowing.is_some()
+                            && account.reserved_by(id).is_zero()
+                            && !in_flight.is_zero() =>
+                    {
+                        Attempt::Short(short, highest.into())
+                    }
                     Err(short @ Shortfall::Vouchers { needed, owed })
                         if paying && needed <= in_flight + owed =>
                     {

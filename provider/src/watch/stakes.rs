@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use infertab_bindings::ChainError;
 
-use super::Watch;
+use super::{Seen, Watch};
 use crate::{Error, Till, account::Cutoff};
 
 /// A node may soon forget the state of an older view.
@@ -14,9 +14,13 @@ const OLDEST_VIEW: Duration = Duration::from_secs(5);
 pub(crate) async fn keep_rereading(till: &Till, watch: &Watch) {
     let (mut seen, mut searched, mut failing) = (watch.seen.subscribe(), None::<Cutoff>, false);
     loop {
-        let position = seen.borrow_and_update().position;
+        let Seen { position, succeeded, tried } = *seen.borrow_and_update();
         let now = till.moment(position.view.head).now;
-        let cutoff = position.cutoff(now.saturating_sub(watch.pace.stake_reading));
+        let mut cutoff = position.cutoff(now.saturating_sub(watch.pace.stake_reading));
+        if tried > succeeded {
+            // There may be any number of blocks since.
+            cutoff.head = u64::MAX;
+        }
         let is_due = searched.is_none_or(|last| {
             (last.era, last.block) != (cutoff.era, cutoff.block)
                 || last.time.abs_diff(cutoff.time) >= watch.pace.stake_search

@@ -157,7 +157,8 @@ async fn chat(State(engine): State<Engine>, body: String) -> Response {
             "linger" => tokio::time::sleep(Duration::from_millis(300)).await,
             "stall" => std::future::pending().await,
             "flood" => loop {
-                let chunk = envelope("chat.completion.chunk", json!([{"index": 0, "delta": {"content": "word ".repeat(4000)}}]));
+                let mut chunk = envelope("chat.completion.chunk", json!([{"index": 0, "delta": {"content": "word ".repeat(4000)}}]));
+                chunk["usage"] = usage.clone();
                 yield Ok(format!("data: {chunk}\n\n"));
             },
             _ => {}

@@ -29,7 +29,7 @@ const BATCH: usize = 50;
 /// The statuses of a settlement that was paid in full, or as far as the balance went.
 const PAID: [u8; 2] = [0, 1];
 /// A transaction that settles one customer, rounded up.
-const SETTLEMENT_GAS: u64 = 150_000;
+const SETTLEMENT_GAS: u64 = 200_000;
 /// How often in a lock time the sub-accounts of small debts are read for a refund.
 const REVIEWS: u64 = 8;
 

@@ -211,6 +211,8 @@ impl Dev {
             public_url: None,
             book: BOOK,
             poll_ms: 100,
+            // Gas costs nothing real here, so small fees need not wait.
+            gas_multiple: 0,
             name: "chat",
             model,
             engine_url,
@@ -237,10 +239,9 @@ weights = {weights}
                 tools::MODEL_NAME
             )
         });
-        let claims = "\n# Gas costs nothing real here, so small fees need not wait.\n[claims]\ngas_multiple = 0\n";
         files::replace(
             path,
-            &format!("{BANNER}{}{claims}{nostr}{}", file.text(), tuning.unwrap_or_default()),
+            &format!("{BANNER}{}{nostr}{}", file.text(), tuning.unwrap_or_default()),
         )?;
         Ok(Config::load(path)?)
     }
