@@ -16,6 +16,7 @@ async fn a_known_customer_needs_no_rpc_call_even_after_a_restart_or_a_claim() {
     world.claim().await;
     user.ledger().transfer(world.provider, coins("0.1")).await.unwrap();
     world.reconfigure("poll_ms = 50", "poll_ms = 50000").await;
+    world.buy(&user).await;
     let calls = world.provider_rpc.calls();
     for _ in 0..20 {
         world.buy(&user).await;

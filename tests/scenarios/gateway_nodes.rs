@@ -52,7 +52,9 @@ async fn no_fee_is_lost_to_a_refund_or_a_revocation_when_every_log_is_dropped() 
 async fn no_fee_is_lost_to_a_refund_while_the_node_fails_at_logs_alone() {
     let world = World::new().await;
     let user = debtors(&world, 1).await.remove(0);
-    world.provider_rpc.overrule(|method, _| (method == "eth_getLogs").then_some(Err("try again")));
+    world
+        .provider_rpc
+        .overrule(|method, _| (method == "eth_getLogs").then_some(Err("no healthy backend")));
     user.ledger().request_retrieval(world.provider, None).await.unwrap();
     world.pass(LOCK_TIME / 4).await;
     eventually("the provider claims", async || world.earnings().await == FEE).await;

@@ -59,7 +59,6 @@ impl<'a> Customer<'a> {
         plan: &'a Plan,
         number: u8,
     ) -> Self {
-        world.anvil.funded(number).await;
         let mut budget = Budget::usual_on(&world.anvil.rpc);
         budget.top_up = TOP_UP;
         let broker = loop {

@@ -71,6 +71,10 @@ async fn wreak(
 async fn survive(plan: Plan) {
     let mut world = World::idle(CREDIT).await;
     let _postgres = if plan.gateways > 1 { Some(Postgres::start(&mut world).await) } else { None };
+    for number in 1..=USERS {
+        world.anvil.funded(number).await;
+    }
+    world.anvil.mine(1).await;
     let habits = if plan.hostile { Habits::ALL } else { Habits::NONE };
     let providers_node = PublicNode::before(&world.anvil.url, SEED, habits).await;
     let users_node = PublicNode::before(&world.anvil.url, SEED + 1, habits).await;
