@@ -11,7 +11,7 @@ need() {
 }
 
 step() {
-  printf '\n== %s\n' "$*"
+  printf '\n== %d:%02d %s\n' $((SECONDS / 60)) $((SECONDS % 60)) "$*"
 }
 
 # Foundry, solc, OpenZeppelin, the openai package and the JavaScript linters.
@@ -140,7 +140,7 @@ wasm_bindgen_tool() {
   version=$(sed -n '/^name = "wasm-bindgen"$/{n;s/version = "\(.*\)"/\1/p;}' Cargo.lock)
   export PATH="$PWD/.tools/wasm-bindgen-$version/bin:$PATH"
   if [ "$(wasm-bindgen --version 2>/dev/null)" != "wasm-bindgen $version" ]; then
-    cargo install --debug --root ".tools/wasm-bindgen-$version" --bin wasm-bindgen "wasm-bindgen-cli@$version"
+    CARGO_PROFILE_DEV_DEBUG=false cargo install --debug --root ".tools/wasm-bindgen-$version" --bin wasm-bindgen "wasm-bindgen-cli@$version"
   fi
 }
 

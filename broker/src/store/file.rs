@@ -123,7 +123,8 @@ mod tests {
             Tab::from_json(released, "tab.json").unwrap().total.units(),
             563_000_000_000_000
         );
-        for stored in [released, include_bytes!("../../formats/tab-1-flowing.json")] {
+        let flowing = include_bytes!("../../formats/tab-1-flowing.json");
+        for stored in [released, flowing, include_bytes!("../../formats/tab-1-wallet.json")] {
             assert_eq!(
                 serde_json::json!(Tab::from_json(stored, "tab.json").unwrap()),
                 serde_json::from_slice::<serde_json::Value>(stored).unwrap()

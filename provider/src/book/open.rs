@@ -166,6 +166,19 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_book_of_format_5_opens_whole() {
+        let dump = include_str!("../../formats/book-5.sql");
+        let (book, _, _folder) =
+            open_sample(dump, "0xb484211Abc68d13905CD2f7434aF74183234fF1c").await;
+        let at = Moment { now: 1_798_109_920, lock_time: 30 };
+        let user = book.to_claim_by(u64::MAX).await.unwrap()[0];
+        let account = book.account(Scope::user(user), at).await.unwrap();
+        assert_eq!(account.collectable(at), "0.000613".parse().unwrap());
+        let followed = book.followed().await.unwrap().unwrap();
+        assert_eq!((account.read.time, followed.skipped_to), (1_798_109_875, 3));
+    }
+
+    #[tokio::test]
     async fn a_book_of_format_4_opens_whole() {
         let dump = include_str!("../../formats/book-4.sql");
         let (book, _, _folder) =
