@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use infertab_broker::{
-    Broker, Error, Receipt, Route,
+    Broker, Error, Receipt, Reply, Route,
     openai::types::{chat::ChatCompletionStreamOptions, completions::CreateCompletionRequestArgs},
     tuning::Parameters,
 };
@@ -92,26 +92,30 @@ async fn launch(world: &mut World, port: u16, more: &str) -> Gateway {
 
 /// Each request hides its tokens when it goes straight to vLLM, and is billed for them all.
 async fn buy_hidden_output(world: &World, user: &Broker, port: u16) -> Vec<Receipt> {
-    let thinking = json!({"enable_thinking": true});
-    let mut receipts = Vec::new();
-    for hiding in [
-        json!({"include_reasoning": false, "chat_template_kwargs": thinking, "min_tokens": 48}),
-        json!({"allowed_token_ids": [1]}),
-    ] {
-        let mut body = speech(hiding);
-        body["max_tokens"] = json!(48);
-        let direct = world.http.post(format!("http://127.0.0.1:{port}/v1/chat/completions"));
-        let (direct, mut shown) =
-            (Response::of(direct.json(&body)).await.json(), Answer::default());
+    let hides_all = async |route: Route, body: &Value| {
+        let direct = world.http.post(format!("http://127.0.0.1:{port}/v1/{}", route.path()));
+        let (direct, mut shown) = (Response::of(direct.json(body)).await.json(), Answer::default());
         shown.absorb(&direct["choices"]);
         assert!(shown.is_empty() && direct["usage"]["completion_tokens"] == 48, "{direct}");
-        for stream in [false, true] {
-            body["stream"] = json!(stream);
-            let receipt = hear(world, user, &body).await.unwrap().receipt;
-            assert_eq!(receipt.usage.output_tokens, 48, "{body}");
-            receipts.push(receipt);
-        }
+    };
+    let mut thinking = speech(json!({
+        "include_reasoning": false, "chat_template_kwargs": {"enable_thinking": true},
+        "min_tokens": 48, "max_tokens": 48,
+    }));
+    hides_all(Route::Chat, &thinking).await;
+    let mut receipts = Vec::new();
+    for stream in [false, true] {
+        thinking["stream"] = json!(stream);
+        receipts.push(hear(world, user, &thinking).await.unwrap().receipt);
     }
+
+    let special = json!({"prompt": "Hi", "allowed_token_ids": [1], "max_tokens": 48});
+    hides_all(Route::Completion, &special).await;
+    let (inference, body) = (user.inference(), special.to_string());
+    let reply = inference.send(world.provider, "chat", Route::Completion, body.as_bytes()).await;
+    let Reply::Whole { receipt, .. } = reply.unwrap() else { panic!("it is a stream") };
+    receipts.push(*receipt);
+    assert!(receipts.iter().all(|receipt| receipt.usage.output_tokens == 48), "{receipts:?}");
     receipts
 }
 

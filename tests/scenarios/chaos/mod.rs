@@ -150,7 +150,7 @@ async fn two_replicas_on_postgresql_lose_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "takes half an hour"]
+#[ignore = "takes over half an hour"]
 async fn nothing_is_lost_in_a_hundred_thousand_requests_and_a_hundred_kills() {
     survive(Plan { requests: 100_000, kills: 100, one_long_in: 400, ..USUAL }).await;
 }
