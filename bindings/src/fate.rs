@@ -14,8 +14,12 @@ use serde_json::{Value, json};
 
 use crate::{ChainError, Rpc, platform, rpc::Written};
 
-/// Every node keeps the state of this many blocks, so its refusal of one of them is an accident.
-const STATES_KEPT: u64 = 64;
+/// A node that refuses the state of a block is taken to have dropped it only when the transaction
+/// is this many blocks old, and the block is that many. Otherwise the refusal is an accident.
+const PRUNED_AFTER: (u64, u64) = (64, 16);
+/// `ApproveHash(bytes32,address)`, which a Safe logs for one owner's consent.
+const SAFE_APPROVAL: B256 =
+    b256!("0xf2a0eb156472d1440255b0d7c1e19cc07115d1051fe605b0dce69acfec884d9c");
 /// `ExecutionFailure(bytes32,uint256)`, which a Safe logs in a transaction that succeeds.
 const SAFE_FAILURE: B256 =
     b256!("0x23428b18acfb3ea64b08dc0c1d296ea9c09702c09083ca5272e64d115b687d23");
@@ -45,16 +49,18 @@ pub(crate) struct Emitted {
 }
 
 impl Emitted {
-    /// Whether it is about the call to which a contract wallet gave this hash.
-    pub(crate) fn names(&self, proposal: TxHash) -> bool {
-        self.topics.contains(&proposal) || self.data.chunks(32).any(|word| word == proposal)
+    /// Whether it tells the end of the call to which a contract wallet gave this hash.
+    pub(crate) fn ends(&self, proposal: TxHash) -> bool {
+        self.topics.first() != Some(&SAFE_APPROVAL)
+            && (self.topics.contains(&proposal)
+                || self.data.chunks(32).any(|word| word == proposal))
     }
 }
 
 impl Mined {
     /// Whether it is a Safe's attempt at `proposal` that came to nothing.
     pub(crate) fn has_failed(&self, proposal: TxHash) -> bool {
-        self.logs.iter().any(|log| log.topics.first() == Some(&SAFE_FAILURE) && log.names(proposal))
+        self.logs.iter().any(|log| log.topics.first() == Some(&SAFE_FAILURE) && log.ends(proposal))
     }
 
     /// Its events of one type, from one contract.
@@ -175,12 +181,13 @@ impl Rpc {
     /// the slot was chosen, and `None` if so long ago that the node has dropped the state.
     pub(crate) async fn filler(&self, slot: Slot, head: u64) -> Result<Option<Value>, ChainError> {
         let (mut empty, mut filled, mut is_pruned) = (slot.after, head, false);
+        let is_old = slot.after + PRUNED_AFTER.0 < head;
         while empty + 1 < filled {
             let middle = empty.midpoint(filled);
             match self.count(slot.from, middle.into()).await {
                 Ok(count) if count > slot.nonce => filled = middle,
                 Ok(_) => (empty, is_pruned) = (middle, false),
-                Err(ChainError::Refused(_)) if middle + STATES_KEPT < head => {
+                Err(ChainError::Refused(_)) if is_old && middle + PRUNED_AFTER.1 < head => {
                     (empty, is_pruned) = (middle, true)
                 }
                 Err(error) => return Err(error),

@@ -171,7 +171,7 @@ impl Sending<'_> {
                 }
                 logs => logs?,
             };
-            if let Some(log) = logs.iter().find(|log| log.names(proposal)) {
+            if let Some(log) = logs.iter().find(|log| log.ends(proposal)) {
                 return Ok(log.transaction_hash);
             }
             from = to + 1;

@@ -61,9 +61,7 @@ impl Sending<'_> {
             self.save().await?;
         }
         match self.pick_up(intent).await {
-            Err(ChainError::AlreadyMined(_) | ChainError::Failed(_) | ChainError::Untraced) => {
-                Ok(true)
-            }
+            Err(ChainError::AlreadyMined(_) | ChainError::Failed(_)) => Ok(true),
             picked => Ok(picked?.is_some() || followed),
         }
     }

@@ -35,7 +35,7 @@ pub(crate) struct Meter {
     pub(crate) done: bool,
     tally: Tally,
     /// Whether output was held back, because of the tokens without text that came before it.
-    has_withheld: bool,
+    pub(crate) has_withheld: bool,
     /// The input and output that the engine had counted when the gateway ended the answer.
     counted_at_cut: Option<(u64, u64)>,
     /// How many choices the engine was asked for.
@@ -85,6 +85,7 @@ impl Meter {
         self.answer.absorb(&choices);
         self.tally.add_counts(&fields, true);
         if self.is_far_ahead(0) {
+            self.has_withheld = true;
             return Err(engine::failure(UNSEEN));
         }
         let body = self.show(&mut fields);

@@ -115,7 +115,7 @@ impl Shop {
                 adapter,
                 body: hash,
                 streamed,
-                has_tools: fields.has("tools"),
+                has_tools: fields.raw("tools").is_some_and(|tools| tools.get().contains('{')),
                 meter,
                 prefixes,
                 window,
@@ -364,8 +364,10 @@ impl Sale<'_> {
         );
         let (input, output) = (usage.input_tokens, usage.output_tokens);
         tracing::info!(service = offer.name, %user, ?outcome, input, output, %fee, seconds, "sale");
-        let cuts = self.meter.unbilled(usage).into_iter().filter(|_| outcome != Outcome::Failed);
-        for (bound, tokens) in cuts.filter(|(_, tokens)| *tokens > 0) {
+        let is_cut =
+            |bound| outcome != Outcome::Failed || (self.meter.has_withheld && bound == "text");
+        let cuts = self.meter.unbilled(usage).into_iter();
+        for (bound, tokens) in cuts.filter(|(bound, tokens)| *tokens > 0 && is_cut(*bound)) {
             till.metrics.bill_cut(&offer.name, bound, tokens);
             tracing::warn!(service = offer.name, %user, bound, tokens, "a bound has cut a bill");
         }

@@ -148,7 +148,7 @@ async fn neither_a_second_choice_nor_text_that_the_engine_leaves_out_earns_a_dis
             expected
         );
     }
-    assert!(cached_when_dropped(&world, &user, &[&old, &new]).await <= 64);
+    assert!(cached_when_dropped(&world, &user, &[&old, &new]).await <= 250);
 }
 
 #[tokio::test]

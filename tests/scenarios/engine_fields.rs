@@ -92,6 +92,12 @@ async fn a_bill_that_a_bound_cuts_is_counted_and_textless_output_ends_after_a_wi
             (34, (bills, bills * (WINDOW + 1)))
         );
     }
+    let whole =
+        speech(json!({"special": 1099, "max_tokens": 1100, "messages": [{"content": "a"}]}));
+    user.inference().settle_fee(world.provider, "chat", coins("0.01")).await.unwrap();
+    let refusal = send(&world, "chat/completions", whole).await;
+    assert!(refusal.text.contains("no text") && !refusal.text.contains("42"), "{}", refusal.text);
+    assert_eq!(cut("text").await.0, 3);
 }
 
 #[tokio::test]

@@ -121,7 +121,8 @@ async fn a_job_is_funded_once_when_the_providers_node_lags() {
 #[tokio::test]
 async fn buying_and_selling_on_0g_work_behind_every_fault_at_once() {
     let mut zerog = Zerog::idle().await;
-    let habits = Habits { lag: Duration::from_millis(300), swallowed: 0.0, ..Habits::ALL };
+    let habits =
+        Habits { lagging: 0.5, ambiguous: 1.0, limited: 0.1, swallowed: 0.0, ..Habits::ALL };
     let node = PublicNode::before(&zerog.anvil.url, 3, habits).await;
     zerog.world.toml = zerog.world.toml.replace(&zerog.anvil.url, &node.url);
     zerog.open().await;

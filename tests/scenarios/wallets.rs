@@ -39,8 +39,9 @@ async fn a_safes_deposit_top_up_and_grant_are_picked_up_when_its_owner_gets_to_t
     let node = world.public_node(Habits { free_plan: true, ..Habits::NONE }).await;
     let safe = Safe::deploy(&world.anvil).await;
     let add = async || reopen(&world, &node, &safe).await.ledger().add(coins("1")).await;
-    let error = add().await.unwrap_err();
-    assert!(matches!(error, Error::Chain(ChainError::Unconfirmed(_))), "{error}");
+    let Err(Error::Chain(ChainError::Unconfirmed(hash))) = add().await else { panic!("it ended") };
+    safe.approve(hash).await;
+    propose(&safe, add).await;
     world.anvil.mine(150).await;
     safe.carry_out().await;
     add().await.unwrap();
@@ -147,4 +148,18 @@ async fn a_call_that_is_dropped_at_the_wallets_prompt_is_not_made_again_however_
         }
         assert_eq!(world.funds(1).await.0, coins(total));
     }
+}
+
+#[tokio::test]
+async fn a_safes_top_up_that_has_waited_a_day_is_not_proposed_again_without_a_word() {
+    let world = World::new().await;
+    let (node, safe) = (world.public_node(Habits::NONE).await, Safe::deploy(&world.anvil).await);
+    let user = reopen(&world, &node, &safe).await;
+    propose(&safe, async || user.ledger().add(coins("1")).await).await;
+    safe.carry_out().await;
+    let headers = async || user.inference().request_headers(world.provider, "chat", "hi").await;
+    propose(&safe, headers).await;
+    world.anvil.pass(25 * 3600).await;
+    assert!(matches!(headers().await, Err(Error::Chain(ChainError::Untraced))));
+    assert_eq!(safe.waiting(), 1);
 }

@@ -120,6 +120,14 @@ impl Account {
         self.reserved_by.get(&grant).copied().unwrap_or_default()
     }
 
+    /// Whether other grants' requests are in flight, and `grant` has none and has signed for less
+    /// than `cost`.
+    pub(crate) fn is_beside_others(&self, grant: B256, cost: Amount) -> bool {
+        !self.reserved.is_zero()
+            && self.reserved_by(grant).is_zero()
+            && self.grants.iter().any(|line| line.id == grant && line.room() < cost)
+    }
+
     /// Reserves `cost` for a request of `grant`, if the admission rule holds.
     pub(crate) fn reserve(
         &mut self,

@@ -260,9 +260,7 @@ impl Gate {
                     // Another device's answer holds the credit, perhaps for minutes. A customer with
                     // flow terms meets a 402 by signing ahead.
                     Err(short @ Shortfall::Vouchers { .. })
-                        if flowing.is_some()
-                            && account.reserved_by(id).is_zero()
-                            && !in_flight.is_zero() =>
+                        if flowing.is_some() && account.is_beside_others(id, cost) =>
                     {
                         Attempt::Short(short, highest.into())
                     }

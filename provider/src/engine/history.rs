@@ -21,6 +21,8 @@ const GENERATION_SECONDS: u64 = 300;
 const MOST_HASHES: usize = 400_000;
 /// The bytes between two hashes within one message.
 const STEP: usize = 256;
+/// More than ordinary text has.
+const CHARACTERS_PER_TOKEN: u64 = 5;
 /// Beside the prompt's fields, these decide what it comes to and in which cache.
 const SCOPE: [&str; 4] = ["model", "cache_salt", "reasoning_effort", "tool_choice"];
 /// With these, an engine reads another text or does not use its cache.
@@ -43,11 +45,19 @@ struct Generations {
 /// The hashes of one request's prompt.
 pub(crate) struct Prefixes {
     payer: u64,
-    /// Each with the bytes before it.
-    hashes: Vec<(u64, u64)>,
+    hashes: Vec<Prefix>,
     media: u64,
     /// The bytes that hold those media.
     media_bytes: u64,
+}
+
+/// A beginning of a prompt's JSON.
+#[derive(Clone, Copy, Default)]
+struct Prefix {
+    hash: u64,
+    bytes: u64,
+    /// An escape counts as one.
+    characters: u64,
 }
 
 impl History {
@@ -65,11 +75,14 @@ impl History {
         let messages = text.filter(|_| is_clear).map(|text| {
             list(text).filter(|_| fields.has("messages")).unwrap_or_else(|| vec![text])
         });
-        let (mut hashes, mut bytes) = (Vec::new(), 0);
+        let (mut hashes, mut bytes, mut characters) = (Vec::new(), 0, 0);
         for piece in messages.iter().flatten().flat_map(|text| text.get().as_bytes().chunks(STEP)) {
             hasher.write(piece);
             bytes += piece.len() as u64;
-            hashes.push((hasher.finish(), bytes));
+            let escapes = piece.windows(2).filter(|pair| pair == b"\\u").count();
+            let starts = piece.iter().filter(|byte| **byte & 0xc0 != 0x80).count();
+            characters += starts.saturating_sub(escapes * 5) as u64;
+            hashes.push(Prefix { hash: hasher.finish(), bytes, characters });
         }
         let (media, text_bytes) = (request.media, request.bounds.likely_input * 4);
         let media_bytes = if media > 0 { bytes.saturating_sub(text_bytes) } else { 0 };
@@ -80,10 +93,10 @@ impl History {
     /// how many follow.
     pub(super) fn repeated(&self, prefixes: &Prefixes, now: u64) -> (u64, u64) {
         let generations = self.at(now);
-        let known = |(hash, bytes): &(u64, u64)| Some((generations.get(*hash)?, *bytes));
-        let (tokens, bytes) = prefixes.hashes.iter().filter_map(known).max().unwrap_or_default();
-        let rest = prefixes.length() - bytes;
-        (tokens, rest.saturating_sub(prefixes.media_bytes + STEP as u64) / 4)
+        let known = |prefix: &Prefix| Some((generations.get(prefix.hash)?, prefix.characters));
+        let (tokens, read) = prefixes.hashes.iter().filter_map(known).max().unwrap_or_default();
+        let rest = prefixes.whole().characters - read;
+        (tokens, rest.saturating_sub(prefixes.media_bytes + STEP as u64) / CHARACTERS_PER_TOKEN)
     }
 
     /// Whether the payer may have filled the engine's cache for nothing.
@@ -92,8 +105,8 @@ impl History {
     }
 
     pub(super) fn note_paid(&self, prefixes: &Prefixes, tokens: u64, now: u64) {
-        let (length, mut generations) = (prefixes.length(), self.at(now));
-        for (hash, bytes) in prefixes.hashes.iter().rev() {
+        let (length, mut generations) = (prefixes.whole().bytes, self.at(now));
+        for Prefix { hash, bytes, .. } in prefixes.hashes.iter().rev() {
             // What follows is taken at its most, so that no padding can earn a discount.
             let rest = match length - bytes {
                 0 => 0,
@@ -122,13 +135,32 @@ impl History {
 }
 
 impl Prefixes {
-    fn length(&self) -> u64 {
-        self.hashes.last().map_or(0, |(_, bytes)| *bytes)
+    fn whole(&self) -> Prefix {
+        self.hashes.last().copied().unwrap_or_default()
     }
 }
 
 impl Generations {
     fn get(&self, hash: u64) -> Option<u64> {
         self.recent.get(&hash).max(self.older.get(&hash)).copied()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use infertab_protocol::Route;
+
+    use super::*;
+
+    #[test]
+    fn new_text_counts_alike_whether_or_not_it_is_escaped() {
+        let history = History::default();
+        for letter in ["я", r"\u044f"] {
+            let body = format!(r#"{{"messages": [{{"content": "{}"}}]}}"#, letter.repeat(2000));
+            let request = Request::parse(Route::Chat, body.as_bytes(), 1).unwrap();
+            let fields = serde_json::from_str(&body).unwrap();
+            let (_, new) = history.repeated(&history.prefixes(B256::ZERO, &fields, &request), 0);
+            assert!((350..400).contains(&new), "{new}");
+        }
     }
 }

@@ -23,6 +23,7 @@ pub(crate) async fn keep_rereading(till: &Till, watch: &Watch) {
         }
         let is_due = searched.is_none_or(|last| {
             (last.era, last.block) != (cutoff.era, cutoff.block)
+                || (cutoff.head == u64::MAX && last.head != u64::MAX)
                 || last.time.abs_diff(cutoff.time) >= watch.pace.stake_search
         });
         if is_due {
@@ -47,7 +48,8 @@ async fn reread(till: &Till, watch: &Watch, cutoff: Cutoff) -> Result<(), Error>
     let mut result = Ok(());
     for user in till.book.stakes_read_before(cutoff).await? {
         // A node that fails at its logs can still show an account.
-        let is_followed = watch.age() <= OLDEST_VIEW || watch.news().await;
+        let is_followed =
+            watch.is_keeping_up() && (watch.age() <= OLDEST_VIEW || watch.news().await);
         let view = if is_followed { watch.view() } else { till.latest().await? };
         match till.refresh(user, Vec::new(), view).await {
             Ok(_) => {}

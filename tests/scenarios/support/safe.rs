@@ -22,6 +22,7 @@ sol! {
     function setup(address[] owners, uint256 threshold, address to, bytes data, address fallbackHandler, address paymentToken, uint256 payment, address paymentReceiver);
     function getTransactionHash(address to, uint256 value, bytes data, uint8 operation, uint256 safeTxGas, uint256 baseGas, uint256 gasPrice, address gasToken, address refundReceiver, uint256 nonce) returns (bytes32);
     function execTransaction(address to, uint256 value, bytes data, uint8 operation, uint256 safeTxGas, uint256 baseGas, uint256 gasPrice, address gasToken, address refundReceiver, bytes signatures);
+    function approveHash(bytes32 hash);
     function nonce() returns (uint256);
 }
 
@@ -61,6 +62,11 @@ impl Safe {
     /// How many proposals wait for the owner.
     pub(crate) fn waiting(&self) -> usize {
         self.proposals.lock().unwrap().len()
+    }
+
+    /// Puts the owner's consent on chain, and carries nothing out.
+    pub(crate) async fn approve(&self, hash: B256) {
+        as_owner(&self.rpc, request(self.address, &approveHashCall { hash }, Amount::ZERO)).await;
     }
 
     pub(crate) fn decline(&self) {
