@@ -7,7 +7,7 @@ const NODES_DIFFER_BY: u64 = 10;
 
 /// The time spent waiting for one party's node to get what the other's already has.
 #[derive(Default)]
-pub(crate) struct Lag(u64);
+pub struct Lag(u64);
 
 impl Lag {
     /// Waits a second. False when lag no longer explains the difference.
@@ -20,8 +20,9 @@ impl Lag {
         true
     }
 
-    /// The same, for a provider that may lack the wallet's last transaction.
-    pub(crate) async fn wait_after_write(&mut self, rpc: &Rpc) -> bool {
+    /// Waits a second for a provider that may lack the wallet's last transaction. False when lag
+    /// no longer explains that.
+    pub async fn wait_after_write(&mut self, rpc: &Rpc) -> bool {
         rpc.seconds_since_write() <= NODES_DIFFER_BY && self.wait().await
     }
 }

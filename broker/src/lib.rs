@@ -69,6 +69,7 @@ pub use infertab_bindings::{
 pub use infertab_protocol::{
     Address, Amount, ChatId, Fault, FaultCode, Outcome, Prices, Receipt, Route, Service, Usage,
 };
+pub use lag::Lag;
 pub use ledger::Ledger;
 #[cfg(not(target_arch = "wasm32"))]
 pub use outbound::Reach;

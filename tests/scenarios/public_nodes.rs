@@ -119,6 +119,18 @@ async fn a_job_is_funded_once_when_the_providers_node_lags() {
 }
 
 #[tokio::test]
+async fn a_first_purchase_on_0g_waits_for_the_providers_node() {
+    let mut zerog = Zerog::idle().await;
+    let node = PublicNode::before(&zerog.anvil.url, 3, Habits::NONE).await;
+    zerog.world.toml = zerog.world.toml.replace(&zerog.anvil.url, &node.url);
+    zerog.open().await;
+    zerog.run(&["deposit", "8"]).await;
+    node.change(|habits| *habits = LAGGING);
+    zerog.cli.json(&["chat", "hi"]).await;
+    assert!(node.shown().contains("lag"));
+}
+
+#[tokio::test]
 async fn buying_and_selling_on_0g_work_behind_every_fault_at_once() {
     let mut zerog = Zerog::idle().await;
     let habits =

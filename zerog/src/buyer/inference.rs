@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use futures::{Stream, StreamExt};
 use infertab_broker::{
-    Error as BrokerError,
+    Error as BrokerError, Lag,
     journal::{Bill, Promise},
     routing::{Delivery, Listing, Market, Purchase},
 };
-use infertab_protocol::{Amount, Answer, Bounds, Request, Route, Usage, sse};
-use reqwest::{Method, Response};
+use infertab_protocol::{Amount, Answer, Bounds, Fault, Request, Route, Usage, sse};
+use reqwest::{Method, RequestBuilder, Response};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -40,7 +40,7 @@ struct Sent {
 impl Sent {
     fn read(&mut self, piece: &Value) -> Result<(), Error> {
         if !piece["error"].is_null() {
-            return Err(BrokerError::Refused(infertab_protocol::Fault::from_response(
+            return Err(BrokerError::Refused(Fault::from_response(
                 502,
                 piece.to_string().as_bytes(),
             ))
@@ -169,6 +169,13 @@ fn prepare(body: &[u8], request: &Request) -> (Vec<u8>, bool) {
     (json.to_string().into_bytes(), shown)
 }
 
+/// 0G's refusals have no codes.
+fn is_unfunded(fault: &Fault) -> bool {
+    let message = fault.message.to_ascii_lowercase();
+    fault.status < 429
+        && ["account", "balance", "acknowledg"].iter().any(|word| message.contains(word))
+}
+
 impl Buyer {
     /// The service as it is now, unless it has changed since it was listed.
     async fn listed(&self, listing: &Listing) -> Result<Service, Error> {
@@ -183,6 +190,19 @@ impl Buyer {
         self.vet(service.provider, &service.url, service.signer, service.verifiability == TEE)
             .await
             .map(|()| service)
+    }
+
+    /// Sends a request again while the provider's node may lack the top-up that pays for it.
+    async fn send_funded(&self, request: RequestBuilder) -> Result<Response, Error> {
+        let mut lag = Lag::default();
+        while let Some(copy) = request.try_clone() {
+            match web::send(copy).await {
+                Err(Error::Broker(BrokerError::Refused(fault)))
+                    if is_unfunded(&fault) && lag.wait_after_write(&self.0.chain.rpc).await => {}
+                response => return response,
+            }
+        }
+        web::send(request).await
     }
 
     async fn chat(&self, purchase: Purchase) -> Result<Delivery, Error> {
@@ -205,10 +225,8 @@ impl Buyer {
             usage: None,
             counted: false,
         };
-        let response = web::send(
-            post.bearer_auth(token).header("content-type", "application/json").body(body),
-        )
-        .await;
+        let post = post.bearer_auth(token).header("content-type", "application/json").body(body);
+        let response = self.send_funded(post).await;
         let response = response.inspect_err(|error| {
             sent.counted = matches!(error, Error::Broker(BrokerError::Refused(_)))
         })?;
