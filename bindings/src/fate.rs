@@ -118,8 +118,12 @@ impl Rpc {
 
     /// A wallet's first slot that no waiting transaction wants either.
     pub(crate) async fn free_slot(&self, from: Address) -> Result<Slot, ChainError> {
-        let slot = self.first_slot(from).await?;
-        Ok(Slot { nonce: slot.nonce.max(self.count(from, BlockId::pending()).await?), ..slot })
+        self.past_waiting(self.first_slot(from).await?).await
+    }
+
+    /// Moves `slot` past the transactions that wait for it and for those after it.
+    pub(crate) async fn past_waiting(&self, slot: Slot) -> Result<Slot, ChainError> {
+        Ok(Slot { nonce: slot.nonce.max(self.count(slot.from, BlockId::pending()).await?), ..slot })
     }
 
     /// Waits for one of `hashes`, all signed for `slot`. It is `None` while the slot stays empty

@@ -35,6 +35,7 @@ pub use options::{Gwei, RpcOptions};
 pub use outbox::{Intent, Outbox, OutboxStore};
 pub use revert::Revert;
 pub use rpc::{Head, Rpc};
+pub use signed::{AFTER_A_REFUSAL, RESEND_EVERY};
 pub use transact::Sending;
 pub use views::{Funds, GrantState, Standing, Statement, SubAccount};
 pub use wallet::{SignerWallet, Wallet};

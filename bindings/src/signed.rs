@@ -12,11 +12,11 @@ use crate::{
 };
 
 /// Nodes lose transactions, so the same bytes go out again this often.
-const ROUND: Duration = Duration::from_secs(4);
+pub const RESEND_EVERY: Duration = Duration::from_secs(4);
 /// After this many rounds, fees that the market has passed are raised.
 const ROUNDS_PER_RAISE: u64 = 8;
 /// How long a transaction that a node has refused is looked for on others.
-const AFTER_A_REFUSAL: Duration = Duration::from_secs(1);
+pub const AFTER_A_REFUSAL: Duration = Duration::from_secs(1);
 
 impl Sending<'_> {
     pub(crate) async fn look_at_signed(&self, sent: &Sent) -> Result<Option<Mined>, ChainError> {
@@ -32,7 +32,7 @@ impl Sending<'_> {
     pub(crate) async fn press(&mut self, index: usize, resumed: bool) -> Result<Mined, ChainError> {
         let (rpc, from) = (self.rpc, self.wallet.address());
         let polls = Polls::over(CONFIRMATION_WAIT);
-        for round in 0..CONFIRMATION_WAIT.as_secs() / ROUND.as_secs() {
+        for round in 0..CONFIRMATION_WAIT.as_secs() / RESEND_EVERY.as_secs() {
             if round % ROUNDS_PER_RAISE == 0 && (resumed || round > 0) {
                 self.unstick(index).await.ok();
             }
@@ -40,7 +40,7 @@ impl Sending<'_> {
             let Some((bytes, ..)) = &sent.signed else { break };
             let refusal = rpc.broadcast(from, bytes).await.err();
             let refusal = refusal.filter(|error| !matches!(error, ChainError::InDoubt(_)));
-            let patience = if refusal.is_some() { AFTER_A_REFUSAL } else { ROUND };
+            let patience = if refusal.is_some() { AFTER_A_REFUSAL } else { RESEND_EVERY };
             if let Some(mined) = rpc.wait_for(sent.slot(from), &sent.hashes, patience).await? {
                 return Ok(mined);
             }
@@ -60,11 +60,11 @@ impl Sending<'_> {
     /// Fills a gap before the transaction, or replaces it if the market has passed its fees.
     async fn unstick(&mut self, index: usize) -> Result<(), ChainError> {
         let (rpc, from, sent) = (self.rpc, self.wallet.address(), self.sent()[index].clone());
-        let (first, market) = (rpc.first_slot(from).await?.nonce, rpc.fees().await?);
-        let free = rpc.free_slot(from).await?.nonce;
-        if first > sent.nonce {
+        let first = rpc.first_slot(from).await?;
+        if first.nonce > sent.nonce {
             return Ok(());
         }
+        let (free, market) = (rpc.past_waiting(first).await?.nonce, rpc.fees().await?);
         if free < sent.nonce {
             // What it queued behind was dropped. Moving it forward could get it mined twice.
             let nothing = TransactionRequest::default().from(from).to(from).gas_limit(21_000);

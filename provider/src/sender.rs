@@ -11,16 +11,14 @@ use alloy::{
     rpc::types::TransactionRequest,
     sol_types::SolCall,
 };
-use infertab_bindings::{ChainError, Mined, Rpc, Slot, Wallet, request};
+use infertab_bindings::{
+    AFTER_A_REFUSAL, ChainError, Mined, RESEND_EVERY, Rpc, Slot, Wallet, request,
+};
 use infertab_protocol::Amount;
 use tokio::time::Instant;
 
 /// Each raise is a quarter, so this ends at about nine times the market's fees.
 const RAISES: u32 = 10;
-/// Nodes lose transactions, so the same bytes go out again this often.
-const ROUND: Duration = Duration::from_secs(4);
-/// How long a transaction that a node has refused is looked for on others.
-const AFTER_A_REFUSAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Sender<'a> {
     pub(crate) rpc: &'a Rpc,
@@ -76,7 +74,7 @@ impl Sender<'_> {
         loop {
             let left = deadline.saturating_duration_since(Instant::now());
             let (sent, wait) = match &signed {
-                Some(bytes) => (rpc.broadcast(slot.from, bytes).await, left.min(ROUND)),
+                Some(bytes) => (rpc.broadcast(slot.from, bytes).await, left.min(RESEND_EVERY)),
                 None => {
                     let sent = self.wallet.send(rpc, request.clone()).await;
                     (sent.map(|hash| hashes.push(hash)), left)

@@ -6,7 +6,7 @@ use tokio::time::sleep;
 
 use crate::{Till, admit::Gate, metrics};
 
-const DAY: u64 = 24 * 3600;
+pub(crate) const DAY: u64 = 24 * 3600;
 
 pub(crate) async fn keep_alive(gate: &Gate) {
     let (book, name) = (&gate.till.book, &gate.till.name);

@@ -3,7 +3,7 @@
 //! counts. No I/O.
 
 use infertab_protocol::{
-    Fault, Request, Route,
+    Answer, Fault, Request, Route,
     form::{self, CHOICE_FIELDS, LIMIT_FIELDS},
 };
 use serde_json::{Value, json};
@@ -13,8 +13,6 @@ use super::{Fields, errors::invalid, facts::Kind, weight::PROMPT_FIELDS};
 /// The longest stop string, in bytes. An answer ends before its stop string, which is unbilled.
 const LONGEST_STOP: usize = 256;
 const MOST_ALTERNATIVES: i64 = 256;
-/// How many tokens without text a receipt may bill.
-const UNSEEN_TOKENS: u64 = 32;
 /// Biases that add up to more can make a model write any token.
 const STRONG_BIAS: f64 = 20.0;
 
@@ -179,9 +177,10 @@ fn check_for_llama_cpp(fields: &Fields, request: &Request) -> Result<(), Fault> 
         Value::Array(pairs) => pairs.iter().map(|pair| raise(&pair[1])).sum(),
         _ => 0.0,
     };
-    if bias > STRONG_BIAS && request.limit > UNSEEN_TOKENS {
+    let without_text = Answer::default().most_tokens();
+    if bias > STRONG_BIAS && request.limit > without_text {
         let reason = format!(
-            "it can force tokens that have no text. Keep the sum of positive biases within {STRONG_BIAS}, or `max_tokens` within {UNSEEN_TOKENS}"
+            "it can force tokens that have no text. Keep the sum of positive biases within {STRONG_BIAS}, or `max_tokens` within {without_text}"
         );
         return Err(refused("logit_bias", &reason));
     }

@@ -14,6 +14,7 @@ use crate::{
     Error,
     admit::{stopping, too_many},
     book::JobRecord,
+    upkeep::DAY,
 };
 
 /// A cancellation usually takes effect well within this many pauses.
@@ -21,7 +22,6 @@ const CANCEL_POLLS: u32 = 100;
 /// All of the provider's transactions for one job, the occupied flag included, rounded up.
 const JOB_GAS: u64 = 700_000;
 const LEAST_UNPAID_JOBS: u32 = 8;
-const DAY: u64 = 24 * 3600;
 
 fn invalid(reason: &str) -> Fault {
     Fault::new(FaultCode::HeaderInvalid, format!("the order is not valid: {reason}"))

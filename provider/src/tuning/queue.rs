@@ -18,12 +18,11 @@ use tokio::{
 };
 
 use super::Workshop;
-use crate::{Error, book::JobRecord};
+use crate::{Error, book::JobRecord, upkeep::DAY};
 
 /// How many times slower the jobs are followed once nothing has happened for a while.
 const QUIET_FACTOR: u32 = 30;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(2);
-const DAY: u64 = 24 * 3600;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Action {
