@@ -14,9 +14,15 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        let Error::Refused(fault) = &error else { return Self::new(error.code(), error) };
-        let mut fields = json!(fault);
-        fields["status"] = fault.status.into();
+        let Self(mut fields) = Self::new(error.code(), &error);
+        match &error {
+            Error::Refused(fault) => {
+                fields = json!(fault);
+                fields["status"] = fault.status.into();
+            }
+            Error::Chain(cause) if cause.may_be_mined() => fields["unconfirmed"] = true.into(),
+            _ => {}
+        }
         Self(fields)
     }
 }

@@ -176,3 +176,29 @@ test('errors say what happened, and the page recovers from each', async () => {
   await page.getByText('Your first deposit opens your ledger').waitFor()
   assert.deepEqual([await page.locator('article').count(), profile.errors], [0, []])
 })
+
+test('a transaction that was cancelled in the wallet is asked for again once the user says so', async () => {
+  const wallet = walletOn(hostile, hostile.account())
+  const request = wallet.request
+  let [holds, proposals] = [true, 0]
+  wallet.request = async (call) =>
+    holds && call.method === SEND ? `0x${String((proposals += 1)).repeat(64)}` : request(call)
+  const profile = await openProfile(wallet)
+  const page = await open(profile, hostileUrl)
+  await press(page, 'Connect wallet')
+
+  for (const step of [() => move(page, '1', 'Deposit'), () => say(page, 'hi')]) {
+    holds = true
+    await step()
+    await alert(page, 'not confirmed yet')
+    holds = false
+    await press(page, 'I cancelled it in my wallet')
+    await alert(page, 'your wallet will ask anew')
+    await step()
+    await eventually(async () => (await funds(page))[0] !== '0')
+  }
+
+  await page.getByText('✓ Verified').waitFor()
+  await shows(page, ['0.9', '0.1', '0'])
+  assert.deepEqual([proposals, wallet.prompts.filter((prompt) => prompt === SEND).length, profile.errors], [2, 2, []])
+})

@@ -90,7 +90,7 @@ test("a browser wallet's transaction is picked up when it is sent much later, un
         : wallet.request(call),
   }
   const broker = await createBroker(await new BrowserProvider(slow).getSigner(), { ledger, rpcUrl })
-  await assert.rejects(broker.addLedger(1), { message: /not confirmed yet/ })
+  await assert.rejects(broker.addLedger(1), { message: /not confirmed yet/, unconfirmed: true })
   await wallet.request(held[0])
   await broker.addLedger(1)
   assert.deepEqual([(await broker.getLedger()).total, held.length], [COIN, 1])

@@ -1,6 +1,7 @@
 import { createBroker, type Broker, type Grant, type Ledger, type Service } from '@infertab/broker'
 import type { VNode } from 'preact'
 import { useMemo, useState } from 'preact/hooks'
+import { ConnectedBroker } from './Cancelled.js'
 import { Chat } from './Chat.js'
 import { Account, Connect, useSession, type Site } from './Connect.js'
 import { Devices } from './Devices.js'
@@ -56,7 +57,7 @@ export function App(): VNode {
   const chainId = site?.reader.network.chainId
 
   return (
-    <>
+    <ConnectedBroker.Provider value={broker}>
       <header class="top">
         <h1>infertab</h1>
         {site && <span class="tag">{chainId === DEV_CHAIN ? 'Local chain' : `Chain ${chainId}`}</span>}
@@ -81,6 +82,6 @@ export function App(): VNode {
           </>
         )}
       </main>
-    </>
+    </ConnectedBroker.Provider>
   )
 }

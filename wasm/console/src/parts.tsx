@@ -1,5 +1,6 @@
 import { formatCoins, type BrokerError, type ErrorCode } from '@infertab/broker'
 import type { ComponentChildren, VNode } from 'preact'
+import { Cancelled } from './Cancelled.js'
 import type { Action, Loaded } from './hooks.js'
 
 export const WAITING_FOR_WALLET = 'Waiting for your wallet, then for the chain…'
@@ -65,6 +66,7 @@ export function Problem({
   return error ? (
     <p class="problem" role="alert">
       {sentence(error)} {children}
+      {error.unconfirmed && <Cancelled />}
     </p>
   ) : null
 }

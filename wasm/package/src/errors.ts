@@ -62,6 +62,7 @@ interface Details {
   status?: number | undefined
   owed?: string | undefined
   needed?: string | undefined
+  unconfirmed?: true | undefined
   cause?: unknown
 }
 
@@ -78,14 +79,17 @@ export class BrokerError extends Error {
   readonly owed: bigint | undefined
   /** On a 402: how much more would have admitted the request. */
   readonly needed: bigint | undefined
+  /** Set when a transaction may still be mined. Repeating the call waits for it, and sends no second one. */
+  readonly unconfirmed?: true | undefined
 
   /** @internal */
-  constructor(code: ErrorCode, message: string, { status, owed, needed, cause }: Details = {}) {
+  constructor(code: ErrorCode, message: string, { status, owed, needed, unconfirmed, cause }: Details = {}) {
     super(message, cause === undefined ? {} : { cause })
     this.code = code
     this.status = status
     this.owed = units(owed)
     this.needed = units(needed)
+    this.unconfirmed = unconfirmed
   }
 
   /** Reads an error of the `openai` package, or the parsed body of a provider's error response. */

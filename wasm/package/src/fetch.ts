@@ -29,8 +29,9 @@ const STATUS: Partial<Record<ErrorCode, number>> = {
  * broker has already repeated what is safe to repeat.
  */
 function refusal(thrown: unknown): Response {
-  const { code, message, status, owed, needed } = BrokerError.from(thrown)
-  const error = { code, message, type: 'broker_error', param: null, owed: owed?.toString(), needed: needed?.toString() }
+  const { code, message, status, owed, needed, unconfirmed } = BrokerError.from(thrown)
+  const details = { owed: owed?.toString(), needed: needed?.toString(), unconfirmed }
+  const error = { code, message, type: 'broker_error', param: null, ...details }
   const usable = status !== undefined && status >= 400 && status < 600
   return Response.json(
     { error },
