@@ -135,16 +135,21 @@ async fn grown(services: usize, users: usize, receipts: usize) -> Shop {
     let hex = |bytes: u8| format!("lower(hex(randomblob({bytes})))");
     let (user, id) = (format!("'0x' || {}", hex(20)), hex(32));
     book.execute("PRAGMA cache_size = -500000").await.unwrap();
-    for (table, count, columns, sample) in [
-        ("accounts", users, format!("{user}, state, claim_by"), ""),
-        ("grants", users, format!("'0x' || {id}, {user}, state, active, ends_at, claim_block"), ""),
-        (
-            "requests",
-            receipts,
-            format!("'chatcmpl-' || {id}, {user}, admitted_at, gateway, reserved, receipt"),
-            "WHERE receipt <> ''",
-        ),
+    for (table, count, key, sample) in [
+        ("accounts", users, user.clone(), ""),
+        ("grants", users, format!("'0x' || {id}"), ""),
+        ("requests", receipts, format!("'chatcmpl-' || {id}"), "WHERE receipt <> ''"),
     ] {
+        let columns: String = sqlx::query_scalar(
+            "SELECT group_concat(CASE WHEN pk THEN $1 WHEN name = 'customer' THEN $2 ELSE name END)
+             FROM pragma_table_info($3)",
+        )
+        .bind(key)
+        .bind(&user)
+        .bind(table)
+        .fetch_one(&mut book)
+        .await
+        .unwrap();
         let numbers = format!(
             "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {count})"
         );
