@@ -14,16 +14,16 @@ impl Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        let Self(mut fields) = Self::new(error.code(), &error);
-        match &error {
-            Error::Refused(fault) => {
-                fields = json!(fault);
-                fields["status"] = fault.status.into();
-            }
-            Error::Chain(cause) if cause.may_be_mined() => fields["unconfirmed"] = true.into(),
-            _ => {}
+        if let Error::Refused(fault) = &error {
+            let mut fields = json!(fault);
+            fields["status"] = fault.status.into();
+            return Self(fields);
         }
-        Self(fields)
+        let mut failure = Self::new(error.code(), &error);
+        if matches!(&error, Error::Chain(cause) if cause.may_be_mined()) {
+            failure.0["unconfirmed"] = true.into();
+        }
+        failure
     }
 }
 

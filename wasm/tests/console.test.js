@@ -200,5 +200,6 @@ test('a transaction that was cancelled in the wallet is asked for again once the
 
   await page.getByText('✓ Verified').waitFor()
   await shows(page, ['0.9', '0.1', '0'])
+  assert.doesNotMatch(await page.locator('article').first().innerText(), /I cancelled it|ask anew/)
   assert.deepEqual([proposals, wallet.prompts.filter((prompt) => prompt === SEND).length, profile.errors], [2, 2, []])
 })

@@ -1,7 +1,6 @@
 import { createBroker, type Broker, type Grant, type Ledger, type Service } from '@infertab/broker'
 import type { VNode } from 'preact'
 import { useMemo, useState } from 'preact/hooks'
-import { ConnectedBroker } from './Cancelled.js'
 import { Chat } from './Chat.js'
 import { Account, Connect, useSession, type Site } from './Connect.js'
 import { Devices } from './Devices.js'
@@ -57,7 +56,7 @@ export function App(): VNode {
   const chainId = site?.reader.network.chainId
 
   return (
-    <ConnectedBroker.Provider value={broker}>
+    <>
       <header class="top">
         <h1>infertab</h1>
         {site && <span class="tag">{chainId === DEV_CHAIN ? 'Local chain' : `Chain ${chainId}`}</span>}
@@ -82,6 +81,6 @@ export function App(): VNode {
           </>
         )}
       </main>
-    </ConnectedBroker.Provider>
+    </>
   )
 }

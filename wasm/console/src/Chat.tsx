@@ -4,7 +4,7 @@ import { useEffect, useRef, useState } from 'preact/hooks'
 import { ask, type Message } from './ask.js'
 import type { Purchase } from './history.js'
 import { useAction } from './hooks.js'
-import { Card, Coins, Empty, Problem, Progress, WAITING_FOR_WALLET } from './parts.js'
+import { Cancelled, Card, Coins, Empty, Problem, Progress, WAITING_FOR_WALLET } from './parts.js'
 
 interface Turn {
   id: number
@@ -134,6 +134,7 @@ export function Chat({ broker, service, onPurchase, onChange }: Props): VNode {
             </p>
             <Mark turn={turn} />
             <Problem error={turn.error}>
+              {turn === last && turn.error?.unconfirmed && <Cancelled broker={broker} />}
               {turn === last && fix && (
                 <button
                   type="button"
@@ -148,7 +149,7 @@ export function Chat({ broker, service, onPurchase, onChange }: Props): VNode {
           </article>
         ))}
       </div>
-      <Progress action={action} />
+      <Progress broker={broker} action={action} />
       <form class="row" onSubmit={send}>
         <textarea
           aria-label="Message"

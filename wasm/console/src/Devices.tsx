@@ -51,7 +51,7 @@ export function Devices({ broker, money }: { broker: Broker; money: Loaded<Money
           )
         })}
       </ul>
-      <Progress action={action} />
+      <Progress broker={broker} action={action} />
     </Card>
   )
 }

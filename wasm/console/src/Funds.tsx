@@ -119,7 +119,7 @@ export function Funds({ broker, money }: { broker: Broker; money: Loaded<Money> 
               </button>
             )}
           </form>
-          <Progress action={action} />
+          <Progress broker={broker} action={action} />
           <ul class="list">
             {accounts.map((account) => (
               <Provider key={account.serving + account.provider} broker={broker} account={account} action={action} />

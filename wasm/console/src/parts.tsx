@@ -1,7 +1,6 @@
-import { formatCoins, type BrokerError, type ErrorCode } from '@infertab/broker'
+import { formatCoins, type Broker, type BrokerError, type ErrorCode } from '@infertab/broker'
 import type { ComponentChildren, VNode } from 'preact'
-import { Cancelled } from './Cancelled.js'
-import type { Action, Loaded } from './hooks.js'
+import { useAction, type Action, type Loaded } from './hooks.js'
 
 export const WAITING_FOR_WALLET = 'Waiting for your wallet, then for the chain…'
 
@@ -66,19 +65,34 @@ export function Problem({
   return error ? (
     <p class="problem" role="alert">
       {sentence(error)} {children}
-      {error.unconfirmed && <Cancelled />}
     </p>
   ) : null
 }
 
+/** The chain never shows that a wallet's proposal was declined, so the user must say it. */
+export function Cancelled({ broker }: { broker: Broker }): VNode {
+  const { run, done, error } = useAction()
+  const forget = (): void =>
+    run('', () => broker.forgetUnconfirmed().then(() => 'Try again, and your wallet will ask anew.'))
+  if (done) return <strong>{done}</strong>
+  return (
+    <>
+      <button type="button" onClick={forget}>
+        I cancelled it in my wallet
+      </button>{' '}
+      {error && sentence(error)}
+    </>
+  )
+}
+
 /** Says how an action is going. The live region is always there, so that changes are announced. */
-export function Progress({ action }: { action: Action }): VNode {
+export function Progress({ broker, action }: { broker: Broker; action: Action }): VNode {
   return (
     <>
       <p class={action.waiting ? 'progress waiting' : 'progress'} role="status">
         {action.waiting ?? action.done}
       </p>
-      <Problem error={action.error} />
+      <Problem error={action.error}>{action.error?.unconfirmed && <Cancelled broker={broker} />}</Problem>
     </>
   )
 }
