@@ -17,6 +17,7 @@ use crate::{ChainError, Rpc, platform, rpc::Written};
 /// A node that refuses the state of a block is taken to have dropped it only when the transaction
 /// is this many blocks old, and the block is that many. Otherwise the refusal is an accident.
 const PRUNED_AFTER: (u64, u64) = (64, 16);
+const NEXT_BLOCK_WAIT: Duration = Duration::from_secs(3);
 /// `ApproveHash(bytes32,address)`, which a Safe logs for one owner's consent.
 const SAFE_APPROVAL: B256 =
     b256!("0xf2a0eb156472d1440255b0d7c1e19cc07115d1051fe605b0dce69acfec884d9c");
@@ -197,14 +198,42 @@ impl Rpc {
                 Err(error) => return Err(error),
             }
         }
-        let number = BlockNumberOrTag::Number(filled);
+        match self.sent_in(slot, filled).await?.ok_or_else(|| self.behind())? {
+            Value::Null if is_pruned => Ok(None),
+            Value::Null => self.sent_after(slot, filled).await.map(Some),
+            found => Ok(Some(found)),
+        }
+    }
+
+    /// A block's transaction for `slot`, or null. `None` if the node lacks the block.
+    async fn sent_in(&self, slot: Slot, block: u64) -> Result<Option<Value>, ChainError> {
+        let number = BlockNumberOrTag::Number(block);
         let block: Value = self.ask("eth_getBlockByNumber", json!([number, true])).await?;
-        let all = block["transactions"].as_array().ok_or_else(|| self.behind())?;
         let fills = |transaction: &&Value| {
             field(transaction, "from") == Some(slot.from)
                 && field(transaction, "nonce") == Some(U64::from(slot.nonce))
         };
-        Ok(all.iter().find(fills).cloned().or((!is_pruned).then_some(Value::Null)))
+        let all = block["transactions"].as_array();
+        Ok(all.map(|all| all.iter().find(fills).cloned().unwrap_or_default()))
+    }
+
+    /// For a slot that counts as filled by a `block` that lacks its transaction. A node can answer
+    /// for its latest block with the state of the one that it is making, as a busy anvil does.
+    async fn sent_after(&self, slot: Slot, block: u64) -> Result<Value, ChainError> {
+        let mut polls = Polls::over(NEXT_BLOCK_WAIT);
+        let found = loop {
+            match self.sent_in(slot, block + 1).await? {
+                Some(found) => break found,
+                None if polls.pause().await => {}
+                // An idle local chain makes no next block.
+                None if self.is_dev() => break Value::Null,
+                None => return Err(self.behind()),
+            }
+        };
+        match found.is_null() && self.count(slot.from, block.into()).await? <= slot.nonce {
+            true => Err(self.behind()),
+            false => Ok(found),
+        }
     }
 }
 

@@ -89,6 +89,18 @@ async fn a_read_sees_the_write_before_it_in_the_same_program_and_in_the_next() {
 }
 
 #[tokio::test]
+async fn a_nonce_that_is_counted_before_its_block_shows_is_not_taken_for_anothers() {
+    let world = World::new().await;
+    world.customer(1).await;
+    let lag = Duration::from_secs(2);
+    let habits = Habits { early_counts: true, lagging: 1.0, lag, ..Habits::NONE };
+    let node = world.public_node(habits).await;
+    world.behind(&node, 1).await.ledger().deposit(coins("1")).await.unwrap();
+    assert_eq!((world.funds(1).await.0, node.signed_by(key(1).address()).len()), (coins("2"), 1));
+    assert!(node.shown().contains("early count"));
+}
+
+#[tokio::test]
 async fn one_top_up_does_when_either_partys_node_lags() {
     let world = World::new().await;
     world.customer(1).await;

@@ -43,6 +43,8 @@ pub(crate) struct Habits {
     pub(crate) lag: Duration,
     /// Even that node shows receipts at once, as on Base.
     pub(crate) early_receipts: bool,
+    /// For its latest block, that node counts the transactions of the next one too.
+    pub(crate) early_counts: bool,
     /// Transactions that are taken, and refused as "already known" or "nonce too low".
     pub(crate) ambiguous: f64,
     /// Transactions that get a hash, and are dropped.
@@ -63,6 +65,7 @@ impl Habits {
         lagging: 0.0,
         lag: Duration::ZERO,
         early_receipts: false,
+        early_counts: false,
         ambiguous: 0.0,
         swallowed: 0.0,
         no_logs: 0.0,
@@ -77,6 +80,7 @@ impl Habits {
         lagging: 0.3,
         lag: Duration::from_millis(700),
         early_receipts: false,
+        early_counts: false,
         ambiguous: 0.4,
         swallowed: 0.05,
         no_logs: 0.3,
@@ -262,6 +266,10 @@ impl PublicNode {
             }
             if habits.free_plan && block.is_some_and(|block| block + 128 <= height) {
                 return refusal(-32000, "missing trie node 5f1c (path ) state is not available");
+            }
+            let early = habits.early_counts && method == "eth_getTransactionCount";
+            if self.shows("early count", early && lags && block == Some(height)) {
+                params[1] = format!("{:#x}", height + 1).into();
             }
         }
         let reply = self.forward(method, &params).await;
