@@ -326,7 +326,7 @@ async fn mistakes_in_the_settings_and_limits_are_named() {
     secret.fails_with("not a Nostr Wallet Connect URI");
     assert!(!secret.err.contains("hunter2"));
 
-    bazaar.world.toml = good.replace("[nostr]", "[nostr]\nrequests_per_minute = 4");
+    bazaar.world.toml = good.replace("[nostr]", "[nostr]\nrequests_per_minute = 8");
     bazaar.start().await;
     let mainnet = bazaar
         .cli
@@ -351,7 +351,10 @@ async fn mistakes_in_the_settings_and_limits_are_named() {
         .await
         .status
     };
-    assert_eq!([post((1 << 20) + 1).await, post(1).await, post(1).await], [413, 400, 429]);
+    assert_eq!([post((1 << 20) + 1).await, post(1).await], [413, 400]);
+    // The commands above have used some of the rate, and the time that they took has given some back.
+    let burst = futures::future::join_all((0..12).map(|_| post(1))).await;
+    assert!(burst.contains(&429) && burst.iter().all(|status| [400, 429].contains(status)));
     assert!(mainnet.run(&["doctor"]).await.out.contains("Give --lightning-network regtest"));
     bazaar.has_moved(Msat::ZERO).await;
 }

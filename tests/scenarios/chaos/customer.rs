@@ -47,7 +47,8 @@ pub(super) struct Customer<'a> {
 fn may_pass(error: &Error) -> bool {
     match error {
         Error::Chain(error) => error.is_unreadable() || error.may_be_mined(),
-        Error::Refused(fault) => fault.status >= 500,
+        // Twenty who arrive at once can pass the gateway's ration of reads for strangers.
+        Error::Refused(fault) => matches!(fault.status, 429 | 500..),
         error => matches!(error, Error::Transport { .. } | Error::Undelivered(_)),
     }
 }
