@@ -85,8 +85,9 @@ impl Recount for Audit {
     fn prompt(&self, model: &str, prompt: Prompt<'_>) -> Option<u64> {
         let tokenizer = self.tokenizers.get(model)?;
         // Of a prompt's text, the broker sees neither the messages nor the tools.
-        let (Prompt::Copy(route, body) | Prompt::Body(route, body)) = prompt else { return None };
-        let request: Value = serde_json::from_slice(without_mark(body)).ok()?;
+        let (Prompt::Copy(body) | Prompt::Body(body)) = prompt else { return None };
+        let route = body.request.route;
+        let request: Value = serde_json::from_slice(without_mark(&body.bytes)).ok()?;
         let length = |list: &Value| list.as_array().map_or(1, Vec::len) as u64;
         if route != Route::Chat {
             let prompts = &request[if route == Route::Completion { "prompt" } else { "input" }];
@@ -107,8 +108,9 @@ impl Recount for Audit {
         match (self.tokenizers.get(model), prompt) {
             (None, _) => 0,
             (Some(_), Prompt::Text(_)) => PER_EXTRA,
-            (Some(tokenizer), Prompt::Copy(_, body) | Prompt::Body(_, body)) => {
-                let request: Value = serde_json::from_slice(without_mark(body)).unwrap_or_default();
+            (Some(tokenizer), Prompt::Copy(body) | Prompt::Body(body)) => {
+                let request: Value =
+                    serde_json::from_slice(without_mark(&body.bytes)).unwrap_or_default();
                 count_all(tokenizer, &request["stop"]).unwrap_or_default()
             }
         }
@@ -134,6 +136,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::inference::Body;
 
     /// One token for each word. The file also asks for truncation, as those of embedding models do.
     fn audit() -> Audit {
@@ -146,7 +149,8 @@ mod tests {
     }
 
     fn prompt(route: Route, request: Value) -> Option<u64> {
-        audit().prompt("m", Prompt::Body(route, request.to_string().as_bytes()))
+        audit()
+            .prompt("m", Prompt::Body(&Body::parse(route, request.to_string().as_bytes()).unwrap()))
     }
 
     #[test]
@@ -155,7 +159,7 @@ mod tests {
         assert_eq!(audit().answer("m", &answer, 0), Some(112));
         assert_eq!(audit().answer("other", &answer, 0), None);
         let stop = br#"{"stop": ["the very end"]}"#;
-        assert_eq!(audit().hidden("m", Prompt::Body(Route::Chat, stop)), 3);
+        assert_eq!(audit().hidden("m", Prompt::Body(&Body::parse(Route::Chat, stop).unwrap())), 3);
 
         let mut answer = Answer::default();
         let call = json!({"function": {"name": "add ", "arguments": "1 2"}});

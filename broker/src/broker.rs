@@ -23,7 +23,7 @@ use crate::{
     Budget, Error, FineTuning, Inference, Ledger,
     attestation::{Policy, Requirement},
     endpoint::Endpoint,
-    inference::{Cards, Errand, InFlight, Recount, Witness},
+    inference::{Cards, Errand, InFlight, Recount, Undelivered, Witness},
     store::{Entry, MemoryStore, Store, WalletTurn},
     tuning::Keys,
 };
@@ -47,6 +47,7 @@ pub struct Builder<On = Network> {
     store: Option<Box<dyn Store>>,
     secret: Option<B256>,
     budget: Option<Budget>,
+    pays_in_background: bool,
     silence: Duration,
     grant_lifetime: Duration,
     clock: Arc<dyn Clock>,
@@ -65,6 +66,7 @@ impl<On> Builder<On> {
             store: None,
             secret: None,
             budget: None,
+            pays_in_background: false,
             silence: PROVIDER_SILENCE,
             grant_lifetime: Duration::from_secs(30 * 24 * 3600),
             clock: Arc::new(SystemClock),
@@ -103,6 +105,13 @@ impl<On> Builder<On> {
     /// Limits what the broker signs and moves by itself. The default is [`Budget::usual_on`].
     pub fn budget(self, budget: Budget) -> Self {
         Self { budget: Some(budget), ..self }
+    }
+
+    /// Has no answer wait for its payment to reach the provider, which then follows within moments.
+    /// By default, the last request that is running does wait. Call [`Inference::flush`] before the
+    /// program ends, or the last payment waits for the next request.
+    pub fn pay_in_background(self) -> Self {
+        Self { pays_in_background: true, ..self }
     }
 
     /// How long a provider may send nothing at all: 30 minutes by default. On wasm32 the runtime's
@@ -175,6 +184,8 @@ impl<On> Builder<On> {
             keys: Keys::default(),
             cards: Cards::default(),
             in_flight: InFlight::default(),
+            undelivered: Undelivered::default(),
+            pays_in_background: self.pays_in_background,
         })))
     }
 }
@@ -270,6 +281,8 @@ pub(crate) struct Shared {
     pub(crate) keys: Keys,
     pub(crate) cards: Cards,
     pub(crate) in_flight: InFlight,
+    pub(crate) undelivered: Undelivered,
+    pub(crate) pays_in_background: bool,
     pub(crate) recount: Option<Box<dyn Recount>>,
     witness: Option<Arc<dyn Witness>>,
     #[cfg(not(target_arch = "wasm32"))]
@@ -358,7 +371,7 @@ impl Shared {
         self.cards.mark_stale(provider);
         let mut entry = self.tab(provider).await?;
         entry.tab().mark_stale();
-        Ok(entry.save().await?)
+        Ok(entry.commit().await?)
     }
 
     pub(crate) async fn call_ledger(

@@ -17,7 +17,7 @@ const TICKET_RETENTION: u64 = 24 * 3600;
 /// How long lost responses count against their budget, in seconds.
 const LOSSES_COUNT_FOR: u64 = 300;
 const MAX_TICKETS: usize = 2048;
-/// A store writes the whole tab twice for each request, so a busy one must stay small.
+/// Most stores write the whole tab twice for each request, so a busy one must stay small.
 const MAX_DONE: usize = 32;
 
 /// One device's running account with one provider. A store treats it as opaque.

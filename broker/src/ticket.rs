@@ -2,7 +2,7 @@ use infertab_protocol::{Address, Amount, B256, Prices};
 use serde::{Deserialize, Serialize};
 
 /// What the broker remembers about one header, to check the receipt against.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Ticket {
     pub(crate) service: String,

@@ -1,7 +1,7 @@
 //! Whether a receipt is worth paying. No I/O.
 
 use infertab_protocol::{
-    Address, Amount, Answer, B256, Domain, Outcome, SignedReceipt, flow::WINDOW, keccak256,
+    Address, Amount, Answer, B256, Outcome, Receipt, flow::WINDOW, keccak256,
     tuning::ADAPTER_PREFIX,
 };
 
@@ -78,20 +78,17 @@ impl Evidence<'_> {
     }
 }
 
-/// `signer` is the one acknowledged now, which may be newer than the ticket's. `recounted` is the
+/// The receipt comes with who signed it. `signer` is the one acknowledged now, which may be newer than the ticket's. `recounted` is the
 /// most output that the token audit allows for the evidence.
 pub(crate) fn check(
-    domain: &Domain,
     ticket: &Ticket,
     signer: Option<Address>,
-    signed: &SignedReceipt,
+    (receipt, signed_by): (&Receipt, Option<Address>),
     evidence: &Evidence<'_>,
     recounted: Option<u64>,
 ) -> Result<(), Invalid> {
-    let receipt = &signed.message;
     let require = |holds: bool, reason: Invalid| if holds { Ok(()) } else { Err(reason) };
 
-    let signed_by = signed.signer(domain);
     require(
         signed_by.is_some_and(|by| by == ticket.signer || Some(by) == signer),
         Invalid::Signer(ticket.signer),

@@ -2,7 +2,8 @@
 
 use std::{
     io::{IsTerminal, Write},
-    path::Path,
+    path::{Path, PathBuf},
+    sync::OnceLock,
 };
 
 use alloy::signers::local::{LocalSignerError, PrivateKeySigner};
@@ -10,35 +11,112 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use crate::{files, keystore, settings::Settings};
+use crate::{files, keystore};
 
 pub(crate) const KEY_VARIABLE: &str = "INFERTAB_PRIVATE_KEY";
 pub(crate) const PROVIDER_KEY_VARIABLE: &str = "INFERTAB_PROVIDER_KEY";
 
-pub(crate) fn wallet(settings: &Settings) -> Result<PrivateKeySigner> {
-    if let Some(path) = &settings.chosen_keystore {
-        return open(path, settings);
-    }
-    if let Some(key) = from_environment(KEY_VARIABLE)? {
-        return Ok(key);
-    }
-    ensure!(
-        settings.usual_keystore.exists(),
-        "there is no wallet at {}. Make one with `infertab wallet new` or `infertab wallet import`, or set {KEY_VARIABLE}",
-        settings.usual_keystore.display()
-    );
-    open(&settings.usual_keystore, settings)
+/// Where the wallet is.
+pub(crate) struct Keys {
+    /// The keystore that a flag names, which comes before any key in the environment.
+    pub(crate) chosen: Option<PathBuf>,
+    pub(crate) usual: PathBuf,
+    password_file: Option<PathBuf>,
+    /// Opening a keystore takes a password and about a second, so a command does it once.
+    wallet: OnceLock<PrivateKeySigner>,
 }
 
-/// The provider's own key where it has one, so that one machine can both buy and sell.
-pub(crate) fn provider_wallet(
-    settings: &Settings,
-    configured: Option<&Path>,
-) -> Result<PrivateKeySigner> {
-    match (&settings.chosen_keystore, from_environment(PROVIDER_KEY_VARIABLE)?, configured) {
-        (None, Some(key), _) => Ok(key),
-        (None, None, Some(path)) => open(path, settings),
-        _ => wallet(settings),
+impl Keys {
+    pub(crate) fn new(
+        chosen: Option<PathBuf>,
+        usual: PathBuf,
+        password_file: Option<PathBuf>,
+    ) -> Self {
+        Self { chosen, usual, password_file, wallet: OnceLock::new() }
+    }
+
+    pub(crate) fn wallet(&self) -> Result<PrivateKeySigner> {
+        match self.wallet.get() {
+            Some(key) => Ok(key.clone()),
+            None => self.find_wallet().map(|key| self.wallet.get_or_init(|| key).clone()),
+        }
+    }
+
+    fn find_wallet(&self) -> Result<PrivateKeySigner> {
+        if let Some(path) = &self.chosen {
+            return self.open(path);
+        }
+        if let Some(key) = from_environment(KEY_VARIABLE)? {
+            return Ok(key);
+        }
+        ensure!(
+            self.usual.exists(),
+            "there is no wallet at {}. Make one with `infertab wallet new` or `infertab wallet import`, or set {KEY_VARIABLE}",
+            self.usual.display()
+        );
+        self.open(&self.usual)
+    }
+
+    /// The provider's own key where it has one, so that one machine can both buy and sell.
+    pub(crate) fn provider_wallet(&self, configured: Option<&Path>) -> Result<PrivateKeySigner> {
+        match (&self.chosen, from_environment(PROVIDER_KEY_VARIABLE)?, configured) {
+            (None, Some(key), _) => Ok(key),
+            (None, None, Some(path)) => self.open(path),
+            _ => self.wallet(),
+        }
+    }
+
+    /// Opens a version 3 keystore, as Foundry, geth and ethers write them.
+    pub(crate) fn open(&self, path: &Path) -> Result<PrivateKeySigner> {
+        let shown = path.display();
+        let crypto = keystore::crypto_section(&files::read(path)?).with_context(|| {
+        format!("{shown} is not an encrypted keystore of version 3, or is damaged. A bare key goes in with `infertab wallet import`")
+    })?;
+        // The library reads only from a path, and only one spelling of the format.
+        let mut plain_form = tempfile::NamedTempFile::new()?;
+        write!(
+            plain_form,
+            "{}",
+            json!({"version": 3, "id": "00000000-0000-0000-0000-000000000000", "crypto": crypto})
+        )?;
+        let password = self.password(&format!("Password for {shown}: "))?;
+        PrivateKeySigner::decrypt_keystore(plain_form.path(), password.as_bytes()).map_err(
+            |error| match error {
+                LocalSignerError::EthKeystoreError(cause) if cause.to_string().contains("Mac") => {
+                    anyhow!("wrong password for {shown}")
+                }
+                _ => anyhow!("{shown} is damaged. Restore it from a backup"),
+            },
+        )
+    }
+
+    /// Encrypts `key` into a new keystore at `path`.
+    pub(crate) fn store(&self, key: &PrivateKeySigner, path: &Path) -> Result<()> {
+        let password = match self.given_password()? {
+            Some(password) => password,
+            None => {
+                let password = ask("New password: ")?;
+                ensure!(
+                    password == ask("Repeat it: ")?,
+                    "the passwords differ. Nothing was written"
+                );
+                password
+            }
+        };
+        ensure!(!password.is_empty(), "an empty password protects nothing. Choose a password");
+        files::create(path, &keystore::encrypt(key, &password)?)
+    }
+
+    fn password(&self, prompt: &str) -> Result<Zeroizing<String>> {
+        self.given_password()?.map_or_else(|| ask(prompt), Ok)
+    }
+
+    fn given_password(&self) -> Result<Option<Zeroizing<String>>> {
+        let Some(path) = &self.password_file else {
+            return Ok(secret_variable("INFERTAB_PASSWORD"));
+        };
+        let text = Zeroizing::new(files::read(path)?);
+        Ok(Some(Zeroizing::new(text.trim_end_matches('\n').into())))
     }
 }
 
@@ -55,56 +133,6 @@ pub(crate) fn secret_variable(name: &str) -> Option<Zeroizing<String>> {
 pub(crate) fn parse(text: &str) -> Result<PrivateKeySigner> {
     let key = text.trim_start_matches('\u{feff}').trim().parse();
     key.map_err(|_| anyhow!("that is not a private key, which is 64 hex digits with or without 0x"))
-}
-
-/// Opens a version 3 keystore, as Foundry, geth and ethers write them.
-pub(crate) fn open(path: &Path, settings: &Settings) -> Result<PrivateKeySigner> {
-    let shown = path.display();
-    let crypto = keystore::crypto_section(&files::read(path)?).with_context(|| {
-        format!("{shown} is not an encrypted keystore of version 3, or is damaged. A bare key goes in with `infertab wallet import`")
-    })?;
-    // The library reads only from a path, and only one spelling of the format.
-    let mut plain_form = tempfile::NamedTempFile::new()?;
-    write!(
-        plain_form,
-        "{}",
-        json!({"version": 3, "id": "00000000-0000-0000-0000-000000000000", "crypto": crypto})
-    )?;
-    let password = password(settings, &format!("Password for {shown}: "))?;
-    PrivateKeySigner::decrypt_keystore(plain_form.path(), password.as_bytes()).map_err(|error| {
-        match error {
-            LocalSignerError::EthKeystoreError(cause) if cause.to_string().contains("Mac") => {
-                anyhow!("wrong password for {shown}")
-            }
-            _ => anyhow!("{shown} is damaged. Restore it from a backup"),
-        }
-    })
-}
-
-/// Encrypts `key` into a new keystore at `path`.
-pub(crate) fn store(key: &PrivateKeySigner, path: &Path, settings: &Settings) -> Result<()> {
-    let password = match given_password(settings)? {
-        Some(password) => password,
-        None => {
-            let password = ask("New password: ")?;
-            ensure!(password == ask("Repeat it: ")?, "the passwords differ. Nothing was written");
-            password
-        }
-    };
-    ensure!(!password.is_empty(), "an empty password protects nothing. Choose a password");
-    files::create(path, &keystore::encrypt(key, &password)?)
-}
-
-fn password(settings: &Settings, prompt: &str) -> Result<Zeroizing<String>> {
-    given_password(settings)?.map_or_else(|| ask(prompt), Ok)
-}
-
-fn given_password(settings: &Settings) -> Result<Option<Zeroizing<String>>> {
-    let Some(path) = &settings.password_file else {
-        return Ok(secret_variable("INFERTAB_PASSWORD"));
-    };
-    let text = Zeroizing::new(files::read(path)?);
-    Ok(Some(Zeroizing::new(text.trim_end_matches('\n').into())))
 }
 
 pub(crate) fn ask(prompt: &str) -> Result<Zeroizing<String>> {

@@ -62,28 +62,55 @@ pub fn plain(body: &[u8]) -> Cow<'_, [u8]> {
     let Ok(mut fields) = serde_json::from_slice::<BTreeMap<String, Box<RawValue>>>(body) else {
         return body.into();
     };
-    let mut changed = false;
-    let echoes = fields.get("echo").is_some_and(|raw| raw.get() == "true");
-    for name in LIMIT_FIELDS.into_iter().chain(CHOICE_FIELDS).chain(["stream"]) {
-        let written = fields.get(name).and_then(|raw| serde_json::from_str(raw.get()).ok());
-        let written: Value = written.unwrap_or_default();
+    let changes = rewrites(|name| serde_json::from_str(fields.get(name)?.get()).ok());
+    for (name, read) in &changes {
+        fields.remove(*name);
+        let raw = to_raw_value(read).ok().filter(|_| !read.is_null());
+        fields.extend(raw.map(|raw| (name.to_string(), raw)));
+    }
+    match changes.is_empty() {
+        true => body.into(),
+        false => serde_json::to_vec(&fields).map_or(body.into(), Cow::Owned),
+    }
+}
+
+/// Whether [`plain`] would leave the body of this request as it is.
+pub fn is_plain(request: &Value) -> bool {
+    rewrites(|name| request.get(name).cloned()).is_empty()
+}
+
+/// The fields that are not in OpenAI's form, with what they are read as.
+fn rewrites(field: impl Fn(&str) -> Option<Value>) -> Vec<(&'static str, Value)> {
+    let echoes = field("echo") == Some(Value::Bool(true));
+    let rewrite = |name| {
+        let written = field(name)?;
         let read = match name {
             "stream" => json!(flag(&written)),
             // This asks for the prompt's scores alone.
-            "max_tokens" if echoes && written == 0 => continue,
+            "max_tokens" if echoes && written == 0 => return None,
             _ => json!(count(&written)),
         };
-        if read != written {
-            changed = true;
-            fields.remove(name);
-            let raw = to_raw_value(&read).ok().filter(|_| !read.is_null());
-            fields.extend(raw.map(|raw| (name.into(), raw)));
-        }
+        (read != written).then_some((name, read))
+    };
+    LIMIT_FIELDS.into_iter().chain(CHOICE_FIELDS).chain(["stream"]).filter_map(rewrite).collect()
+}
+
+/// Takes JSON from just inside a string. Returns the string's bytes, with an escape counted as one,
+/// and what follows its end.
+pub fn skip_string(mut json: &[u8]) -> (u64, &[u8]) {
+    let mut count = 0;
+    while let Some(at) = memchr::memchr2(b'"', b'\\', json) {
+        count += at as u64;
+        let skipped = match &json[at..] {
+            [b'"', rest @ ..] => return (count, rest),
+            [_, b'u', digits @ ..] => {
+                2 + digits.iter().take(4).take_while(|digit| digit.is_ascii_hexdigit()).count()
+            }
+            _ => 2,
+        };
+        (count, json) = (count + 1, json.get(at + skipped..).unwrap_or_default());
     }
-    match changed {
-        true => serde_json::to_vec(&fields).map_or(body.into(), Cow::Owned),
-        false => body.into(),
-    }
+    (count + json.len() as u64, &[])
 }
 
 /// What a limit or a number of answers is priced as. A negative one sets nothing, and 0 counts as
@@ -105,5 +132,20 @@ mod tests {
         let other = "\u{feff}{\"stream\":1,\"max_tokens\":-1,\"n_predict\":9.0,\"tools\":{\"b\":1.50,\"a\":2}}";
         let expected = br#"{"n_predict":9,"stream":true,"tools":{"b":1.50,"a":2}}"#;
         assert_eq!(*plain(other.as_bytes()), *expected);
+        for body in [&usual[..], scores, without_mark(other.as_bytes())] {
+            assert_eq!(is_plain(&serde_json::from_slice(body).unwrap()), *plain(body) == *body);
+        }
+    }
+
+    #[test]
+    fn a_string_ends_at_its_first_bare_quote() {
+        for (json, count, rest) in [
+            (r#"ab",1"#, 2, ",1"),
+            (r#"a\"\\\u00e9é"]"#, 6, "]"),
+            (r#"\u"[["#, 1, "[["),
+            ("open\\", 5, ""),
+        ] {
+            assert_eq!(skip_string(json.as_bytes()), (count, rest.as_bytes()), "{json}");
+        }
     }
 }

@@ -86,7 +86,7 @@ mod tests {
     use proptest::{prelude::*, test_runner::RngSeed};
 
     use super::*;
-    use crate::{Grant, Prices};
+    use crate::{Grant, Prices, packed::Packed};
 
     fn domain() -> Domain {
         Domain::new(1, Address::ZERO)
@@ -147,6 +147,16 @@ mod tests {
             let text = header.encode();
             prop_assert!(text.bytes().all(|byte| byte.is_ascii_graphic()) && is_genuine(&header));
             prop_assert_eq!(BillingHeader::decode(&text).unwrap(), header);
+        }
+
+        #[test]
+        fn a_header_survives_packing_and_no_part_of_it_passes_for_one(
+            header in headers(),
+            cut: prop::sample::Index,
+        ) {
+            let bytes = header.pack();
+            prop_assert_eq!(BillingHeader::unpack(&bytes[..cut.index(bytes.len())]), None);
+            prop_assert_eq!(BillingHeader::unpack(&bytes), Some(header));
         }
 
         #[test]

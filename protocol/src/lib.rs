@@ -16,6 +16,7 @@ pub mod flow;
 pub mod form;
 mod grant;
 mod header;
+pub mod packed;
 mod pricing;
 mod proof;
 mod receipt;

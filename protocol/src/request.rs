@@ -167,15 +167,24 @@ impl Request {
 
     /// Reads a request body. `default_limit` applies when it sets no output limit.
     pub fn parse(route: Route, body: &[u8], default_limit: u32) -> Result<Self, RequestError> {
+        Self::of_json(route, &Self::json(body)?, default_limit)
+    }
+
+    /// The first half of [`parse`](Self::parse), for a caller that needs more of the body.
+    pub fn json(body: &[u8]) -> Result<Value, RequestError> {
         let body = form::without_mark(body);
         check_shape(body)?;
-        let json: Value = serde_json::from_slice(body).map_err(RequestError::Json)?;
+        serde_json::from_slice(body).map_err(RequestError::Json)
+    }
+
+    /// The second half.
+    pub fn of_json(route: Route, json: &Value, default_limit: u32) -> Result<Self, RequestError> {
         if !json.is_object() {
             return Err(RequestError::NotAnObject);
         }
-        let model = field(&json, "model", "a string", Value::as_str)?;
-        let stream = field(&json, "stream", "true or false", form::flag)?.unwrap_or(false);
-        let own_limit = largest(&json, &LIMIT_FIELDS, -1, "a whole number, or -1 for no limit")?;
+        let model = field(json, "model", "a string", Value::as_str)?;
+        let stream = field(json, "stream", "true or false", form::flag)?.unwrap_or(false);
+        let own_limit = largest(json, &LIMIT_FIELDS, -1, "a whole number, or -1 for no limit")?;
         let limit = own_limit.unwrap_or(default_limit.into());
         let prompts = match route {
             Route::Chat => 1,
@@ -184,11 +193,11 @@ impl Request {
         };
         let choices = match route {
             Route::Embedding => 0,
-            _ => largest(&json, &CHOICE_FIELDS, 1, "a whole number, at least 1")?
+            _ => largest(json, &CHOICE_FIELDS, 1, "a whole number, at least 1")?
                 .unwrap_or(1)
                 .saturating_mul(prompts),
         };
-        let size = weigh(&json);
+        let size = weigh(json);
         let bounds = Bounds {
             input: size.bytes
                 + size.media * Self::MEDIA_TOKENS
@@ -201,7 +210,7 @@ impl Request {
             route,
             model: model.filter(|model| !model.is_empty()).map(String::from),
             stream: stream && route != Route::Embedding,
-            can_stream: route != Route::Embedding && (stream || !needs_whole_answer(&json)),
+            can_stream: route != Route::Embedding && (stream || !needs_whole_answer(json)),
             prompts,
             choices,
             limit,
@@ -210,19 +219,26 @@ impl Request {
             bounds,
         })
     }
+
+    /// The request as it is parsed with another `default_limit`.
+    #[must_use]
+    pub fn with_default_limit(&self, default_limit: u32) -> Self {
+        let limit = if self.has_limit { self.limit } else { default_limit.into() };
+        let bounds = Bounds { output: limit.saturating_mul(self.choices), ..self.bounds };
+        Self { limit, bounds, ..self.clone() }
+    }
 }
 
 /// Refuses what would be dear to parse, before parsing it.
 pub fn check_shape(body: &[u8]) -> Result<(), RequestError> {
-    let (mut depth, mut values, mut in_string) = (0u32, 0, false);
-    let mut bytes = body.iter();
-    while let Some(byte) = bytes.next() {
-        match (in_string, byte) {
-            (true, b'\\') => drop(bytes.next()),
-            (_, b'"') => in_string = !in_string,
-            (false, b'[' | b'{') => (depth, values) = (depth + 1, values + 1),
-            (false, b']' | b'}') => depth = depth.saturating_sub(1),
-            (false, b',') => values += 1,
+    let (mut depth, mut values, mut rest) = (0u32, 0, body);
+    while let Some((byte, after)) = rest.split_first() {
+        rest = after;
+        match byte {
+            b'"' => rest = form::skip_string(rest).1,
+            b'[' | b'{' => (depth, values) = (depth + 1, values + 1),
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            b',' => values += 1,
             _ => {}
         }
         if depth > MAX_DEPTH {

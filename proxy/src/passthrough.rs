@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use axum::{Extension, extract::State, http::HeaderMap, response::Response};
+use axum::{Extension, body::Bytes, extract::State, http::HeaderMap, response::Response};
 use indexmap::IndexMap;
-use infertab_broker::Route;
+use infertab_broker::{Route, routing::Wish};
 use infertab_protocol::{
-    Assembly, Usage, form,
+    Assembly, Usage,
     sse::{DONE, Event},
 };
 use serde::Deserialize;
@@ -27,24 +27,25 @@ pub(crate) async fn buy(
     sent: HeaderMap,
     RequestBody(body): RequestBody,
 ) -> Result<Response, Refusal> {
-    // The router says what is wrong with a body that cannot be read.
-    let mut fields: IndexMap<String, &RawValue> = serde_json::from_slice(&body).unwrap_or_default();
-    let text = |name: &str| fields.get(name).map_or("", |value| value.get());
-    let stream = serde_json::from_str(text("stream")).ok().as_ref().and_then(form::flag);
-    let stream = stream == Some(true) && route != Route::Embedding;
-    let asked: String = serde_json::from_str(text("model")).unwrap_or_default();
-    let model = shared.options.aliases.resolve(&asked).to_owned();
-    let renamed = raw(&model);
-    let body = match fields.get_mut("model").filter(|_| model != asked) {
-        Some(named) => {
-            *named = &renamed;
-            raw(&fields).get().to_owned().into()
-        }
-        None => body.clone(),
-    };
+    let mut routed = Wish::new(route, body.clone(), key.as_deref())?;
+    let asked = routed.request().model.as_deref().unwrap_or_default();
+    let (model, stream) =
+        (shared.options.aliases.resolve(asked).to_owned(), routed.request().stream);
+    if model != asked {
+        routed = Wish::new(route, renamed(&body, &model), key.as_deref())?;
+    }
     let reply =
         Verbatim { route, stream, model, id: None, gathered: Assembly::default(), whole: None };
-    relay(shared, key, &sent, route, body, reply).await
+    relay(shared, &sent, routed, reply).await
+}
+
+fn renamed(body: &[u8], model: &str) -> Bytes {
+    let model = raw(&model);
+    let mut fields: IndexMap<String, &RawValue> = serde_json::from_slice(body).unwrap_or_default();
+    if let Some(named) = fields.get_mut("model") {
+        *named = &model;
+    }
+    raw(&fields).get().to_owned().into()
 }
 
 struct Verbatim {

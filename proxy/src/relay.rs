@@ -3,15 +3,14 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{
-    body::{Body, Bytes},
+    body::Body,
     http::{HeaderMap, HeaderValue},
     response::{IntoResponse, Response},
 };
 use futures::{Stream, StreamExt, stream::BoxStream};
 use infertab_broker::{
-    Route,
     journal::Bill,
-    routing::{Billing, Delivery, Listing, Routed},
+    routing::{Billing, Delivery, Listing, Routed, Wish},
 };
 use infertab_protocol::Usage;
 use tokio::time::{Instant, timeout_at};
@@ -54,23 +53,19 @@ enum Progress {
 }
 
 /// The last item is `Billed` or an error. Dropping the stream cancels the request.
-fn purchase(
-    shared: Arc<Shared>,
-    key: Option<String>,
-    route: Route,
-    body: Bytes,
-) -> impl Stream<Item = Result<Progress, Refusal>> {
+fn purchase(shared: Arc<Shared>, request: Wish) -> impl Stream<Item = Result<Progress, Refusal>> {
     async_stream::try_stream! {
         let Shared { router, closing, .. } = &*shared;
-        let sent = closing.run_until_cancelled(router.send(route, &body, key.as_deref())).await;
+        let sent = closing.run_until_cancelled(router.send_parsed(&request)).await;
         let Routed { listing, delivery, billing, .. } = match sent.ok_or_else(Refusal::stopping)? {
             Ok(routed) => routed,
             Err(error) if error.lifted_by().is_some() => {
-                Err(Refusal::over_budget(error, router.largest_part(route, &body).await))?
+                Err(Refusal::over_budget(error, router.largest_part(&request).await))?
             }
             Err(error) => Err(models::explain(&shared, error).await)?,
         };
-        drop(body);
+        let key = request.key().map(String::from);
+        drop(request);
         let bill = shared.billing.spawn(log(billing, listing.clone(), key));
         yield Progress::Begun(listing.clone());
         match delivery {
@@ -188,13 +183,11 @@ fn patience(sent: &HeaderMap) -> Duration {
     })
 }
 
-/// Buys the answer to `body`. The router alone decides when to give up on it.
+/// Buys the answer to `request`. The router alone decides when to give up on it.
 pub(crate) async fn relay(
     shared: Arc<Shared>,
-    key: Option<String>,
     sent: &HeaderMap,
-    route: Route,
-    body: Bytes,
+    request: Wish,
     mut reply: impl Reply,
 ) -> Result<Response, Refusal> {
     let (wait, kind, opening) = match reply.is_stream() {
@@ -205,7 +198,7 @@ pub(crate) async fn relay(
             String::new(),
         ),
     };
-    let progress = Some(purchase(shared.clone(), key, route, body).boxed());
+    let progress = Some(purchase(shared.clone(), request).boxed());
     let mut relay = Relay { reply, progress, headers: HeaderMap::new() };
     relay.set_header("content-type", kind);
     relay.set_header("cache-control", "no-cache");

@@ -100,5 +100,6 @@ impl Proxy {
         shared.closing.cancel();
         shared.billing.close();
         timeout(LAST_PAYMENTS, shared.billing.wait()).await.ok();
+        timeout(LAST_PAYMENTS, shared.router.flush()).await.ok();
     }
 }

@@ -165,18 +165,11 @@ async fn a_grant_that_is_claimed_is_finished_and_its_advance_still_serves_its_de
     for _ in 0..3 {
         world.client(&world.device(1).await).await.chat(chat_request("hi")).await.unwrap();
     }
-    sqlx::any::install_default_drivers();
-    let book = sqlx::AnyPool::connect(&format!("sqlite://{}", world.path("book.db").display()))
-        .await
-        .unwrap();
-    let counted = async || -> i64 {
-        sqlx::query_scalar("SELECT COUNT(*) FROM grants WHERE active = 1")
-            .fetch_one(&book)
-            .await
-            .unwrap()
-    };
-    assert_eq!(counted().await, 4);
-    assert_eq!((world.claim().await, counted().await), (FEE * 4, 0));
+    let book = rusqlite::Connection::open(world.path("book.db")).unwrap();
+    let active = "SELECT COUNT(*) FROM grants WHERE active = 1";
+    let counted = || book.query_one(active, (), |row| row.get::<_, i64>(0)).unwrap();
+    assert_eq!(counted(), 4);
+    assert_eq!((world.claim().await, counted()), (FEE * 4, 0));
     world.buy(&user).await;
     assert_eq!((world.claim().await, world.status().await.owed), (FEE * 5, Amount::ZERO));
 }

@@ -4,7 +4,6 @@ use futures::{TryStreamExt, future::join_all};
 use infertab_broker::Error;
 use infertab_protocol::{BILLING_HEADER, BillingHeader, FaultCode::*};
 use serde_json::{Value, json};
-use sqlx::{Connection, SqliteConnection};
 
 use crate::support::*;
 
@@ -14,13 +13,12 @@ async fn metrics_count_sales_and_show_that_commits_are_shared() {
     let user = world.customer(1).await;
     let headers = join_all((0..100).map(|_| world.header(&user))).await;
     // A commit that takes long, as on a slow disk, lets the changes behind it gather.
-    let url = format!("sqlite:{}", world.path("book.db").display());
-    let mut other_writer = SqliteConnection::connect(&url).await.unwrap();
-    let slow_commit = other_writer.begin_with("BEGIN IMMEDIATE").await.unwrap();
+    let other_writer = rusqlite::Connection::open(world.path("book.db")).unwrap();
+    other_writer.execute_batch("BEGIN IMMEDIATE").unwrap();
     let release = async {
         eventually("all are sent", async || world.front.calls() == 100).await;
         tokio::time::sleep(std::time::Duration::from_millis(500)).await;
-        slow_commit.commit().await.unwrap();
+        other_writer.execute_batch("COMMIT").unwrap();
     };
     tokio::join!(join_all(headers.iter().map(|header| world.send(header, "hi"))), release);
     world.send(&headers[0], "hi").await;
@@ -148,10 +146,8 @@ async fn a_book_from_a_later_version_or_a_file_that_is_none_is_left_alone() {
     let mut world = World::new().await;
     world.stop().await;
     let path = world.folder.path().join("book.db");
-    let mut book = SqliteConnection::connect(path.to_str().unwrap()).await.unwrap();
     let later = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time) VALUES (99, '', 1, x'00', 0)";
-    sqlx::query(later).execute(&mut book).await.unwrap();
-    book.close().await.unwrap();
+    rusqlite::Connection::open(&path).unwrap().execute(later, ()).unwrap();
     assert!(
         world
             .start_as(PROVIDER)

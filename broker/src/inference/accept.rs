@@ -1,8 +1,8 @@
-//! Checking a receipt, and signing the total that pays for it.
+//! Checking a receipt, and raising the total that pays for it.
 
-use infertab_protocol::{Address, Amount, Answer, B256, ChatId, Payment, Receipt, SignedReceipt};
+use infertab_protocol::{Address, Amount, Answer, ChatId, Receipt, SignedReceipt};
 
-use super::{Errand, Inference, Reason};
+use super::{Errand, Inference, Reason, delivery::Due};
 use crate::{
     Error, Invalid,
     tab::Tab,
@@ -11,7 +11,7 @@ use crate::{
 };
 
 impl Inference {
-    /// Checks a receipt and, if it holds, signs and stores the total that pays for it.
+    /// Checks a receipt and, if it holds, stores the total that pays for it.
     pub(crate) async fn accept(
         &self,
         provider: Address,
@@ -19,13 +19,15 @@ impl Inference {
         receipt: Option<SignedReceipt>,
         evidence: Evidence<'_>,
         errand: &Errand,
-    ) -> Result<(Receipt, Payment), Error> {
+    ) -> Result<(Receipt, Due), Error> {
+        // The dearest step, so it comes before the tab is locked.
+        let signer = receipt.as_ref().and_then(|signed| signed.signer(self.0.chain.domain()));
         let (mut entry, now) = (self.0.tab(provider).await?, self.0.clock.now());
         let tab = entry.tab();
         let ticket = tab.tickets.get(&id).ok_or(Invalid::UnknownRequest)?.clone();
         let recounted = evidence.answer().and_then(|answer| self.recount(tab, id, answer));
         let checked = receipt.as_ref().ok_or(Invalid::NoReceipt).and_then(|signed| {
-            verify::check(self.0.chain.domain(), &ticket, tab.signer, signed, &evidence, recounted)
+            verify::check(&ticket, tab.signer, (&signed.message, signer), &evidence, recounted)
                 .map(|()| signed)
         });
         let signed = match checked {
@@ -47,7 +49,7 @@ impl Inference {
                 let astray = matches!(reason, Invalid::NoReceipt | Invalid::Signer(_))
                     && !matches!(evidence, Evidence::Lost);
                 tab.close(id, if astray { State::Lost } else { State::Unpaid });
-                entry.save().await?;
+                entry.commit().await?;
                 return Err(if relisted { Error::Relisted } else { reason.into() });
             }
         };
@@ -60,7 +62,7 @@ impl Inference {
         {
             tab.unexplained += ticket.cost * ticket.is_unresolved().into();
             tab.close(id, State::Unpaid);
-            entry.save().await?;
+            entry.commit().await?;
             return Err(error);
         }
         let due = tab.due(id, fee);
@@ -73,20 +75,21 @@ impl Inference {
             witness.reopen(id, due).await?;
         }
         let device = self.device(tab, provider, due).await?;
-        let (total, reason) =
-            (tab.total_with(id, due, now), Reason::Receipt { id, receipt: signed, due });
-        errand
-            .tell(device.signing(self, tab, &ticket.service, &signed.message.model, total, reason))
-            .await?;
+        let (total, signer) = (tab.total_with(id, due, now), signer.unwrap_or_default());
+        let reason = Reason::Receipt { id, receipt: signed, signer, due };
+        let voucher =
+            device.signing(self, tab, &ticket.service, &signed.message.model, total, reason);
+        errand.tell(voucher, &mut *entry).await?;
+        let tab = entry.tab();
         if is_loss {
             tab.note_lost(due, now);
         } else if evidence.answer().is_some() {
             tab.written_off = Amount::ZERO;
         }
         tab.accept(id, fee, now);
-        let payment = self.sign(&device, tab.total, B256::ZERO);
-        entry.save().await?;
-        Ok((signed.message.clone(), payment))
+        let due = Due { device, total: tab.total };
+        entry.commit().await?;
+        Ok((signed.message.clone(), due))
     }
 
     /// Whether the service may have changed its model to `named`. A chain that is out of reach
@@ -126,6 +129,6 @@ impl Inference {
     ) -> Result<(), Error> {
         let mut entry = self.0.tab(provider).await?;
         entry.tab().close(id, state);
-        Ok(entry.save().await?)
+        Ok(entry.commit().await?)
     }
 }

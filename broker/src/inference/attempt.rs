@@ -1,11 +1,9 @@
 //! One signed request that the broker has sent, until it is paid or has failed.
 
-use infertab_protocol::{
-    Address, Answer, ChatId, Fault, FaultCode, Payment, Receipt, SignedReceipt,
-};
+use infertab_protocol::{Address, Answer, ChatId, Fault, FaultCode, Receipt, SignedReceipt};
 use tokio::sync::oneshot;
 
-use super::{Errand, Inference, recovery::Running};
+use super::{Errand, Inference, delivery::Due, recovery::Running};
 use crate::{Error, background::spawn, endpoint::Endpoint, ticket::State, verify::Evidence};
 
 /// An error that the gateway did not write says nothing about what became of the request.
@@ -35,7 +33,7 @@ pub(super) struct Attempt {
 
 impl Attempt {
     pub(super) fn new(sent: Sent, report: oneshot::Sender<Receipt>) -> Self {
-        let running = sent.inference.mark_running(sent.id);
+        let running = sent.inference.mark_running(sent.provider, sent.id);
         Self { sent, seen: Answer::default(), open: Some((report, running)) }
     }
 
@@ -52,25 +50,24 @@ impl Attempt {
             },
             in_band => in_band,
         };
-        let (receipt, payment, report) = self.accept(receipt, evidence).await?;
-        // The answer is good whether or not this arrives: every later voucher includes it.
-        self.sent.endpoint.deliver(&payment).await.ok();
+        let (receipt, due, report) = self.accept(receipt, evidence).await?;
+        self.sent.inference.deliver(due, &self.sent.endpoint).await;
         if let Some(report) = report {
             report.send(receipt.clone()).ok();
         }
         Ok(receipt)
     }
 
-    /// Verifies, and signs the payment. It also returns who waits for the receipt.
+    /// Verifies, and stores what is due. It also returns who waits for the receipt.
     pub(super) async fn accept(
         &mut self,
         receipt: Option<SignedReceipt>,
         evidence: Evidence<'_>,
-    ) -> Result<(Receipt, Payment, Option<oneshot::Sender<Receipt>>), Error> {
+    ) -> Result<(Receipt, Due, Option<oneshot::Sender<Receipt>>), Error> {
         let Sent { inference, provider, id, errand, .. } = &self.sent;
         let accepted = inference.accept(*provider, *id, receipt, evidence, errand).await;
         let report = self.open.take().map(|(report, _)| report);
-        accepted.map(|(receipt, payment)| (receipt, payment, report))
+        accepted.map(|(receipt, due)| (receipt, due, report))
     }
 
     /// Ends a request that the provider has refused, or has said to be free.
@@ -98,7 +95,7 @@ impl Sent {
         let tab = entry.tab();
         let most = self.inference.most_tokens(tab, self.id, seen);
         tab.lose(self.id, Some(most).filter(|_| !seen.is_empty()));
-        Ok(entry.save().await?)
+        Ok(entry.commit().await?)
     }
 
     async fn follow_up(self, report: oneshot::Sender<Receipt>) {

@@ -5,7 +5,7 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 
 use super::{
-    Errand, HeaderOptions, Headers, Inference, Prompt,
+    Body, Errand, HeaderOptions, Headers, Inference, Prompt,
     attempt::{Attempt, Sent},
     remedies::Remedies,
 };
@@ -29,7 +29,8 @@ impl Carried {
         body: &[u8],
         errand: Errand,
     ) -> Result<Self, Error> {
-        let (prompt, errand) = (Prompt::Body(route, body), Errand { carried: true, ..errand });
+        let body = Body::parse(route, body)?;
+        let (prompt, errand) = (Prompt::Body(&body), Errand { carried: true, ..errand });
         let issued =
             inference.issue(provider, service, prompt, HeaderOptions::default(), &errand).await?;
         let (inference, id) = (inference.clone(), issued.headers.chat_id());
@@ -54,7 +55,8 @@ impl Carried {
         answer: &Answer,
         receipt: Option<SignedReceipt>,
     ) -> Result<Payment, Error> {
-        Ok(self.attempt.accept(receipt, Evidence::Whole(answer, None)).await?.1)
+        let (_, due, _) = self.attempt.accept(receipt, Evidence::Whole(answer, None)).await?;
+        Ok(self.attempt.sent.inference.payment(&due))
     }
 
     /// Ends a request that the gateway has refused. True when the broker has done something about

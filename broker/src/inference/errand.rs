@@ -4,11 +4,15 @@ use std::sync::Arc;
 
 use infertab_bindings::platform::Shareable;
 use infertab_protocol::{
-    Amount, Answer, BillingHeader, ChatId, Domain, Grant, Offer, SignedReceipt, flow::Flow,
+    Address, Amount, Answer, BillingHeader, ChatId, Domain, Grant, Offer, SignedReceipt, flow::Flow,
 };
 
 use super::Prompt;
-use crate::{Error, endpoint::MAX_RESPONSE, store::StoreError};
+use crate::{
+    Error,
+    endpoint::MAX_RESPONSE,
+    store::{Entry, StoreError},
+};
 
 #[derive(Clone)]
 pub(crate) struct Errand {
@@ -39,9 +43,14 @@ impl Errand {
         }
     }
 
-    pub(super) async fn tell(&self, signing: Signing<'_>) -> Result<(), StoreError> {
+    /// The tab in `entry` must be saved next, and the voucher leave only then.
+    pub(super) async fn tell(
+        &self,
+        signing: Signing<'_>,
+        entry: &mut dyn Entry,
+    ) -> Result<(), StoreError> {
         match &self.witness {
-            Some(witness) => witness.signing(signing).await,
+            Some(witness) => witness.signing(signing, entry).await,
             None => Ok(()),
         }
     }
@@ -63,13 +72,14 @@ pub(crate) struct Signing<'a> {
 
 #[cfg_attr(not(feature = "routing"), expect(dead_code, reason = "only the journal reads it"))]
 pub(crate) enum Reason<'a> {
-    Request(&'a BillingHeader),
+    Request(ChatId, &'a BillingHeader),
     /// More output for a request that is running.
     Extension(ChatId),
     /// `due` is the part of the fee that no settlement has paid.
     Receipt {
         id: ChatId,
         receipt: &'a SignedReceipt,
+        signer: Address,
         due: Amount,
     },
     Settlement(Amount),
@@ -79,7 +89,7 @@ pub(crate) enum Reason<'a> {
 #[cfg_attr(not(target_arch = "wasm32"), async_trait::async_trait)]
 #[cfg_attr(target_arch = "wasm32", async_trait::async_trait(?Send))]
 pub(crate) trait Witness: Shareable {
-    async fn signing(&self, signing: Signing<'_>) -> Result<(), StoreError>;
+    async fn signing(&self, signing: Signing<'_>, entry: &mut dyn Entry) -> Result<(), StoreError>;
 
     /// A request that was in doubt has cost nothing.
     async fn release(&self, id: ChatId) -> Result<(), StoreError>;

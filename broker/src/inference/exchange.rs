@@ -12,7 +12,7 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 
 use super::{
-    Errand, Events, HeaderOptions, Inference, Settlement,
+    Body, Errand, Events, HeaderOptions, Inference, Settlement,
     attempt::{Attempt, Sent, is_free},
     headers::{Issued, Prompt},
     remedies::Remedies,
@@ -60,25 +60,24 @@ impl Inference {
         route: Route,
         body: &[u8],
     ) -> Result<Reply, Error> {
-        self.run(provider, service, route, body, self.0.errand()).await
+        self.run(provider, service, &Body::parse(route, body)?, self.0.errand()).await
     }
 
     pub(crate) async fn run(
         &self,
         provider: Address,
         service: &str,
-        route: Route,
-        body: &[u8],
+        body: &Body,
         errand: Errand,
     ) -> Result<Reply, Error> {
         let (mut remedies, mut number) = (Remedies::new(self, provider, &errand), 1);
         loop {
             let options = HeaderOptions { prepay: remedies.prepay, ..HeaderOptions::default() };
-            let issued = self.issue(provider, service, Prompt::Body(route, body), options, &errand);
+            let issued = self.issue(provider, service, Prompt::Body(body), options, &errand);
             let error = match issued.await {
                 Ok(issued) => {
                     (remedies.ceiling, remedies.unsigned) = (issued.ceiling, issued.unsigned);
-                    match self.exchange(provider, issued, route, body, &errand).await {
+                    match self.exchange(provider, issued, body, &errand).await {
                         Ok(reply) => return Ok(reply),
                         Err(Failure::Final(error)) => return Err(error),
                         Err(Failure::Free(error)) => error,
@@ -113,8 +112,7 @@ impl Inference {
         &self,
         provider: Address,
         Issued { headers, endpoint, flow, .. }: Issued,
-        route: Route,
-        body: &[u8],
+        body: &Body,
         errand: &Errand,
     ) -> Result<Reply, Failure> {
         let (report, settlement) = oneshot::channel();
@@ -125,9 +123,9 @@ impl Inference {
         let flow = flow.map(|flow| flow.encode());
         let headers = headers.iter().chain(flow.as_deref().map(|flow| (FLOW_HEADER, flow)));
         let request = endpoint
-            .post(route.path())
+            .post(body.request.route.path())
             .header(CONTENT_TYPE, "application/json")
-            .body(body.to_vec());
+            .body(body.bytes.clone());
         let request = headers.fold(request, |request, (name, value)| request.header(name, value));
         let (error, unsent) = match request.send().await {
             Err(error) => (endpoint.failure(&error), never_left(&error)),

@@ -144,11 +144,11 @@ impl Sent {
         let total = tab.raised(now, None);
         let voucher =
             device.signing(inference, tab, &service, &model, total, Reason::Extension(*id));
-        errand.tell(voucher).await?;
+        errand.tell(voucher, &mut *entry).await?;
         tab.total = total;
         let payment = inference.sign(&device, total, Extension::terms(*id, output, None));
         entry.tab().clone_from(tab);
-        entry.save().await?;
+        entry.commit().await?;
         Ok(Some((Extension { payment, output, cut: None }, tab.ceiling)))
     }
 
@@ -159,7 +159,8 @@ impl Sent {
         let Some(device) = inference.current_device(entry.tab()).await? else { return Ok(()) };
         let payment =
             inference.sign(&device, entry.tab().total, Extension::terms(*id, 0, Some(cut)));
-        drop(entry);
+        // The total may hold another request's advance, which must be on disk before it leaves.
+        entry.commit().await?;
         self.endpoint.extend(*id, &Extension { payment, output: 0, cut: Some(cut) }).await
     }
 }

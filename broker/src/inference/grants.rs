@@ -59,7 +59,7 @@ impl Inference {
         let transaction =
             self.0.call_serving(InferenceServing::revokeGrantCall { grant: grant.into() }).await?;
         entry.tab().retire();
-        entry.save().await?;
+        entry.commit().await?;
         Ok(transaction)
     }
 
@@ -69,7 +69,7 @@ impl Inference {
         // The revocation stands even when this device's state is unreadable.
         if let Ok(mut entry) = self.0.tab(provider).await {
             entry.tab().retire();
-            entry.save().await?;
+            entry.commit().await?;
         }
         Ok(transaction)
     }
@@ -96,7 +96,7 @@ impl Inference {
         }
         tab.signer = Some(signer);
         tab.mark_stale();
-        entry.save().await?;
+        entry.commit().await?;
         Ok(services)
     }
 }

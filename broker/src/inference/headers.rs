@@ -1,10 +1,10 @@
 use infertab_protocol::{
-    Address, Amount, BILLING_HEADER, BillingHeader, Bounds, ChatId, Offer, Request, Route, Terms,
-    flow::Flow, keccak256, tuning::ADAPTER_PREFIX,
+    Address, Amount, B256, BILLING_HEADER, BillingHeader, Bounds, ChatId, Offer, Request, Route,
+    Terms, flow::Flow, tuning::ADAPTER_PREFIX,
 };
 
 use super::{
-    Errand, Inference, Reason,
+    Body, Errand, Inference, Reason,
     recovery::{ASK_EVERY, Inquiry},
 };
 use crate::{
@@ -57,19 +57,14 @@ pub struct HeaderOptions {
 pub(crate) enum Prompt<'a> {
     Text(&'a str),
     /// The body that the caller will send, though perhaps not in these very bytes.
-    Copy(Route, &'a [u8]),
+    Copy(&'a Body),
     /// The body that the broker sends.
-    Body(Route, &'a [u8]),
+    Body(&'a Body),
 }
 
 impl Prompt<'_> {
     /// A ticket that has all that the request and the offer decide.
-    fn ticket(
-        self,
-        offer: &Offer,
-        flow: Option<Flow>,
-        options: HeaderOptions,
-    ) -> Result<Ticket, Error> {
+    fn ticket(self, offer: &Offer, flow: Option<Flow>, options: HeaderOptions) -> Ticket {
         let mut ticket = Ticket {
             service: offer.name.clone(),
             model: offer.model.clone(),
@@ -84,11 +79,11 @@ impl Prompt<'_> {
             Self::Text(text) => {
                 Bounds::of_text(text, options.max_tokens.unwrap_or(offer.default_max_tokens.into()))
             }
-            Self::Copy(route, body) | Self::Body(route, body) => {
-                let mut request = Request::parse(route, body, offer.default_max_tokens)?;
+            Self::Copy(body) | Self::Body(body) => {
+                let mut request = body.request.with_default_limit(offer.default_max_tokens);
                 let mut bounds = flow.map_or(request.bounds, |flow| flow.apply(&mut request));
                 match self {
-                    Self::Body(..) => ticket.body = Some(keccak256(body)),
+                    Self::Body(..) => ticket.body = Some(body.hash()),
                     _ => bounds.input += ADDED_BY_CLIENTS,
                 }
                 bounds.output = options.max_tokens.unwrap_or(bounds.output);
@@ -101,13 +96,13 @@ impl Prompt<'_> {
                 bounds
             }
         };
-        Ok(Ticket {
+        Ticket {
             most_input: bounds.input,
             cost: bounds.cost(&offer.prices),
             input_fee: offer.prices.input * bounds.likely_input,
             tracked: ticket.body.is_some() || ticket.credit.is_zero(),
             ..ticket
-        })
+        }
     }
 }
 
@@ -160,8 +155,8 @@ impl Inference {
         body: &[u8],
         options: HeaderOptions,
     ) -> Result<Headers, Error> {
-        let (prompt, errand) = (Prompt::Copy(route, body), self.0.errand());
-        Ok(self.issue(provider, service, prompt, options, &errand).await?.headers)
+        let (body, errand) = (Body::parse(route, body)?, self.0.errand());
+        Ok(self.issue(provider, service, Prompt::Copy(&body), options, &errand).await?.headers)
     }
 
     /// What the requests in flight and this one need above the accepted fees, if the budget has it.
@@ -182,6 +177,8 @@ impl Inference {
         options: HeaderOptions,
         errand: &Errand,
     ) -> Result<Issued, Error> {
+        // A long body takes a while to hash, so that comes before the tab is locked.
+        let body = if let Prompt::Body(body) = prompt { body.hash() } else { B256::ZERO };
         let mut entry = self.0.tab(provider).await?;
         if !errand.carried && !self.in_doubt(entry.tab(), Inquiry::Due).is_empty() {
             drop(entry);
@@ -212,11 +209,11 @@ impl Inference {
                 flow = errand.flow;
             }
         }
-        let mut ticket = prompt.ticket(&offer, flow, options)?;
+        let mut ticket = prompt.ticket(&offer, flow, options);
         // With no limit, an answer runs to the end of the budget, however near that is.
         if ticket.limit == Request::NO_LIMIT && self.room(tab, provider, &ticket).is_err() {
             flow = flow.map(|flow| flow.narrowed(offer.default_max_tokens));
-            ticket = prompt.ticket(&offer, flow, options)?;
+            ticket = prompt.ticket(&offer, flow, options);
         }
         let room = self.room(tab, provider, &ticket)?;
         if let Some(recount) = &self.0.recount {
@@ -243,12 +240,15 @@ impl Inference {
             deadline: now + HEADER_LIFETIME,
             service: service.into(),
             prices: offer.prices,
-            body: ticket.body.unwrap_or_default(),
+            body,
         };
         let total = tab.raised(now, Some(&ticket));
         let header = BillingHeader { payment: self.sign(&device, total, terms.hash()), terms };
-        let reason = Reason::Request(&header);
-        errand.tell(device.signing(self, tab, service, &ticket.model, total, reason)).await?;
+        let chat_id = header.chat_id();
+        let reason = Reason::Request(chat_id, &header);
+        let voucher = device.signing(self, tab, service, &ticket.model, total, reason);
+        errand.tell(voucher, &mut *entry).await?;
+        let tab = entry.tab();
         tab.total = total;
         ticket.voucher = header.payment.voucher().hash();
         ticket.deadline = header.terms.deadline;
@@ -258,10 +258,9 @@ impl Inference {
             None => (ticket.deadline, ticket.deadline + 1),
         };
         ticket.pays_if_lost = tab.covers_another_loss(self.0.budget, now);
-        let chat_id = header.chat_id();
         tab.record(chat_id, ticket, now);
         let ceiling = tab.ceiling;
-        entry.save().await?;
+        entry.commit().await?;
         let (headers, unsigned) =
             (Headers { value: header.encode(), chat_id }, device.grant.signature.is_none());
         Ok(Issued { headers, endpoint, flow, ceiling, unsigned })

@@ -1,8 +1,10 @@
 mod accept;
 mod attempt;
+mod body;
 mod cards;
 #[cfg(feature = "routing")]
 mod carried;
+mod delivery;
 mod errand;
 mod exchange;
 mod flow;
@@ -16,9 +18,11 @@ mod stream;
 
 use std::sync::Arc;
 
+pub(crate) use body::Body;
 pub(crate) use cards::Cards;
 #[cfg(feature = "routing")]
 pub use carried::Carried;
+pub(crate) use delivery::Undelivered;
 pub(crate) use errand::{Errand, Reason, Recount, Signing, Witness};
 pub use exchange::Reply;
 pub use grants::GrantSummary;

@@ -77,7 +77,7 @@ impl Inference {
         let Some(ticket) = ticket.filter(|ticket| ticket.body.is_none()) else { return Ok(()) };
         let request = Request::parse(route, body, 1)?;
         ticket.most_input = ticket.most_input.max(request.bounds.input + ADDED_BY_CLIENTS);
-        Ok(entry.save().await?)
+        Ok(entry.commit().await?)
     }
 
     /// Pays `fee` without a receipt, as when a 402 states a debt. Responses that it covers can
@@ -100,16 +100,15 @@ impl Inference {
             self.device(tab, provider, tab.total - tab.accepted + tab.settlement(fee)).await?;
         let total = tab.total + tab.settlement(fee);
         let reason = Reason::Settlement(total - tab.accepted);
-        self.0
-            .errand()
-            .tell(device.signing(self, tab, service, &offer.model, total, reason))
-            .await?;
+        let voucher = device.signing(self, tab, service, &offer.model, total, reason);
+        self.0.errand().tell(voucher, &mut *entry).await?;
+        let tab = entry.tab();
         tab.settle(fee);
         let payment = self.sign(&device, tab.total, B256::ZERO);
         entry.save().await?;
         endpoint.deliver(&payment).await.map_err(|error| Error::Undelivered(error.into()))?;
         entry.tab().undelivered = Amount::ZERO;
-        Ok(entry.save().await?)
+        Ok(entry.commit().await?)
     }
 
     async fn verify(
@@ -132,9 +131,9 @@ impl Inference {
 
         let receipt = endpoint.receipt(id).await?;
         match self.accept(provider, id, receipt, evidence, &self.0.errand()).await {
-            Ok((receipt, payment)) => {
+            Ok((receipt, due)) => {
                 endpoint
-                    .deliver(&payment)
+                    .deliver(&self.payment(&due))
                     .await
                     .map_err(|error| Error::Undelivered(error.into()))?;
                 Ok(Verdict::Valid(receipt.into()))

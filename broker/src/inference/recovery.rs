@@ -43,27 +43,31 @@ pub(super) enum Recovered {
     Paid,
 }
 
-/// The requests that this broker is running.
+/// The requests that this broker is running, with their providers.
 #[derive(Default)]
-pub(crate) struct InFlight(Mutex<Vec<ChatId>>);
+pub(crate) struct InFlight(Mutex<Vec<(Address, ChatId)>>);
 
 pub(super) struct Running(Inference, ChatId);
 
 impl InFlight {
-    fn ids(&self) -> MutexGuard<'_, Vec<ChatId>> {
+    fn ids(&self) -> MutexGuard<'_, Vec<(Address, ChatId)>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn has(&self, provider: Address) -> bool {
+        self.ids().iter().any(|(to, _)| *to == provider)
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.0.0.in_flight.ids().retain(|id| *id != self.1);
+        self.0.0.in_flight.ids().retain(|(_, id)| *id != self.1);
     }
 }
 
 impl Inference {
-    pub(super) fn mark_running(&self, id: ChatId) -> Running {
-        self.0.in_flight.ids().push(id);
+    pub(super) fn mark_running(&self, provider: Address, id: ChatId) -> Running {
+        self.0.in_flight.ids().push((provider, id));
         Running(self.clone(), id)
     }
 
@@ -75,7 +79,7 @@ impl Inference {
             Inquiry::All => true,
         };
         let open = tab.tickets.iter().filter(|(id, ticket)| {
-            ticket.is_unresolved() && wanted(ticket) && !running.contains(id)
+            ticket.is_unresolved() && wanted(ticket) && !running.iter().any(|(_, it)| it == *id)
         });
         let most = if matches!(inquiry, Inquiry::Due) { USUALLY_ASKED } else { MOST_ASKED };
         open.take(most).map(|(id, _)| *id).collect()
@@ -149,8 +153,8 @@ impl Inference {
         let mut free = unknown && ticket.state == State::Lost;
         if let Ok(Some(receipt)) = found {
             match self.accept(provider, id, Some(receipt), Evidence::Lost, errand).await {
-                Ok((receipt, payment)) => {
-                    sent.endpoint.deliver(&payment).await.ok();
+                Ok((receipt, due)) => {
+                    sent.endpoint.deliver(&self.payment(&due)).await.ok();
                     return Ok((Recovered::Paid, Some(receipt)));
                 }
                 Err(error @ Error::Store(_)) => return Err(error),
@@ -173,7 +177,7 @@ impl Inference {
                 }
             }
         }
-        entry.save().await?;
+        entry.commit().await?;
         if let Some(witness) = errand.witness.as_ref().filter(|_| free) {
             witness.release(id).await?;
         }
@@ -273,9 +277,10 @@ impl Inference {
         let total = (tab.total + raised).max(tab.accepted + amount);
         let (service, known) = tab.services.first_key_value().ok_or(Invalid::UnknownRequest)?;
         let reason = Reason::Settlement(amount);
-        errand.tell(device.signing(self, tab, service, &known.offer.model, total, reason)).await?;
+        let voucher = device.signing(self, tab, service, &known.offer.model, total, reason);
+        errand.tell(voucher, &mut *entry).await?;
         (tab.total, tab.accepted) = (total, tab.accepted + amount);
         entry.tab().clone_from(tab);
-        Ok(entry.save().await.map(|()| true)?)
+        Ok(entry.commit().await.map(|()| true)?)
     }
 }

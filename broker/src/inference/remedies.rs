@@ -87,7 +87,7 @@ impl<'a> Remedies<'a> {
         }
         let (least, most) = (Amount::from_units(1), self.errand.most_top_up);
         let moved = self.inference.top_up(entry.tab(), self.provider, least, most).await.is_ok();
-        entry.save().await?;
+        entry.commit().await?;
         Ok(moved)
     }
 

@@ -19,6 +19,7 @@ use crate::{
 pub(super) const FRESH_FOR: u64 = 300;
 
 /// A grant, ready to sign on.
+#[derive(Clone)]
 pub(super) struct Device {
     pub(super) grant: SignedGrant,
     key: SigningKey,

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use infertab_protocol::B256;
-use sqlx::{query, query_as};
 
-use super::Journal;
+use super::{Journal, sql::Sql};
 use crate::{Error, broker::random};
 
 /// The secret that names an account with one seller.
@@ -27,37 +26,29 @@ impl Journal {
     pub async fn take_credit(&self, seller: &str, lease: Duration) -> Result<Credit, Error> {
         let (seller, fresh, now) = (seller.to_owned(), random()?, self.now());
         let taken = self.write(move |db| {
-            Box::pin(async move {
-                let idle = query_as(
-                    "SELECT secret, unserved FROM credits WHERE seller = ? AND busy_until < ?",
-                );
-                let idle: Option<(String, bool)> =
-                    idle.bind(&seller).bind(now).fetch_optional(&mut *db).await?;
-                let idle = idle.and_then(|(secret, unserved)| {
-                    Some(Credit { secret: secret.parse().ok()?, owed: true, unserved })
-                });
-                let credit = idle.unwrap_or(Credit { secret: fresh, owed: false, unserved: false });
-                let hold = query("REPLACE INTO credits VALUES (?, ?, ?, ?)")
-                    .bind(credit.secret.to_string());
-                hold.bind(seller)
-                    .bind(now + lease.as_secs() as i64)
-                    .bind(credit.unserved)
-                    .execute(db)
-                    .await
-                    .map(|_| credit)
-            })
+            let idle = "SELECT secret, unserved FROM credits WHERE seller = ? AND busy_until < ?";
+            let idle: Option<(String, bool)> = db.maybe(idle, (&seller, now))?;
+            let idle = idle.and_then(|(secret, unserved)| {
+                Some(Credit { secret: secret.parse().ok()?, owed: true, unserved })
+            });
+            let credit = idle.unwrap_or(Credit { secret: fresh, owed: false, unserved: false });
+            let until = now + lease.as_secs() as i64;
+            let held = (credit.secret.to_string(), seller, until, credit.unserved);
+            db.run("REPLACE INTO credits VALUES (?, ?, ?, ?)", held).map(|_| credit)
         });
         Ok(taken.await?)
     }
 
     /// Ends a purchase's use of an account.
     pub async fn return_credit(&self, credit: Credit) -> Result<(), Error> {
-        let change = match credit.owed {
-            true => query("UPDATE credits SET busy_until = 0, unserved = ? WHERE secret = ?")
-                .bind(credit.unserved),
-            false => query("DELETE FROM credits WHERE secret = ?"),
-        };
-        let change = change.bind(credit.secret.to_string());
-        Ok(self.write(|db| Box::pin(change.execute(db))).await.map(drop)?)
+        let secret = credit.secret.to_string();
+        let returned = self.write(move |db| match credit.owed {
+            true => db.run(
+                "UPDATE credits SET busy_until = 0, unserved = ? WHERE secret = ?",
+                (credit.unserved, secret),
+            ),
+            false => db.run("DELETE FROM credits WHERE secret = ?", [secret]),
+        });
+        Ok(returned.await.map(drop)?)
     }
 }

@@ -1,10 +1,15 @@
 //! Writing down what is signed and paid.
 
 use infertab_protocol::{Amount, Usage};
+use rusqlite::Connection;
 use serde_json::Value;
-use sqlx::{SqliteConnection, query, query_as, query_scalar};
 
-use super::{DAY, Journal, amount, text};
+use super::{
+    DAY, Journal,
+    database::Durability,
+    days::Upkeep,
+    sql::{Result, Sql, Units},
+};
 use crate::store::StoreError;
 
 /// What a purchase is for.
@@ -19,7 +24,7 @@ pub(crate) struct Entry {
     pub(crate) worth: Amount,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Row(pub(super) i64);
 
 /// What a seller is given before it answers.
@@ -49,27 +54,20 @@ pub struct Bill {
 }
 
 impl Entry {
-    pub(super) async fn insert(
+    pub(super) fn insert(
         &self,
-        db: &mut SqliteConnection,
-        now: i64,
+        db: &Connection,
+        upkeep: Upkeep,
         state: &str,
         held: Amount,
-    ) -> sqlx::Result<Row> {
-        query_scalar("INSERT INTO purchases (at, key, market, seller, service, model, currency, worth, state, held) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) RETURNING id")
-            .bind(now)
-            .bind(&self.key)
-            .bind(&self.market)
-            .bind(&self.seller)
-            .bind(&self.service)
-            .bind(&self.model)
-            .bind(&self.currency)
-            .bind(text(self.worth))
-            .bind(state)
-            .bind(text(held))
-            .fetch_one(db)
-            .await
-            .map(Row)
+    ) -> Result<Row> {
+        let Self { key, market, seller, service, model, currency, worth } = self;
+        db.run(
+            "INSERT INTO purchases (at, key, market, seller, service, model, currency, worth, state, held) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (upkeep.now, key, market, seller, service, model, currency, Units(*worth), state, Units(held)),
+        )?;
+        let row = db.last_insert_rowid();
+        upkeep.after(db, row).map(|()| Row(row))
     }
 }
 
@@ -78,84 +76,88 @@ fn patch(proof: &Value) -> String {
 }
 
 impl Row {
-    pub(super) async fn promise(
+    /// On the ledger, the proof is the packed `header`.
+    pub(super) fn promise(
         self,
-        db: &mut SqliteConnection,
+        db: &Connection,
         promise: &Promise,
-    ) -> sqlx::Result<()> {
-        query("UPDATE purchases SET account = ?, request = ?, proof = ? WHERE id = ?")
-            .bind(&promise.account)
-            .bind(Some(&promise.request).filter(|request| !request.is_empty()))
-            .bind(patch(&promise.proof))
-            .bind(self.0)
-            .execute(&mut *db)
-            .await?;
-        self.count(db, Amount::ZERO, promise.amount).await
+        header: Option<&[u8]>,
+    ) -> Result<()> {
+        let request = Some(&promise.request).filter(|request| !request.is_empty());
+        db.run(
+            "UPDATE purchases SET account = ?, request = ?, proof = ?, header = ? WHERE id = ?",
+            (&promise.account, request, patch(&promise.proof), header, self.0),
+        )?;
+        self.count(db, Amount::ZERO, promise.amount)
     }
 
-    /// A second bill for one purchase changes nothing.
-    pub(super) async fn pay(
+    /// A second bill for one purchase changes nothing. On the ledger, the proof is the packed
+    /// `receipt`.
+    pub(super) fn pay(
         self,
-        db: &mut SqliteConnection,
+        db: &Connection,
         state: &str,
         bill: &Bill,
-    ) -> sqlx::Result<()> {
-        let updated = query("UPDATE purchases SET state = ?, fee = ?, input_tokens = ?, output_tokens = ?, proof = json_patch(proof, ?) WHERE id = ? AND state != 'paid'")
-            .bind(state)
-            .bind(text(bill.fee))
-            .bind(bill.usage.input_tokens as i64)
-            .bind(bill.usage.output_tokens as i64)
-            .bind(patch(&bill.proof))
-            .bind(self.0)
-            .execute(&mut *db)
-            .await?;
-        self.count(db, bill.fee * updated.rows_affected(), Amount::ZERO).await
+        receipt: Option<&[u8]>,
+    ) -> Result<()> {
+        let (input, output) = (bill.usage.input_tokens as i64, bill.usage.output_tokens as i64);
+        let proof = receipt.is_none().then(|| patch(&bill.proof));
+        let updated = db.run(
+            "UPDATE purchases SET state = ?1, fee = ?2, input_tokens = ?3, output_tokens = ?4, receipt = ?5,
+             proof = CASE WHEN ?6 IS NULL THEN proof ELSE json_patch(proof, ?6) END WHERE id = ?7 AND state != 'paid'",
+            (state, Units(bill.fee), input, output, receipt, proof, self.0),
+        )?;
+        self.count(db, bill.fee * updated as u64, Amount::ZERO)
     }
 
     /// Adds to the totals of the day on which the purchase began.
-    pub(super) async fn count(
-        self,
-        db: &mut SqliteConnection,
-        fees: Amount,
-        signed: Amount,
-    ) -> sqlx::Result<()> {
+    pub(super) fn count(self, db: &Connection, fees: Amount, signed: Amount) -> Result<()> {
         if (fees + signed).is_zero() {
             return Ok(());
         }
-        let (worth, old_fees, old_signed): (String, String, String) = query_as(
-            "SELECT worth, coalesce(fees, '0'), coalesce(signed, '0') FROM purchases p LEFT JOIN totals t
+        let (Units(worth), total, Units(old_fees), Units(old_signed)): (_, Option<i64>, _, _) = db.one(
+            "SELECT worth, t.rowid, coalesce(fees, '0'), coalesce(signed, '0') FROM purchases p LEFT JOIN totals t
              ON (t.day, t.key, t.market, t.seller) = (p.at / ?, p.key, p.market, p.seller) WHERE id = ?",
-        )
-        .bind(DAY)
-        .bind(self.0)
-        .fetch_one(&mut *db)
-        .await?;
-        let worth = amount(&worth)?;
-        query("REPLACE INTO totals SELECT at / ?, key, market, seller, ?, ? FROM purchases WHERE id = ?")
-            .bind(DAY)
-            .bind(text(amount(&old_fees)? + fees.at(worth)))
-            .bind(text(amount(&old_signed)? + signed.at(worth)))
-            .bind(self.0)
-            .execute(db)
-            .await
-            .map(drop)
+            (DAY, self.0),
+        )?;
+        let (fees, signed) =
+            (Units(old_fees + fees.at(worth)), Units(old_signed + signed.at(worth)));
+        match total {
+            Some(total) => db
+                .run("UPDATE totals SET fees = ?, signed = ? WHERE rowid = ?", (fees, signed, total)),
+            None => db.run(
+                "INSERT INTO totals SELECT at / ?, key, market, seller, ?, ? FROM purchases WHERE id = ?",
+                (DAY, fees, signed, self.0),
+            ),
+        }
+        .map(drop)
     }
 }
 
 impl Journal {
     pub(crate) async fn promise(&self, row: Row, promise: Promise) -> Result<(), StoreError> {
-        self.write(move |db| Box::pin(async move { row.promise(db, &promise).await })).await
+        self.write(move |db| row.promise(db, &promise, None)).await
     }
 
     pub(crate) async fn pay(&self, row: Row, bill: Bill) -> Result<(), StoreError> {
-        self.write(move |db| Box::pin(async move { row.pay(db, "paid", &bill).await })).await
+        self.write(move |db| row.pay(db, "paid", &bill, None)).await
     }
 
-    /// Ends a purchase that was not paid for. A lost one stays in the budgets, since it may be yet.
-    pub(crate) async fn give_up(&self, row: Row, lost: bool) -> Result<(), StoreError> {
-        let end = query("UPDATE purchases SET state = ? WHERE id = ? AND state = 'running'")
-            .bind(if lost { "lost" } else { "failed" })
-            .bind(row.0);
-        self.write(move |db| Box::pin(end.execute(db))).await.map(drop)
+    /// Ends a purchase that was not paid for, and then drops `waiting`. A lost one stays in the
+    /// budgets, since it may be paid yet.
+    pub(crate) fn give_up(&self, row: Row, lost: bool, waiting: impl Send + 'static) {
+        let (state, released) = (if lost { "lost" } else { "failed" }, self.released.clone());
+        let end = "UPDATE purchases SET state = ? WHERE id = ? AND state = 'running'";
+        self.database.submit(
+            Durability::Synced,
+            move |db| db.run(end, (state, row.0)),
+            move |ended| {
+                if let Err(error) = ended {
+                    tracing::warn!("a failed request stays in the budgets: {error}");
+                }
+                released.notify_waiters();
+                drop(waiting);
+            },
+        );
     }
 }

@@ -2,9 +2,12 @@
 
 use infertab_protocol::{Amount, keccak256};
 use serde::Serialize;
-use sqlx::{query, query_as, query_scalar};
 
-use super::{Journal, amount, limits::Exposure, text};
+use super::{
+    Journal,
+    limits::Exposure,
+    sql::{Sql, Units},
+};
 use crate::{Error, broker::random, store::StoreError};
 
 const MAX_NAME: usize = 64;
@@ -66,13 +69,10 @@ impl Journal {
             return Err(KeyError::Name);
         }
         let secret = format!("sk-infertab-{:x}", random()?);
-        let add = query("INSERT OR IGNORE INTO keys VALUES (?, ?, ?, ?, ?, NULL)")
-            .bind(name.to_owned())
-            .bind(hash(&secret))
-            .bind(budget.map(text))
-            .bind(daily_limit.map(text))
-            .bind(self.now());
-        match self.write(|db| Box::pin(add.execute(db))).await?.rows_affected() {
+        let (budget, daily_limit) = (budget.map(Units), daily_limit.map(Units));
+        let row = (name.to_owned(), hash(&secret), budget, daily_limit, self.now());
+        let add = "INSERT OR IGNORE INTO keys VALUES (?, ?, ?, ?, ?, NULL)";
+        match self.write(move |db| db.run(add, row)).await? {
             0 => Err(KeyError::Taken(name.into())),
             _ => Ok(secret),
         }
@@ -85,63 +85,51 @@ impl Journal {
         budget: Option<Amount>,
         daily_limit: Option<Amount>,
     ) -> Result<(), KeyError> {
-        let change = query("UPDATE keys SET budget = coalesce(?, budget), daily_limit = coalesce(?, daily_limit) WHERE name = ?")
-            .bind(budget.map(text))
-            .bind(daily_limit.map(text))
-            .bind(name.to_owned());
-        known(name, self.write(|db| Box::pin(change.execute(db))).await?.rows_affected())
+        let change = "UPDATE keys SET budget = coalesce(?, budget), daily_limit = coalesce(?, daily_limit) WHERE name = ?";
+        let values = (budget.map(Units), daily_limit.map(Units), name.to_owned());
+        known(name, self.write(move |db| db.run(change, values)).await?)
     }
 
     /// Ends a key. Its name stays taken, so that its history stays its own.
     pub async fn revoke_key(&self, name: &str) -> Result<(), KeyError> {
-        let revoke = query("UPDATE keys SET revoked_at = coalesce(revoked_at, ?) WHERE name = ?")
-            .bind(self.now())
-            .bind(name.to_owned());
-        known(name, self.write(|db| Box::pin(revoke.execute(db))).await?.rows_affected())
+        let revoke = "UPDATE keys SET revoked_at = coalesce(revoked_at, ?) WHERE name = ?";
+        let values = (self.now(), name.to_owned());
+        known(name, self.write(move |db| db.run(revoke, values)).await?)
     }
 
     /// The name of the key with this secret, unless it is revoked.
     pub async fn key_named_by(&self, secret: &str) -> Result<Option<String>, StoreError> {
-        let find = query_scalar("SELECT name FROM keys WHERE hash = ? AND revoked_at IS NULL")
-            .bind(hash(secret));
-        self.read(|db| Box::pin(find.fetch_optional(db))).await
+        let find = "SELECT name FROM keys WHERE hash = ? AND revoked_at IS NULL";
+        Ok(self.read(|db| db.maybe(find, [hash(secret)]))?.map(|(name,)| name))
     }
 
     /// Whether a key was ever made.
     pub async fn has_keys(&self) -> Result<bool, StoreError> {
-        self.read(|db| Box::pin(query_scalar("SELECT EXISTS (SELECT 1 FROM keys)").fetch_one(db)))
-            .await
+        self.read(|db| db.one("SELECT EXISTS (SELECT 1 FROM keys)", ())).map(|(any,)| any)
     }
 
     /// Every key, the revoked ones too.
     pub async fn keys(&self) -> Result<Vec<Key>, StoreError> {
+        type Stored = (String, Option<Units>, Option<Units>, Option<u64>);
         let now = self.now();
-        self.read(|db| {
-            Box::pin(async move {
-                type Stored = (String, Option<String>, Option<String>, Option<u64>);
-                let rows: Vec<Stored> = query_as(
-                    "SELECT name, budget, daily_limit, revoked_at FROM keys ORDER BY name",
-                )
-                .fetch_all(&mut *db)
-                .await?;
-                let mut keys = Vec::new();
-                for (name, budget, daily_limit, revoked_at) in rows {
-                    keys.push(Key {
-                        budget: budget.as_deref().map(amount).transpose()?,
-                        daily_limit: daily_limit.as_deref().map(amount).transpose()?,
-                        used: Exposure::read(db, Some(&name), false, now).await?.used(),
-                        used_today: Exposure::read(db, Some(&name), true, now).await?.used(),
-                        revoked_at,
-                        name,
-                    });
-                }
-                Ok(keys)
-            })
+        self.scan(move |db| {
+            let all = "SELECT name, budget, daily_limit, revoked_at FROM keys ORDER BY name";
+            let key = |(name, budget, daily_limit, revoked_at): Stored| {
+                Ok(Key {
+                    budget: budget.map(|units| units.0),
+                    daily_limit: daily_limit.map(|units| units.0),
+                    used: Exposure::read(db, Some(&name), false, now)?.used(),
+                    used_today: Exposure::read(db, Some(&name), true, now)?.used(),
+                    revoked_at,
+                    name,
+                })
+            };
+            db.all(all, ())?.into_iter().map(key).collect()
         })
         .await
     }
 }
 
-fn known(name: &str, rows: u64) -> Result<(), KeyError> {
+fn known(name: &str, rows: usize) -> Result<(), KeyError> {
     if rows == 0 { Err(KeyError::Unknown(name.into())) } else { Ok(()) }
 }

@@ -3,10 +3,14 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use infertab_protocol::Amount;
-use sqlx::{SqliteConnection, query, query_as};
+use rusqlite::Connection;
 use tokio::time::{Instant, timeout};
 
-use super::{DAY, Entry, Journal, Row, amount, text};
+use super::{
+    DAY, Entry, Journal, Row,
+    database::Durability,
+    sql::{Result, Sql, Units},
+};
 use crate::{routing::LEDGER, store::StoreError};
 
 const DAILY_LIMIT: &str = "the daily limit";
@@ -74,12 +78,12 @@ pub(super) struct Exposure(BTreeMap<(String, String), Standing>);
 
 impl Exposure {
     /// For one key or all, on one day or all.
-    pub(super) async fn read(
-        db: &mut SqliteConnection,
+    pub(super) fn read(
+        db: &Connection,
         key: Option<&str>,
         today_only: bool,
         now: i64,
-    ) -> sqlx::Result<Self> {
+    ) -> Result<Self> {
         let totals = match today_only {
             true => {
                 "SELECT market, seller, fees, signed FROM totals WHERE day >= ?1 AND key = coalesce(?2, key)"
@@ -87,25 +91,17 @@ impl Exposure {
             false => "SELECT market, seller, fees, signed FROM totals WHERE key = ?2",
         };
         let mut sellers = BTreeMap::<_, Standing>::new();
-        let rows: Vec<(String, String, String, String)> =
-            query_as(totals).bind(now / DAY).bind(key).fetch_all(&mut *db).await?;
-        for (market, seller, fees, signed) in rows {
+        for (market, seller, Units(fees), Units(signed)) in db.all(totals, (now / DAY, key))? {
             let standing = sellers.entry((market, seller)).or_default();
-            standing.fees += amount(&fees)?;
-            standing.signed += amount(&signed)?;
+            standing.fees += fees;
+            standing.signed += signed;
         }
         // No request is paid for later than two days after it began.
         let since = if today_only { now / DAY * DAY } else { now - 2 * DAY };
-        let rows: Vec<(String, String, String, String)> =
-            query_as("SELECT market, seller, state, held FROM purchases WHERE state IN ('running', 'lost') AND at >= ? AND key = coalesce(?, key)")
-                .bind(since)
-                .bind(key)
-                .fetch_all(db)
-                .await?;
-        for (market, seller, state, held) in rows {
+        let held = "SELECT market, seller, state = 'lost', held FROM purchases WHERE state IN ('running', 'lost') AND at >= ? AND key = coalesce(?, key)";
+        for (market, seller, is_lost, Units(held)) in db.all(held, (since, key))? {
             let standing = sellers.entry((market, seller)).or_default();
-            *(if state == "lost" { &mut standing.fees } else { &mut standing.running }) +=
-                amount(&held)?;
+            *(if is_lost { &mut standing.fees } else { &mut standing.running }) += held;
         }
         Ok(Self(sellers))
     }
@@ -127,42 +123,46 @@ impl Exposure {
 impl Journal {
     /// What counts against today's limit: fees, advances, and the requests that are running.
     pub async fn used_today(&self) -> Result<Amount, StoreError> {
-        let now = self.now();
-        self.read(|db| Box::pin(Exposure::read(db, None, true, now)))
-            .await
-            .map(|today| today.used())
+        self.today().await.map(|today| today.used())
     }
 
     /// The part of that which the market on the ledger has used.
     pub async fn used_today_on_ledger(&self) -> Result<Amount, StoreError> {
-        let now = self.now();
-        let mut today = self.read(|db| Box::pin(Exposure::read(db, None, true, now))).await?;
+        let mut today = self.today().await?;
         today.0.retain(|(market, _), _| market == LEDGER);
         Ok(today.used())
     }
 
-    /// Reserves `cost`, in budget coins, if the day's limit and the key's allow it. With the row
-    /// comes the least that any budget had left before.
-    pub(crate) async fn reserve(
+    async fn today(&self) -> Result<Exposure, StoreError> {
+        let now = self.now();
+        self.scan(move |db| Exposure::read(db, None, true, now)).await
+    }
+
+    /// Reserves `cost`, in budget coins, if the day's limit and the key's allow it. The row goes to
+    /// `own`, even if the caller has left, with the least that any budget had left before.
+    pub(crate) async fn reserve<T: Send + 'static>(
         &self,
         entry: Entry,
         cost: Amount,
         daily: DailyLimit,
-    ) -> Result<Admission<(Row, Amount)>, StoreError> {
-        let now = self.now();
-        self.write(move |db| {
-            Box::pin(async move {
-                let seller = (entry.market.clone(), entry.seller.clone());
-                Ok(match admit(db, &entry.key, seller, cost, daily, now).await? {
-                    Admission::Reserved(room) => {
-                        Admission::Reserved((entry.insert(db, now, "running", cost).await?, room))
-                    }
-                    Admission::Crowded(over) => Admission::Crowded(over),
-                    Admission::Refused(over) => Admission::Refused(over),
-                })
+        own: impl FnOnce(Row, Amount) -> T + Send + 'static,
+    ) -> Result<Admission<T>, StoreError> {
+        let upkeep = self.upkeep();
+        let reserve = move |db: &Connection| {
+            let seller = (entry.market.clone(), entry.seller.clone());
+            Ok(match admit(db, &entry.key, seller, cost, daily, upkeep.now)? {
+                Admission::Reserved(room) => {
+                    Admission::Reserved((entry.insert(db, upkeep, "running", cost)?, room))
+                }
+                Admission::Crowded(over) => Admission::Crowded(over),
+                Admission::Refused(over) => Admission::Refused(over),
             })
-        })
-        .await
+        };
+        // Nothing leaves before its promise is synced, and this with it.
+        let written = self.database.write(Durability::Written, reserve, |admission| {
+            Ok(admission?.map(|(row, room)| own(row, room)))
+        });
+        written.await
     }
 
     /// Raises a reservation to `cost`, if the budgets of the day on which it began allow that. One
@@ -173,32 +173,26 @@ impl Journal {
         cost: Amount,
         daily: DailyLimit,
     ) -> Result<Admission<()>, StoreError> {
-        let hold = move |state: String, held: String| {
-            let update = query("UPDATE purchases SET state = ?, held = ? WHERE id = ?");
-            update.bind(state).bind(held).bind(row.0)
-        };
         self.write(move |db| {
-            Box::pin(async move {
-                let (key, market, seller, at, state, held): (String, _, _, i64, String, String) =
-                    query_as(
-                        "SELECT key, market, seller, at, state, held FROM purchases WHERE id = ?",
-                    )
-                    .bind(row.0)
-                    .fetch_one(&mut *db)
-                    .await?;
-                let (new_state, cost) = match state.as_str() {
-                    "failed" => ("lost".into(), cost),
-                    _ => (state.clone(), cost.max(amount(&held)?)),
-                };
-                // It is weighed as a new request would be, and does not wait for itself to end.
-                hold(state.clone(), text(Amount::ZERO)).execute(&mut *db).await?;
-                let admission = admit(db, &key, (market, seller), cost, daily, at).await?;
-                let fits = matches!(admission, Admission::Reserved(_));
-                if fits { hold(new_state, text(cost)) } else { hold(state, held) }
-                    .execute(db)
-                    .await?;
-                Ok(admission.map(drop))
-            })
+            let hold = |state: &str, held| {
+                let update = "UPDATE purchases SET state = ?, held = ? WHERE id = ?";
+                db.run(update, (state, Units(held), row.0))
+            };
+            let find = "SELECT key, market, seller, at, state, held FROM purchases WHERE id = ?";
+            let (key, market, seller, at, state, Units(held)): (String, _, _, _, String, _) =
+                db.one(find, [row.0])?;
+            let (new_state, cost) = match state.as_str() {
+                "failed" => ("lost", cost),
+                state => (state, cost.max(held)),
+            };
+            // It is weighed as a new request would be, and does not wait for itself to end.
+            hold(&state, Amount::ZERO)?;
+            let admission = admit(db, &key, (market, seller), cost, daily, at)?;
+            match admission {
+                Admission::Reserved(_) => hold(new_state, cost)?,
+                _ => hold(&state, held)?,
+            };
+            Ok(admission.map(drop))
         })
         .await
     }
@@ -224,31 +218,27 @@ impl Journal {
 }
 
 /// Whether `cost` more with a market's seller fits, and the least that any budget has left.
-async fn admit(
-    db: &mut SqliteConnection,
+fn admit(
+    db: &Connection,
     key: &str,
     seller: (String, String),
     cost: Amount,
     daily: DailyLimit,
     now: i64,
-) -> sqlx::Result<Admission<Amount>> {
-    let (in_all, per_day): (Option<String>, Option<String>) =
-        query_as("SELECT budget, daily_limit FROM keys WHERE name = ?")
-            .bind(key)
-            .fetch_optional(&mut *db)
-            .await?
-            .unwrap_or_default();
+) -> Result<Admission<Amount>> {
+    let (in_all, per_day): (Option<Units>, Option<Units>) =
+        db.maybe("SELECT budget, daily_limit FROM keys WHERE name = ?", [key])?.unwrap_or_default();
     let mut budgets = vec![(DAILY_LIMIT.into(), daily.limit, None, true)];
     for (name, limit, today_only) in [("budget", in_all, false), ("daily limit", per_day, true)] {
-        if let Some(limit) = limit {
+        if let Some(Units(limit)) = limit {
             let name = format!("the {name} of the key `{key}`");
-            budgets.push((name, amount(&limit)?, Some(key), today_only));
+            budgets.push((name, limit, Some(key), today_only));
         }
     }
 
     let (mut room, mut crowded) = (Amount::MAX, None);
     for (budget, limit, key, today_only) in budgets {
-        let mut exposure = Exposure::read(db, key, today_only, now).await?;
+        let mut exposure = Exposure::read(db, key, today_only, now)?;
         if key.is_none() && daily.ledger_apart {
             exposure.0.retain(|(market, _), _| (market == LEDGER) == (seller.0 == LEDGER));
         }

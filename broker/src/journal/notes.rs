@@ -1,9 +1,11 @@
 //! What a market remembers between purchases.
 
 use serde::{Serialize, de::DeserializeOwned};
-use sqlx::{query, query_scalar};
 
-use super::Journal;
+use super::{
+    Journal,
+    sql::{Sql, damaged},
+};
 use crate::store::StoreError;
 
 impl Journal {
@@ -18,29 +20,15 @@ impl Journal {
         T: Send + 'static,
     {
         self.write(move |db| {
-            Box::pin(async move {
-                let damaged = |error| sqlx::Error::Decode(Box::new(error));
-                let old: Option<String> = query_scalar("SELECT note FROM notes WHERE name = ?")
-                    .bind(&name)
-                    .fetch_optional(&mut *db)
-                    .await?;
-                let mut note: N = old
-                    .as_deref()
-                    .map(serde_json::from_str)
-                    .transpose()
-                    .map_err(damaged)?
-                    .unwrap_or_default();
-                let (result, new) =
-                    (change(&mut note), serde_json::to_string(&note).map_err(damaged)?);
-                if old.as_ref() != Some(&new) {
-                    query("REPLACE INTO notes VALUES (?, ?)")
-                        .bind(name)
-                        .bind(new)
-                        .execute(db)
-                        .await?;
-                }
-                Ok(result)
-            })
+            let old = db.maybe::<(String,)>("SELECT note FROM notes WHERE name = ?", [&name])?;
+            let old = old.map(|(note,)| note);
+            let note = old.as_deref().map(serde_json::from_str).transpose().map_err(damaged)?;
+            let mut note: N = note.unwrap_or_default();
+            let (result, new) = (change(&mut note), serde_json::to_string(&note).map_err(damaged)?);
+            if old.as_ref() != Some(&new) {
+                db.run("REPLACE INTO notes VALUES (?, ?)", (name, new))?;
+            }
+            Ok(result)
         })
         .await
     }

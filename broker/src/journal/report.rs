@@ -2,14 +2,19 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use futures::TryStreamExt;
 use infertab_protocol::Amount;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use sqlx::query_as;
 
-use super::{Journal, amount};
+use super::{
+    DAY, Journal,
+    days::{self, Group, Sum},
+    proofs,
+    sql::Sql,
+};
 use crate::store::StoreError;
+
+const EXPORTED_AT_ONCE: u32 = 1000;
 
 /// What spending can be grouped by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,48 +69,47 @@ impl Exported {
     pub const VERSION: u32 = 1;
 }
 
-fn bound(seconds: u64) -> i64 {
-    seconds.try_into().unwrap_or(i64::MAX)
+fn signed(seconds: Range<u64>) -> Range<i64> {
+    let bound = |seconds: u64| seconds.min((i64::MAX / 2) as u64) as i64;
+    bound(seconds.start)..bound(seconds.end)
+}
+
+fn date(day: i64) -> String {
+    let start = jiff::Timestamp::from_second(day * DAY).unwrap_or_default();
+    start.strftime("%F").to_string()
 }
 
 impl Journal {
-    /// What was paid for the requests begun `during` these Unix seconds, ordered by group.
+    /// What was paid for the requests begun `during` these Unix seconds, ordered by group. Of a day
+    /// whose purchases are [no longer kept](Self::keep_days), only the whole can be asked for.
     pub async fn spending(
         &self,
         by: &[Dimension],
         during: Range<u64>,
     ) -> Result<Vec<Spending>, StoreError> {
-        type Paid = (String, String, String, String, String, bool, u64, u64, String);
-        let paid = query_as::<_, Paid>("SELECT date(at, 'unixepoch'), model, seller, key, currency, state = 'paid', input_tokens, output_tokens, fee FROM purchases WHERE state IN ('paid', 'settled') AND at >= ? AND at < ?")
-            .bind(bound(during.start))
-            .bind(bound(during.end));
-        let by = by.to_vec();
-        self.read(|db| {
-            Box::pin(async move {
-                let (mut rows, mut groups) = (paid.fetch(db), BTreeMap::new());
-                while let Some(row) = rows.try_next().await? {
-                    let (day, model, seller, key, currency, is_request, input, output, fee) = row;
-                    let value = |dimension: &Dimension| match dimension {
-                        Dimension::Day => day.clone(),
-                        Dimension::Model => model.clone(),
-                        Dimension::Provider => seller.clone(),
-                        Dimension::Key => key.clone(),
-                    };
-                    let group: Vec<_> = by.iter().map(value).collect();
-                    let sum = groups.entry((group.clone(), currency.clone())).or_insert(Spending {
-                        group,
-                        currency,
-                        ..Spending::default()
-                    });
-                    sum.requests += u64::from(is_request);
-                    sum.input_tokens += input;
-                    sum.output_tokens += output;
-                    sum.fee += amount(&fee)?;
-                }
-                Ok(groups.into_values().collect())
-            })
-        })
-        .await
+        self.sum_up().await?;
+        let (during, mut groups) = (signed(during), BTreeMap::new());
+        for (paid, sum) in self.scan(|db| days::paid(db, during)).await? {
+            let Group { day, key, seller, model, currency, is_settlement, .. } = paid;
+            let value = |dimension: &Dimension| match dimension {
+                Dimension::Day => date(day),
+                Dimension::Model => model.clone(),
+                Dimension::Provider => seller.clone(),
+                Dimension::Key => key.clone(),
+            };
+            let group: Vec<_> = by.iter().map(value).collect();
+            let spending = groups.entry((group.clone(), currency.clone())).or_insert(Spending {
+                group,
+                currency,
+                ..Spending::default()
+            });
+            let Sum { purchases, input_tokens, output_tokens, fee } = sum;
+            spending.requests += if is_settlement { 0 } else { purchases };
+            spending.input_tokens += input_tokens;
+            spending.output_tokens += output_tokens;
+            spending.fee += fee;
+        }
+        Ok(groups.into_values().collect())
     }
 
     /// Hands over the proof of each request paid for and begun `during` these Unix seconds.
@@ -114,23 +118,33 @@ impl Journal {
         during: Range<u64>,
         mut each: impl FnMut(Exported),
     ) -> Result<(), StoreError> {
-        let mut connection = self.connection.lock().await;
-        let mut rows = query_as::<_, (u64, String, String, String)>("SELECT at, key, market, proof FROM purchases WHERE state = 'paid' AND at >= ? AND at < ? ORDER BY at, id")
-            .bind(bound(during.start))
-            .bind(bound(during.end))
-            .fetch(&mut *connection);
-        while let Some(row) = rows.try_next().await.map_err(|error| self.failure(error))? {
-            let (at, key, market, proof) = row;
-            let proof = serde_json::from_str(&proof).map_err(|error| self.failure(error))?;
-            each(Exported { version: Exported::VERSION, at, key, market, proof });
+        type Paid = (i64, i64, String, String, String, Option<Vec<u8>>, Option<Vec<u8>>);
+        let next = "SELECT at, id, key, market, proof, header, receipt FROM purchases
+            WHERE state = 'paid' AND (at, id) > (?, ?) AND at < ? ORDER BY at, id LIMIT ?";
+        let Range { start, end } = signed(during);
+        let mut last = (start, i64::MIN);
+        loop {
+            let page = self.scan(move |db| db.all(next, (last.0, last.1, end, EXPORTED_AT_ONCE)));
+            let page: Vec<Paid> = page.await?;
+            if page.is_empty() {
+                return Ok(());
+            }
+            for (at, id, key, market, proof, header, receipt) in page {
+                let proof = proofs::unpack(&proof, header.as_deref(), receipt.as_deref());
+                let damaged = || self.database.failure(format!("the proof in row {id} is damaged"));
+                let proof = proof.ok_or_else(damaged)?;
+                let version = Exported::VERSION;
+                each(Exported { version, at: at.unsigned_abs(), key, market, proof });
+                last = (at, id);
+            }
         }
-        Ok(())
     }
 
     /// The sellers that were sent a request at or after this Unix second.
     pub async fn sellers_since(&self, since: u64) -> Result<Vec<String>, StoreError> {
-        let used = sqlx::query_scalar("SELECT DISTINCT seller FROM purchases WHERE at >= ?")
-            .bind(bound(since));
-        self.read(|db| Box::pin(used.fetch_all(db))).await
+        let since = signed(since..since).start;
+        let used = "SELECT DISTINCT seller FROM purchases WHERE at >= ?";
+        let used = self.scan(move |db| db.all(used, [since])).await?;
+        Ok(used.into_iter().map(|(seller,)| seller).collect())
     }
 }

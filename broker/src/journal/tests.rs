@@ -1,6 +1,12 @@
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::SeqCst},
+};
 
-use super::{limits::Admission, *};
+use infertab_protocol::{Amount, Clock, Proof, Usage};
+
+use super::{limits::Admission, sql::Sql, *};
+use crate::store::StoreError;
 
 #[derive(Debug, Default)]
 struct Calendar(AtomicU64);
@@ -26,8 +32,8 @@ async fn reserve(
     let [key, market, seller, service, model, currency] =
         [key, "m", seller, "s", "m", "c"].map(String::from);
     let entry = Entry { key, market, seller, service, model, currency, worth: Amount::COIN * 2 };
-    match journal.reserve(entry, units(cost), DAILY).await.unwrap() {
-        Admission::Reserved((row, _)) => Ok(row),
+    match journal.reserve(entry, units(cost), DAILY, |row, _| row).await.unwrap() {
+        Admission::Reserved(row) => Ok(row),
         Admission::Crowded(_) => Err("crowded"),
         Admission::Refused(_) => Err("refused"),
     }
@@ -65,11 +71,11 @@ async fn an_unearned_advance_counts_everywhere_but_with_its_own_seller() {
     let journal = Journal::in_memory().await.unwrap();
     let failed = reserve(&journal, "", "a", 80).await.unwrap();
     journal.promise(failed, Promise { amount: units(40), ..Promise::default() }).await.unwrap();
-    journal.give_up(failed, false).await.unwrap();
+    journal.give_up(failed, false, ());
     assert_eq!(reserve(&journal, "", "b", 21).await.err(), Some("refused"));
 
     let lost = reserve(&journal, "", "a", 100).await.unwrap();
-    journal.give_up(lost, true).await.unwrap();
+    journal.give_up(lost, true, ());
     assert_eq!(reserve(&journal, "", "a", 1).await.err(), Some("refused"));
     journal.pay(lost, bill(5)).await.unwrap();
     assert_eq!(journal.used_today().await.unwrap(), units(80));
@@ -91,8 +97,7 @@ async fn a_reservation_grows_within_the_day_and_waits_only_for_others() {
 async fn stored(sql: &'static str) -> (Result<Journal, StoreError>, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("journal.db");
-    let options = SqliteConnectOptions::new().filename(&path).create_if_missing(true);
-    sqlx::raw_sql(sql).execute(&mut options.connect().await.unwrap()).await.unwrap();
+    rusqlite::Connection::open(&path).unwrap().execute_batch(sql).unwrap();
     (Journal::open(path).await, folder)
 }
 
@@ -107,7 +112,7 @@ async fn a_journal_of_format_1_opens_whole() {
     assert_eq!(journal.dropped().await.unwrap().len(), 1);
     let mut proofs = Vec::new();
     journal.export(0..u64::MAX, |exported| proofs.push(exported.proof)).await.unwrap();
-    let proof: infertab_protocol::Proof = serde_json::from_value(proofs.remove(0)).unwrap();
+    let proof: Proof = serde_json::from_value(proofs.remove(0)).unwrap();
     assert_eq!((proof.check(), proof.receipt.message.fee), (Ok(()), spent.fee));
 }
 
@@ -115,4 +120,69 @@ async fn a_journal_of_format_1_opens_whole() {
 async fn a_later_format_is_refused() {
     let error = stored("PRAGMA user_version = 99").await.0.err().unwrap().to_string();
     assert!(error.contains("format 99") && error.contains("Upgrade"), "{error}");
+}
+
+#[tokio::test]
+async fn a_process_of_format_1_that_runs_on_loses_no_record() {
+    let (journal, folder) = stored(include_str!("../../formats/journal-1.sql")).await;
+    let released = rusqlite::Connection::open(folder.path().join("journal.db")).unwrap();
+    let its_statements = "INSERT INTO purchases (at, key, market, seller, service, model, currency, worth, state, held)
+        VALUES (9, '', 'm', 'a', 's', 'm', 'c', '1', 'running', '7');
+        UPDATE purchases SET state = 'paid', fee = '5', proof = json_patch(proof, '{\"b\":1}') WHERE at = 9";
+    released.execute_batch(its_statements).unwrap();
+    let (journal, mut proofs) = (journal.unwrap(), Vec::new());
+    journal.export(0..10, |exported| proofs.push(exported.proof)).await.unwrap();
+    assert_eq!(proofs, [serde_json::json!({"b": 1})]);
+    assert_eq!(journal.spending(&[], 0..DAY as u64).await.unwrap()[0].fee, units(5));
+}
+
+#[tokio::test]
+async fn old_purchases_go_and_their_sums_stay() {
+    let calendar = Arc::new(Calendar::default());
+    let journal = Journal::in_memory().await.unwrap().clock(calendar.clone()).keep_days(3);
+    journal.add_key("app", None, None).await.unwrap();
+    let unanswered = reserve(&journal, "", "a", 0).await.unwrap();
+    journal
+        .promise(unanswered, Promise { account: "me".into(), ..Promise::default() })
+        .await
+        .unwrap();
+    for number in 0..800 {
+        calendar.0.store(number * DAY as u64 / 80, SeqCst);
+        let usage = Usage { input_tokens: 2, ..Usage::default() };
+        let row = reserve(&journal, "app", "a", 0).await.unwrap();
+        journal.pay(row, Bill { usage, ..bill(u128::from(number % 2)) }).await.unwrap();
+    }
+    let oldest = "SELECT min(at) / 86400, count(*) FROM purchases WHERE state = 'paid'";
+    assert_eq!(journal.read(|db| db.one::<(i64, i64)>(oldest, ())).unwrap(), (6, 320));
+    assert!(
+        journal.read(|db| db.one::<(i64,)>("SELECT 1 FROM purchases WHERE at = 0", ())).is_ok()
+    );
+
+    let (day, hour) = (DAY as u64, 3600);
+    for (during, requests) in [
+        (0..u64::MAX, 800),
+        (day..3 * day, 160),
+        (7 * day + 12 * hour..9 * day + 6 * hour, 140),
+        (9 * day + 6 * hour..9 * day + 12 * hour, 20),
+    ] {
+        let spent = journal.spending(&[], during).await.unwrap().remove(0);
+        let fee = units(u128::from(requests) / 2);
+        assert_eq!((spent.requests, spent.input_tokens, spent.fee), (requests, requests * 2, fee));
+    }
+    assert_eq!(journal.keys().await.unwrap()[0].used, units(800));
+}
+
+#[tokio::test]
+async fn a_change_that_fails_leaves_nothing_and_harms_no_other() {
+    let journal = Journal::in_memory().await.unwrap();
+    let add = "INSERT INTO dropped VALUES (?, 0, '')";
+    let (first, failed, panicked, last) = tokio::join!(
+        journal.write(move |db| db.run(add, ["a"])),
+        journal.write(move |db| db.run(add, ["b"]).and_then(|_| db.run(add, ["a"]))),
+        journal.note::<u8, ()>("n".into(), |_| panic!("a market's bug")),
+        journal.write(move |db| db.run(add, ["c"])),
+    );
+    assert!(first.is_ok() && failed.is_err() && panicked.is_err() && last.is_ok());
+    let sellers = journal.dropped().await.unwrap().into_iter().map(|dropped| dropped.seller);
+    assert_eq!(sellers.collect::<Vec<_>>(), ["a", "c"]);
 }

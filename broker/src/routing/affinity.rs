@@ -2,13 +2,12 @@
 
 use std::{
     collections::HashMap,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
-use infertab_protocol::{B256, keccak256};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::time::Instant;
 
 use super::Listing;
@@ -20,32 +19,28 @@ const MOST_KEPT: usize = 10_000;
 /// Names a conversation by its `prompt_cache_key`, or else by its messages before the first answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Conversation {
-    id: B256,
+    id: u64,
     /// False for an opening request, which goes to whoever is best now.
     continues: bool,
 }
 
 impl Conversation {
-    pub(super) fn of(body: &[u8]) -> Option<Self> {
-        #[derive(Deserialize)]
-        struct Chat {
-            model: String,
-            prompt_cache_key: Option<String>,
-            messages: Vec<Value>,
-        }
-        let Chat { model, prompt_cache_key, messages } = serde_json::from_slice(body).ok()?;
+    pub(super) fn of(request: &Value) -> Option<Self> {
+        let (model, messages) = (request["model"].as_str()?, request["messages"].as_array()?);
+        let key = request["prompt_cache_key"].as_str();
         let opening = messages.iter().take_while(|message| message["role"] != "assistant").count();
-        let continues = prompt_cache_key.is_some() || opening < messages.len();
-        let name = prompt_cache_key.map_or_else(|| json!(messages[..opening]), Value::from);
-        Some(Self { id: keccak256(format!("{model} {name}")), continues })
+        let name = key.ok_or(&messages[..opening]);
+        // Two that share an id would only share a provider, so a quick hash will do.
+        let id = BuildHasherDefault::<DefaultHasher>::default().hash_one((model, name));
+        Some(Self { id, continues: key.is_some() || opening < messages.len() })
     }
 }
 
 #[derive(Default)]
-pub(super) struct Affinity(Mutex<HashMap<B256, (Instant, Arc<Listing>)>>);
+pub(super) struct Affinity(Mutex<HashMap<u64, (Instant, Arc<Listing>)>>);
 
 impl Affinity {
-    fn known(&self) -> MutexGuard<'_, HashMap<B256, (Instant, Arc<Listing>)>> {
+    fn known(&self) -> MutexGuard<'_, HashMap<u64, (Instant, Arc<Listing>)>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::StreamExt;
-use infertab_protocol::{Address, ModelCard, Offer};
+use infertab_protocol::{Address, ModelCard, Offer, RequestError};
 use serde::de::IgnoredAny;
 
 use super::{Carried, Delivery, Listing, Market, Purchase};
@@ -69,24 +69,26 @@ impl Market for Inference {
         let Listing { seller, offer, .. } = purchase.listing();
         let provider: Address = seller.parse().map_err(|_| Error::Relisted)?;
         let errand = errand(&purchase, offer);
-        Ok(
-            match self.run(provider, &offer.name, purchase.route(), purchase.body(), errand).await?
-            {
-                Reply::Whole { body, .. } => Delivery::Whole(body),
-                Reply::Stream(events, _) => {
-                    let chunks = futures::stream::try_unfold(events, async |mut events| {
-                        Ok(events.next().await?.map(|chunk| (chunk, events)))
-                    });
-                    Delivery::Stream(chunks.boxed())
-                }
-            },
-        )
+        let body = purchase.parsed().ok_or(RequestError::NotAnObject)?;
+        Ok(match self.run(provider, &offer.name, body, errand).await? {
+            Reply::Whole { body, .. } => Delivery::Whole(body),
+            Reply::Stream(events, _) => {
+                let chunks = futures::stream::try_unfold(events, async |mut events| {
+                    Ok(events.next().await?.map(|chunk| (chunk, events)))
+                });
+                Delivery::Stream(chunks.boxed())
+            }
+        })
     }
 
     async fn recover(&self, journal: &Journal) -> Result<(), Error> {
-        let (held, errand) = (journal.held().await?, Errand::new(Some(Arc::new(journal.clone()))));
+        let (held, errand) = (journal.held()?, Errand::new(Some(Arc::new(journal.clone()))));
         let asked = held.iter().map(|(provider, ids)| self.recover_among(*provider, ids, &errand));
         futures::future::join_all(asked).await.into_iter().collect()
+    }
+
+    async fn flush(&self) {
+        Inference::flush(self).await
     }
 
     fn requires_attestation(&self) -> bool {

@@ -101,6 +101,9 @@ pub trait Market: Send + Sync {
         Ok(())
     }
 
+    /// Delivers the payments that it has put off.
+    async fn flush(&self) {}
+
     /// Whether it buys only from sellers whose TEE quote it has verified. When one of a router's
     /// markets does, the router leaves out those that do not.
     fn requires_attestation(&self) -> bool {

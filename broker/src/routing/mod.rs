@@ -36,3 +36,4 @@ pub use market::{Delivery, Listing, Market};
 pub use purchase::{Billing, Purchase};
 pub use router::{Routed, Router, RouterBuilder};
 pub use rules::{Preference, Rules};
+pub use wish::Wish;

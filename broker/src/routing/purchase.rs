@@ -14,9 +14,9 @@ use tokio::{sync::watch, time::Instant};
 use super::{Listing, Rules};
 use crate::{
     Error,
-    inference::{Reason, Signing, Witness},
+    inference::{Body, Reason, Signing, Witness},
     journal::{Bill, DailyLimit, Journal, Promise, Row},
-    store::StoreError,
+    store::{Entry, StoreError},
 };
 
 /// An answer waits only briefly for others to leave room in a budget, as they may be waiting for it.
@@ -30,8 +30,8 @@ pub struct Purchase(Arc<Held>);
 #[derive(Clone)]
 pub(super) struct Order {
     pub(super) listing: Arc<Listing>,
-    pub(super) route: Route,
-    pub(super) body: Arc<[u8]>,
+    /// `None` for what is not routed, such as a tool call.
+    pub(super) body: Option<Arc<Body>>,
     pub(super) flow: Option<Flow>,
     pub(super) cost: Amount,
     /// What a unit of the listing's currency counts for in budgets.
@@ -48,8 +48,7 @@ impl Order {
         let (per_request, limit) = rules.limits_in(listing.market);
         Self {
             listing,
-            route: Route::Chat,
-            body: Arc::default(),
+            body: None,
             flow: None,
             cost,
             worth,
@@ -78,8 +77,7 @@ pub(super) struct Pulse {
 struct Held {
     order: Order,
     journal: Journal,
-    /// Taken when the reservation is released.
-    row: Option<Row>,
+    row: Row,
     room: Amount,
     sent: watch::Sender<Option<Instant>>,
     pulse: watch::Sender<Pulse>,
@@ -93,8 +91,8 @@ struct Held {
 pub struct Billing(watch::Receiver<Option<Bill>>);
 
 impl Billing {
-    /// Waits until the purchase has ended, its payment's delivery included. `None` means that
-    /// nothing was paid. A stream must be read to its end or dropped first.
+    /// Waits until the purchase has ended. `None` means that nothing was paid. A stream must be
+    /// read to its end or dropped first.
     pub async fn bill(mut self) -> Option<Bill> {
         while self.0.changed().await.is_ok() {}
         self.0.borrow().clone()
@@ -106,7 +104,7 @@ impl Purchase {
         Self(Arc::new(Held {
             order,
             journal,
-            row: Some(row),
+            row,
             room,
             sent: watch::Sender::default(),
             pulse: watch::Sender::default(),
@@ -124,12 +122,16 @@ impl Purchase {
 
     /// The OpenAI route.
     pub fn route(&self) -> Route {
-        self.0.order.route
+        self.parsed().map_or(Route::Chat, |body| body.request.route)
     }
 
     /// The request's JSON.
     pub fn body(&self) -> &[u8] {
-        &self.0.order.body
+        self.parsed().map_or(&[], |body| &body.bytes)
+    }
+
+    pub(super) fn parsed(&self) -> Option<&Body> {
+        self.0.order.body.as_deref()
     }
 
     pub(super) fn flow(&self) -> Option<Flow> {
@@ -176,9 +178,7 @@ impl Purchase {
 
     /// Records what the seller is about to be given. The time for its answer starts here.
     pub async fn promise(&self, promise: Promise) -> Result<(), Error> {
-        if let Some(row) = self.0.row {
-            self.0.journal.promise(row, promise).await?;
-        }
+        self.0.journal.promise(self.0.row, promise).await?;
         self.0.sent.send_replace(Some(Instant::now()));
         Ok(())
     }
@@ -186,9 +186,7 @@ impl Purchase {
     /// Records what a verified answer cost.
     pub async fn pay(&self, bill: Bill) -> Result<(), Error> {
         self.0.paying.store(true, SeqCst);
-        if let Some(row) = self.0.row {
-            self.0.journal.pay(row, bill.clone()).await?;
-        }
+        self.0.journal.pay(self.0.row, bill.clone()).await?;
         self.paid(bill);
         Ok(())
     }
@@ -247,52 +245,37 @@ impl Purchase {
 
     /// Releases the reservation now, unless the market still holds the purchase.
     pub(super) async fn end(self) {
-        if let Some(mut held) = Arc::into_inner(self.0) {
-            held.release().await;
-        }
-    }
-}
-
-impl Held {
-    fn release(&mut self) -> impl Future<Output = ()> + use<> {
-        let row = self.row.take().filter(|_| self.bill.borrow().is_none());
-        let (journal, lost) = (self.journal.clone(), self.lost.load(SeqCst));
-        // Whoever waits for the bill then also waits for the release.
-        let bill = self.bill.clone();
-        async move {
-            let Some(row) = row else { return };
-            if let Err(error) = journal.give_up(row, lost).await {
-                tracing::warn!("a failed request stays in the budgets: {error}");
-            }
-            journal.released.notify_waiters();
-            drop(bill);
+        let billing = self.billing();
+        if let Some(held) = Arc::into_inner(self.0) {
+            drop(held);
+            billing.bill().await;
         }
     }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(self.release());
+        if self.bill.borrow().is_none() {
+            // Whoever waits for the bill then also waits for the release.
+            self.journal.give_up(self.row, self.lost.load(SeqCst), self.bill.clone());
         }
     }
 }
 
 #[async_trait::async_trait]
 impl Witness for Purchase {
-    async fn signing(&self, signing: Signing<'_>) -> Result<(), StoreError> {
+    async fn signing(&self, signing: Signing<'_>, entry: &mut dyn Entry) -> Result<(), StoreError> {
         // A voucher in the middle of this request can pay for an earlier one that was lost.
         let is_receipt = matches!(signing.reason, Reason::Receipt { .. });
-        let was_paying = is_receipt && self.0.paying.swap(true, SeqCst);
-        match self.0.journal.voucher(&signing, self.0.row).await? {
-            Some(bill) => self.paid(bill),
-            None if is_receipt => self.0.paying.store(was_paying, SeqCst),
-            None if matches!(signing.reason, Reason::Request(_)) => {
-                self.0.sent.send_replace(Some(Instant::now()));
-            }
+        let is_request = matches!(signing.reason, Reason::Request(..));
+        let (was_paying, purchase) = (is_receipt && self.0.paying.swap(true, SeqCst), self.clone());
+        let written = move |bill| match bill {
+            Some(bill) => purchase.paid(bill),
+            None if is_receipt => purchase.0.paying.store(was_paying, SeqCst),
+            None if is_request => drop(purchase.0.sent.send_replace(Some(Instant::now()))),
             None => {}
-        }
-        Ok(())
+        };
+        self.0.journal.voucher(&signing, Some(self.0.row), entry, written).await
     }
 
     async fn release(&self, id: ChatId) -> Result<(), StoreError> {
@@ -301,13 +284,12 @@ impl Witness for Purchase {
 
     async fn reopen(&self, id: ChatId, fee: Amount) -> Result<(), Error> {
         let Held { order, journal, .. } = &*self.0;
-        let Some(row) = journal.released_today(id).await? else { return Ok(()) };
+        let Some(row) = journal.released_today(id)? else { return Ok(()) };
         self.hold(row, fee.at(order.worth)).await
     }
 
     async fn grow(&self, cost: Amount) -> Result<(), Error> {
-        let Some(row) = self.0.row else { return Ok(()) };
-        self.hold(row, self.0.order.within_limit(cost)?).await
+        self.hold(self.0.row, self.0.order.within_limit(cost)?).await
     }
 
     fn heard(&self, output: bool) {

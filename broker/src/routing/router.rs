@@ -1,5 +1,6 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use infertab_protocol::{Amount, Bounds, FaultCode, ModelCard, Route, attestation::ATTESTED};
 use tokio::time::Instant;
 
@@ -80,7 +81,7 @@ impl Router {
 
     /// Every listing, each with the reason why it is ruled out, if it is.
     pub async fn listings(&self) -> Result<Vec<(Arc<Listing>, Option<String>)>, RouteError> {
-        let judged = self.judge(self.candidates(None).await?).await?;
+        let judged = self.judge(self.candidates(None, |_| true).await?).await?;
         Ok(judged
             .into_iter()
             .map(|(candidate, objection)| (candidate.listing, objection))
@@ -109,22 +110,31 @@ impl Router {
         body: &[u8],
         key: Option<&str>,
     ) -> Result<Routed, RouteError> {
-        let wish = Wish::new(route, body, key)?;
-        let model = wish.request.model.as_deref().ok_or(RouteError::NoModel)?;
-        match self.shop(&wish, model, None).await {
+        self.send_parsed(&Wish::new(route, Bytes::copy_from_slice(body), key)?).await
+    }
+
+    /// Like [`send`](Self::send), for a caller that has read the request itself.
+    pub async fn send_parsed(&self, wish: &Wish) -> Result<Routed, RouteError> {
+        let model = wish.request().model.as_deref().ok_or(RouteError::NoModel)?;
+        match self.shop(wish, model, None).await {
             Err(RouteError::UnknownModel(_) | RouteError::Broker(Error::Relisted)) => {
-                self.shop(&wish, model, Some(wish.began)).await
+                self.shop(wish, model, Some(wish.began)).await
             }
             done => done,
         }
     }
 
     /// For a request that a budget has refused: a sentence that says which part of it costs most.
-    pub async fn largest_part(&self, route: Route, body: &[u8]) -> Option<String> {
-        let wish = Wish::new(route, body, None).ok()?;
-        let (ranked, _) = self.rank(&wish, wish.request.model.as_deref()?, None).await.ok()?;
+    pub async fn largest_part(&self, wish: &Wish) -> Option<String> {
+        let (ranked, _) = self.rank(wish, wish.request().model.as_deref()?, None).await.ok()?;
         let first = ranked.first()?;
-        wish.largest_part(&first.listing, first.card().await.ok()?)
+        Some(wish.largest_part(&first.listing, first.card().await.ok()?))
+    }
+
+    /// Delivers the payments that still wait. Call it before the program ends.
+    pub async fn flush(&self) {
+        let all = self.0.catalogs.iter().map(|catalog| catalog.market.flush());
+        futures::future::join_all(all).await;
     }
 
     /// Like [`send`](Self::send), to one service alone. Of the rules, only the limits apply.
@@ -135,10 +145,10 @@ impl Router {
         body: &[u8],
         key: Option<&str>,
     ) -> Result<Routed, RouteError> {
-        let wish = Wish::new(route, body, key)?;
+        let wish = Wish::new(route, Bytes::copy_from_slice(body), key)?;
         match self.attempt(&wish, &self.find(listing).await?, false).await {
             Err(RouteError::Broker(Error::Relisted)) => {
-                self.candidates(Some(wish.began)).await?;
+                self.candidates(Some(wish.began), |_| false).await?;
                 self.attempt(&wish, &self.find(listing).await?, false).await
             }
             done => done,
@@ -146,25 +156,32 @@ impl Router {
     }
 
     async fn find(&self, wanted: &Listing) -> Result<Candidate, RouteError> {
-        let mut candidates = self.candidates(None).await?.into_iter();
-        let found = candidates.find(|found| found.listing.is_same_service(wanted));
+        let found = self.candidates(None, |listing| listing.is_same_service(wanted)).await?;
+        let found = found.into_iter().next();
         found.ok_or_else(|| RouteError::UnknownModel(wanted.offer.model.clone()))
     }
 
     /// One market that is out of reach does not hide the others.
-    async fn candidates(&self, since: Option<Instant>) -> Result<Vec<Candidate>, Error> {
+    async fn candidates(
+        &self,
+        since: Option<Instant>,
+        wanted: impl Fn(&Listing) -> bool,
+    ) -> Result<Vec<Candidate>, Error> {
         let reads = self.0.catalogs.iter().map(|catalog| catalog.candidates(since));
-        let (mut all, mut failure) = (Vec::new(), None);
+        let (mut all, mut any_listed, mut failure) = (Vec::new(), false, None);
         for read in futures::future::join_all(reads).await {
             match read {
-                Ok(candidates) => all.extend(candidates.iter().cloned()),
+                Ok(listed) => {
+                    any_listed |= !listed.is_empty();
+                    all.extend(listed.iter().filter(|one| wanted(&one.listing)).cloned());
+                }
                 Err(error) => {
                     tracing::warn!("a market is left out: {error}");
                     failure = Some(error);
                 }
             }
         }
-        failure.filter(|_| all.is_empty()).map_or(Ok(all), Err)
+        failure.filter(|_| !any_listed).map_or(Ok(all), Err)
     }
 
     async fn judge(
@@ -196,14 +213,13 @@ impl Router {
     /// The model's providers, best first, and those that are ruled out.
     async fn rank(
         &self,
-        wish: &Wish<'_>,
+        wish: &Wish,
         model: &str,
         since: Option<Instant>,
     ) -> Result<(Vec<Candidate>, Vec<(String, String)>), RouteError> {
-        let mut offered = self.candidates(since).await?;
-        offered.retain(|Candidate { listing, .. }| {
-            listing.offer.model == model && listing.serves(wish.route)
-        });
+        let route = wish.request().route;
+        let serves = |listing: &Listing| listing.offer.model == model && listing.serves(route);
+        let offered = self.candidates(since, serves).await?;
         if offered.is_empty() {
             return Err(RouteError::UnknownModel(model.into()));
         }
@@ -214,11 +230,11 @@ impl Router {
                 None => ranked.push(candidate),
             }
         }
-        let likely = Bounds { input: wish.request.bounds.likely_input, ..wish.request.bounds };
+        let likely = Bounds { input: wish.request().bounds.likely_input, ..wish.request().bounds };
         let last = wish.conversation.and_then(|conversation| self.0.affinity.last(conversation));
         ranked.sort_by_cached_key(|Candidate { listing, worth, health, .. }| {
             let latency = health
-                .latency(wish.request.stream)
+                .latency(wish.request().stream)
                 .filter(|_| self.0.rules.prefer == Preference::Fastest);
             let is_new = !last.as_ref().is_some_and(|last| last.is_same_service(listing));
             (health.is_down(), is_new, latency, listing.cost(likely).at(*worth))
@@ -231,7 +247,7 @@ impl Router {
 
     async fn shop(
         &self,
-        wish: &Wish<'_>,
+        wish: &Wish,
         model: &str,
         since: Option<Instant>,
     ) -> Result<Routed, RouteError> {
@@ -308,11 +324,11 @@ impl Router {
     /// Requests that were lost, or whose process was killed, may be what fills a budget.
     async fn frees_room(&self) -> Result<bool, Error> {
         let journal = &self.0.journal;
-        let before = journal.held().await?;
+        let before = journal.held()?;
         for catalog in self.0.catalogs.iter().filter(|_| !before.is_empty()) {
             catalog.market.recover(journal).await?;
         }
-        let after = journal.held().await?;
+        let after = journal.held()?;
         Ok(before.iter().any(|(provider, ids)| {
             ids.iter().any(|id| after.get(provider).is_none_or(|still| !still.contains(id)))
         }))
@@ -320,7 +336,7 @@ impl Router {
 
     async fn attempt(
         &self,
-        wish: &Wish<'_>,
+        wish: &Wish,
         candidate: &Candidate,
         has_fallback: bool,
     ) -> Result<Routed, RouteError> {
@@ -334,7 +350,7 @@ impl Router {
             Err(RouteError::OverLimit(_)) if self.frees_room().await? => reserve().await,
             reserved => reserved,
         }?;
-        match candidate.buy(&purchase, wish.request.stream, rules, journal).await {
+        match candidate.buy(&purchase, wish.request().stream, rules, journal).await {
             Ok(delivery) => Ok(Routed {
                 listing: candidate.listing.clone(),
                 delivery,

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use infertab_protocol::{Amount, Bounds, ModelCard, Request, Route, flow::Flow, form};
 use tokio::time::Instant;
 
@@ -10,8 +11,8 @@ use super::{
     purchase::Order,
 };
 use crate::{
+    inference::Body,
     journal::{Entry, Journal},
-    store::StoreError,
 };
 
 /// The output that prices are compared on, for a request that sets no limit.
@@ -19,40 +20,54 @@ const USUAL_OUTPUT: u32 = 256;
 /// How long a request waits for others to leave room in a budget.
 const WAIT_FOR_ROOM: Duration = Duration::from_secs(30);
 
-pub(super) struct Wish<'a> {
-    pub(super) route: Route,
-    pub(super) request: Request,
+/// A request that is parsed, and ready for [`Router::send_parsed`](super::Router::send_parsed).
+#[derive(Clone)]
+pub struct Wish {
     pub(super) began: Instant,
     pub(super) conversation: Option<Conversation>,
-    body: Arc<[u8]>,
-    key: Option<&'a str>,
+    body: Arc<Body>,
+    key: Option<String>,
 }
 
-impl<'a> Wish<'a> {
-    pub(super) fn new(route: Route, body: &[u8], key: Option<&'a str>) -> Result<Self, RouteError> {
-        let request = Request::parse(route, body, USUAL_OUTPUT)?;
-        let body: Arc<[u8]> = form::plain(body).into();
-        let (conversation, began) = (Conversation::of(&body), Instant::now());
-        Ok(Self { route, body, key, request, began, conversation })
+impl Wish {
+    /// Reads the JSON `body`. `key` names the journal's key whose budgets also apply.
+    pub fn new(route: Route, body: Bytes, key: Option<&str>) -> Result<Self, RouteError> {
+        let json = Request::json(&body)?;
+        let request = Request::of_json(route, &json, USUAL_OUTPUT)?;
+        let body = match form::is_plain(&json) {
+            true => Body::parsed(request, body.slice_ref(form::without_mark(&body))),
+            false => {
+                let plain = form::plain(&body).into_owned();
+                Body::parsed(Request::parse(route, &plain, USUAL_OUTPUT)?, plain.into())
+            }
+        };
+        let (conversation, began) = (Conversation::of(&json), Instant::now());
+        Ok(Self { began, conversation, body: body.into(), key: key.map(String::from) })
+    }
+
+    /// What it asks for.
+    pub fn request(&self) -> &Request {
+        &self.body.request
+    }
+
+    /// The name of its key.
+    pub fn key(&self) -> Option<&str> {
+        self.key.as_deref()
     }
 
     /// The request as a service reads it, and what must be reserved before it is sent there.
-    fn bounds(
-        &self,
-        listing: &Listing,
-        flow: Option<Flow>,
-    ) -> Result<(Request, Bounds), RouteError> {
-        let mut request = Request::parse(self.route, &self.body, listing.offer.default_max_tokens)?;
+    fn bounds(&self, listing: &Listing, flow: Option<Flow>) -> (Request, Bounds) {
+        let mut request = self.request().with_default_limit(listing.offer.default_max_tokens);
         let bounds = flow.map_or(request.bounds, |flow| flow.apply(&mut request));
-        Ok((request, bounds))
+        (request, bounds)
     }
 
     /// Says which part of the request makes most of its cost at a service.
-    pub(super) fn largest_part(&self, listing: &Listing, card: ModelCard) -> Option<String> {
+    pub(super) fn largest_part(&self, listing: &Listing, card: ModelCard) -> String {
         let ((request, Bounds { input, output, .. }), prices) =
-            (self.bounds(listing, Flow::of(&card)).ok()?, listing.offer.prices);
+            (self.bounds(listing, Flow::of(&card)), listing.offer.prices);
         let text = request.bounds.likely_input * 4;
-        Some(if prices.output * output > prices.input * input {
+        if prices.output * output > prices.input * input {
             format!(
                 "Most of the request's cost is for up to {output} output tokens, which max_tokens can lower"
             )
@@ -63,7 +78,7 @@ impl<'a> Wish<'a> {
             )
         } else {
             format!("Most of the request's cost is for its prompt, which can be {input} tokens")
-        })
+        }
     }
 
     pub(super) async fn reserve(
@@ -75,23 +90,22 @@ impl<'a> Wish<'a> {
         journal: &Journal,
     ) -> Result<Purchase, RouteError> {
         let reserve = async |flow| {
-            let (request, bounds) = self.bounds(listing, flow)?;
+            let (request, bounds) = self.bounds(listing, flow);
             let order = Order {
-                route: self.route,
-                body: self.body.clone(),
+                body: Some(self.body.clone()),
                 flow,
                 has_fallback,
                 ..Order::new(listing.clone(), listing.cost(bounds), *worth, rules)
             };
             let model = request.model.unwrap_or_else(|| listing.offer.model.clone());
-            order.reserve(model, self.key, journal).await
+            order.reserve(model, self.key(), journal).await
         };
         let flow = Flow::of(&card);
         let narrow = flow.map(|flow| flow.narrowed(listing.offer.default_max_tokens));
         match reserve(flow).await {
             // With no limit, an answer runs to the end of the budget, however near that is.
             Err(error)
-                if error.lifted_by().is_some() && !self.request.has_limit && narrow != flow =>
+                if error.lifted_by().is_some() && !self.request().has_limit && narrow != flow =>
             {
                 reserve(narrow).await
             }
@@ -134,13 +148,10 @@ impl Order {
             worth,
         };
         let reserve = || {
-            let (order, journal, entry) = (self.clone(), journal.clone(), entry.clone());
-            // In a task of its own, so that a reservation gets an owner even if the caller has left.
-            let admission = tokio::spawn(async move {
-                let admission = journal.reserve(entry, in_coins, order.daily).await?;
-                Ok(admission.map(|(row, room)| Purchase::new(order, journal, row, room.per(worth))))
-            });
-            async { admission.await.map_err(|error| StoreError(error.to_string()))? }
+            let (order, own_journal) = (self.clone(), journal.clone());
+            let own =
+                move |row, room: Amount| Purchase::new(order, own_journal, row, room.per(worth));
+            journal.reserve(entry.clone(), in_coins, self.daily, own)
         };
         Ok(journal.wait_for_room(WAIT_FOR_ROOM, reserve).await??)
     }

@@ -1,15 +1,11 @@
-use std::{
-    fs::{self, File},
-    io::{self, Write},
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{fs::File, path::PathBuf, sync::Arc};
 
-use tokio::{sync::OwnedMutexGuard, task::spawn_blocking};
+use tokio::sync::OwnedMutexGuard;
 
-use super::{Entry, MemoryStore, Store, StoreError, Tab};
+use super::{Entry, MemoryStore, Store, StoreError, Tab, disk};
 
-/// Keeps each tab in a JSON file of one folder, which several processes can share.
+/// Keeps each tab in a JSON file of one folder, which several processes can share. It rewrites a
+/// whole tab twice for each request, so a busy program is better served by the journal's store.
 #[derive(Clone, Debug)]
 pub struct FileStore {
     folder: PathBuf,
@@ -34,20 +30,9 @@ struct FileEntry {
 impl Store for FileStore {
     async fn open(&self, key: &str) -> Result<Box<dyn Entry>, StoreError> {
         let mut tab = self.turns.lock(key).await;
-        let (folder, path) = (self.folder.clone(), self.folder.join(format!("{key}.json")));
-        let (lock, bytes) = on_disk(&path, move |path| {
-            let mut folders = fs::DirBuilder::new();
-            #[cfg(unix)]
-            std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
-            folders.recursive(true).create(folder)?;
-            let lock = File::create(path.with_extension("lock"))?;
-            lock.lock()?;
-            match fs::read(path) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => Ok((lock, None)),
-                read => Ok((lock, Some(read?))),
-            }
-        })
-        .await?;
+        let path = disk::file_of(&self.folder, key);
+        let lock = disk::lock(&path).await?;
+        let bytes = disk::blocking(&path, disk::read).await?;
         *tab = bytes
             .map(|bytes| Tab::from_json(&bytes, &path.to_string_lossy()))
             .transpose()?
@@ -66,38 +51,18 @@ impl Entry for FileEntry {
         let json = self.tab.to_json()?;
         // The write outlives a cancelled caller, so it holds the lock too.
         let lock = self.lock.clone();
-        on_disk(&self.path, move |path| {
+        disk::blocking(&self.path, move |path| {
             let _lock = lock;
-            // One name will do under the lock, and a killed process then leaves no pile of drafts.
-            let draft = path.with_extension("draft");
-            let mut file = File::create(&draft)?;
-            file.write_all(json.as_bytes())?;
-            file.sync_all()?;
-            fs::rename(draft, path)?;
-            #[cfg(unix)]
-            File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()?;
-            Ok(())
+            disk::replace(path, &json)
         })
         .await
     }
 }
 
-async fn on_disk<T: Send + 'static>(
-    path: &Path,
-    work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
-) -> Result<T, StoreError> {
-    let owned = path.to_owned();
-    let done = spawn_blocking(move || work(&owned)).await.map_err(io::Error::other).flatten();
-    done.map_err(|error| {
-        StoreError(format!(
-            "cannot use {} ({error}). Check the folder's permissions and free space",
-            path.display()
-        ))
-    })
-}
-
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use infertab_protocol::Amount;
 
     use super::*;

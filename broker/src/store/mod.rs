@@ -1,6 +1,8 @@
 //! Where a broker keeps its [`Tab`]s. A tab holds no key, and losing one costs only a new grant.
 
 #[cfg(not(target_arch = "wasm32"))]
+pub(crate) mod disk;
+#[cfg(not(target_arch = "wasm32"))]
 mod file;
 mod memory;
 mod wallet;
@@ -16,6 +18,10 @@ use serde::Deserialize;
 pub use crate::tab::Tab;
 use crate::tab::VERSION;
 
+/// All that a tab's file holds once the tab is in the journal. A release that knows only files takes
+/// it for a later format, and stops.
+pub(crate) const MOVED: &str = r#"{"version":2,"movedTo":"journal"}"#;
+
 /// A store cannot be read or written. The text says where, why, and what to do.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -28,6 +34,11 @@ pub trait Store: Shareable {
     /// Waits until nobody else holds `key`, in any process, then loads its tab or a default one.
     /// A key is made of hex digits and hyphens.
     async fn open(&self, key: &str) -> Result<Box<dyn Entry>, StoreError>;
+
+    /// The same for the entry of a wallet's own transactions, which a store may keep apart.
+    async fn open_wallet(&self, key: &str) -> Result<Box<dyn Entry>, StoreError> {
+        self.open(key).await
+    }
 }
 
 /// One tab, locked until this is dropped.
@@ -39,6 +50,18 @@ pub trait Entry: Shareable {
 
     /// Stores the tab, whole or not at all.
     async fn save(&mut self) -> Result<(), StoreError>;
+
+    /// Saves and unlocks. A store that keeps its writes in order may unlock first, so that the
+    /// next holder's write shares this one's wait for the disk.
+    async fn commit(mut self: Box<Self>) -> Result<(), StoreError> {
+        self.save().await
+    }
+
+    #[cfg(feature = "routing")]
+    #[doc(hidden)]
+    fn alongside(&mut self) -> Option<&mut crate::journal::Alongside> {
+        None
+    }
 }
 
 impl Tab {
@@ -60,6 +83,9 @@ impl Tab {
         };
         match serde_json::from_slice::<Versioned>(json).map_err(damaged)?.version {
             VERSION => serde_json::from_slice(json).map_err(damaged),
+            _ if json == MOVED.as_bytes() => Err(StoreError(format!(
+                "the tab of {name} has moved into the journal. Use the journal's store, or a folder of this store's own"
+            ))),
             other => Err(StoreError(format!(
                 "{name} has format {other}, and this infertab reads format {VERSION}. Upgrade infertab"
             ))),

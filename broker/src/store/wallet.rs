@@ -25,13 +25,13 @@ impl<'a> WalletTurn<'a> {
         wallet: Address,
     ) -> Result<Self, StoreError> {
         let (copy, key) = keys(rpc, wallet);
-        Ok(Self { entry: store.open(&key).await?, store, copy })
+        Ok(Self { entry: store.open_wallet(&key).await?, store, copy })
     }
 
     /// Has `rpc` wait for the wallet's last write, whichever process made it.
     pub async fn see_last_write(store: &dyn Store, rpc: &Rpc, wallet: Address) {
         // A store that cannot be read says so when something is sent.
-        if let Ok(mut copy) = store.open(&keys(rpc, wallet).0).await {
+        if let Ok(mut copy) = store.open_wallet(&keys(rpc, wallet).0).await {
             rpc.see(&copy.tab().outbox);
         }
     }
@@ -47,7 +47,7 @@ impl OutboxStore for WalletTurn<'_> {
     async fn save(&mut self) -> Result<(), ChainError> {
         self.entry.save().await.map_err(|error| ChainError::Store(error.0))?;
         let written = self.outbox().last_write();
-        if let Ok(mut copy) = self.store.open(&self.copy).await
+        if let Ok(mut copy) = self.store.open_wallet(&self.copy).await
             && std::mem::replace(&mut copy.tab().outbox, written.clone()) != written
         {
             copy.save().await.ok();

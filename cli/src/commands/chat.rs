@@ -82,7 +82,7 @@ impl Chat {
         let mut rules = settings.rules(RoutingFlags::from_environment()?);
         rules.markets = self.market.take().map_or(rules.markets, |market| vec![market]);
         let markets = rules.markets.clone();
-        let (broker, router) = settings.router(rules).await?;
+        let (broker, router) = settings.router(rules, std::convert::identity).await?;
         let adapter = match &broker {
             Some(broker) => self.find_adapter(broker).await?,
             None => None,

@@ -5,7 +5,7 @@ use infertab_broker::Error;
 use serde_json::json;
 
 use crate::{
-    files, keys,
+    files,
     output::{Output, facts, note, waiting},
     settings::Settings,
 };
@@ -26,7 +26,7 @@ impl Deploy {
         if self.save && config.exists() {
             return Err(files::already_there(&config));
         }
-        let wallet = SignerWallet(keys::wallet(settings)?);
+        let wallet = SignerWallet(settings.keys.wallet()?);
         let deployment = Chain::deploy(settings.rpc().await?, &wallet, self.lock_time);
         let chain = waiting("Deploying", deployment).await.map_err(Error::from)?;
         let (ledger, serving, chain_id) = (chain.ledger(), chain.serving(), chain.rpc().chain_id());

@@ -18,7 +18,6 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    keys,
     output::{Output, describe, spinner, time, write_styled},
     settings::{RoutingFlags, Settings},
 };
@@ -85,7 +84,7 @@ impl Findings {
 
     async fn chain(&mut self, settings: &Settings) -> (Option<Chain>, Option<PrivateKeySigner>) {
         let wallet =
-            async |()| keys::wallet(settings).map(|key| (key.clone(), key.address().to_string()));
+            async |()| settings.keys.wallet().map(|key| (key.clone(), key.address().to_string()));
         // The wallet may ask for its password, which a spinner would write over.
         let key = self.check("wallet", Some(()), wallet).await;
         let _wait = spinner("Checking");
@@ -133,7 +132,8 @@ impl Doctor {
         let mut services = Findings::default();
         let journal = journal.filter(|_| chain.is_some() || !on_ledger);
         let market = async |journal| {
-            let broker = chain.map(|chain| settings.buyer_on(chain, key, &journal)).transpose()?;
+            let builder = chain.map(|chain| settings.buyer_on(chain, key, &journal)).transpose()?;
+            let broker = builder.map(|builder| builder.build()).transpose()?;
             let router = settings.router_over(broker.clone(), journal, rules).await?;
             providers(broker.as_ref(), &router, &mut services).await
         };

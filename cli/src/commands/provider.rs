@@ -25,7 +25,7 @@ use url::Url;
 
 use super::{provider_file::ProviderFile, services};
 use crate::{
-    engine_probe, files, keys,
+    engine_probe, files,
     output::{Output, facts, table, waiting},
     settings::{PROVIDER_WALLET_VARIABLE, Settings, lightning_wallet},
     signals,
@@ -156,8 +156,7 @@ impl Provider {
             Action::Withdraw { to } => {
                 // Earnings are on chain, so they can be withdrawn when the book is lost.
                 let config = path.exists().then(|| Config::load(&path)).transpose()?;
-                let key = keys::provider_wallet(
-                    settings,
+                let key = settings.keys.provider_wallet(
                     config.as_ref().and_then(|config| config.keystore.as_deref()),
                 )?;
                 let to = to
@@ -249,7 +248,7 @@ pub(super) fn log_to(
 }
 
 async fn serve(config: Config, settings: &Settings, output: Output) -> Result<()> {
-    let key = keys::provider_wallet(settings, config.keystore.as_deref())?;
+    let key = settings.keys.provider_wallet(config.keystore.as_deref())?;
     let (address, chain) = (key.address(), settings.chain().await?);
     let nostr = NostrConfig::of(&config)?.map(|_| keys_from(key.to_bytes()).public_key());
     allow_open_files();
@@ -327,7 +326,7 @@ async fn open_till(
     settings: &Settings,
 ) -> Result<(Till, SignerWallet<PrivateKeySigner>)> {
     let till = Till::open(config, settings.chain().await?).await?;
-    let key = keys::provider_wallet(settings, config.keystore.as_deref())?;
+    let key = settings.keys.provider_wallet(config.keystore.as_deref())?;
     ensure!(
         key.address() == till.provider(),
         "the book belongs to {}, but the wallet is {}. Use the provider's wallet",

@@ -27,19 +27,19 @@ pub(crate) enum Wallet {
 
 impl Wallet {
     pub(super) fn run(self, settings: &Settings, output: Output) -> Result<()> {
-        let path = settings.chosen_keystore.as_ref().unwrap_or(&settings.usual_keystore);
+        let path = settings.keys.chosen.as_ref().unwrap_or(&settings.keys.usual);
         let key = match self {
             Self::Address => {
-                let address = keys::wallet(settings)?.address();
+                let address = settings.keys.wallet()?.address();
                 output.result(&json!({ "address": address }), address.to_string());
                 return Ok(());
             }
             _ if path.exists() => return Err(files::already_there(path)),
             Self::New => PrivateKeySigner::random(),
-            Self::Import { from: Some(keystore) } => keys::open(&keystore, settings)?,
+            Self::Import { from: Some(keystore) } => settings.keys.open(&keystore)?,
             Self::Import { from: None } => bare_key()?,
         };
-        keys::store(&key, path, settings)?;
+        settings.keys.store(&key, path)?;
         let address = key.address();
         output.result(
             &json!({"address": address, "keystore": path.to_string_lossy()}),

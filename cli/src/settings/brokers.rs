@@ -1,27 +1,32 @@
 //! What the settings build: brokers and the journal.
 
-use std::time::Duration;
+use std::{convert::identity, path::PathBuf, time::Duration};
 
 use alloy::signers::local::PrivateKeySigner;
 use anyhow::Result;
 use infertab_bindings::Chain;
 use infertab_broker::{
-    Broker, Budget, Builder, Error, journal::Journal, routing::Rules, store::FileStore,
+    Broker, Budget, Builder, Error,
+    journal::{Journal, JournalStore},
+    routing::Rules,
 };
 
 use super::{RoutingFlags, Settings, shopping};
-use crate::keys;
 
 const JOURNAL: &str = "journal.db";
 
+/// What one command sets beyond the settings.
+pub(super) type Tweak = fn(Builder<Chain>) -> Builder<Chain>;
+
 impl Settings {
-    pub(super) fn tabs(&self) -> FileStore {
-        FileStore::new(self.home.join("tabs"))
+    pub(super) fn tabs(&self) -> PathBuf {
+        self.home.join("tabs")
     }
 
     fn builder(&self, chain: Chain, key: Option<PrivateKeySigner>) -> Builder<Chain> {
         let budget = self.budgets.over(Budget::usual_on(chain.rpc()));
-        let mut builder = Broker::on(chain).store(self.tabs()).budget(budget);
+        let store = JournalStore::new(self.home.join(JOURNAL), self.tabs());
+        let mut builder = Broker::on(chain).store(store).budget(budget);
         if let Some(key) = key {
             builder = builder.signer(key);
         }
@@ -36,7 +41,7 @@ impl Settings {
 
     async fn chain_and_key(&self) -> Result<(Chain, Option<PrivateKeySigner>)> {
         self.network()?;
-        let key = keys::wallet(self)?;
+        let key = self.keys.wallet()?;
         Ok((self.chain().await?, Some(key)))
     }
 
@@ -45,8 +50,8 @@ impl Settings {
         Ok(self.builder(self.chain().await?, None).build()?)
     }
 
-    /// A broker for all but inference. It leaves the journal closed, so that a damaged one never
-    /// holds up a refund.
+    /// A broker for all but inference. It opens the journal only for a tab, so that a damaged one
+    /// never holds up a refund.
     pub(crate) async fn broker(&self) -> Result<Broker> {
         let (chain, key) = self.chain_and_key().await?;
         let broker = self.builder(chain, key).build()?;
@@ -55,13 +60,18 @@ impl Settings {
     }
 
     pub(crate) async fn journal(&self) -> Result<Journal> {
-        Ok(Journal::open(self.home.join(JOURNAL)).await.map_err(Error::from)?)
+        let journal = Journal::open(self.home.join(JOURNAL)).await.map_err(Error::from)?;
+        Ok(self.keep_days.into_iter().fold(journal, Journal::keep_days))
     }
 
     /// A broker that audits and records what it buys.
     pub(crate) async fn buyer(&self) -> Result<(Broker, Journal)> {
+        self.buyer_with(identity).await
+    }
+
+    pub(super) async fn buyer_with(&self, more: Tweak) -> Result<(Broker, Journal)> {
         let ((chain, key), journal) = (self.chain_and_key().await?, self.journal().await?);
-        let broker = self.buyer_on(chain, key, &journal)?;
+        let broker = more(self.buyer_on(chain, key, &journal)?).build()?;
         broker.see_earlier_writes().await;
         Ok((broker, journal))
     }
@@ -71,11 +81,11 @@ impl Settings {
         chain: Chain,
         key: Option<PrivateKeySigner>,
         journal: &Journal,
-    ) -> Result<Broker> {
+    ) -> Result<Builder<Chain>> {
         let audit = shopping::audit(&self.tokenizers, self.token_tolerance)?;
         // A router has time limits of its own, and nothing else here waits for an answer.
         let builder = self.builder(chain, key).silence(Duration::from_secs(u32::MAX.into()));
-        Ok(builder.journal(journal.clone()).audit(audit).build()?)
+        Ok(builder.store(journal.store(self.tabs())).journal(journal.clone()).audit(audit))
     }
 
     pub(crate) fn rules(&self, flags: RoutingFlags) -> Rules {

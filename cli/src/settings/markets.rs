@@ -12,7 +12,7 @@ use infertab_markets::{
     nip174::{self, Nip174, Nip174OnLedger},
 };
 
-use super::Settings;
+use super::{Settings, brokers::Tweak};
 
 /// The markets that sell chat.
 pub(crate) const MARKETS: [&str; 6] = [
@@ -47,9 +47,13 @@ impl Settings {
     }
 
     /// The broker too, if the ledger is among the markets.
-    pub(crate) async fn router(&self, rules: Rules) -> Result<(Option<Broker>, Router)> {
+    pub(crate) async fn router(
+        &self,
+        rules: Rules,
+        more: Tweak,
+    ) -> Result<(Option<Broker>, Router)> {
         let (broker, journal) = match self.uses_ledger(&rules) {
-            true => self.buyer().await.map(|(broker, journal)| (Some(broker), journal))?,
+            true => self.buyer_with(more).await.map(|(broker, journal)| (Some(broker), journal))?,
             false => (None, self.journal().await?),
         };
         Ok((broker.clone(), self.router_over(broker, journal, rules).await?))

@@ -10,12 +10,13 @@ mod zerog;
 
 use std::{collections::BTreeMap, path::PathBuf, str::FromStr};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use infertab_bindings::{Chain, Gwei, Network, Rpc, RpcOptions};
 use infertab_broker::{
     Audit, Reach,
     attestation::{Measurement, Policy, Tcb},
+    journal::Journal,
 };
 use infertab_protocol::{Address, Coins, parse_address, text};
 use serde::Deserialize;
@@ -26,7 +27,7 @@ pub(crate) use self::{
     nostr::{PROVIDER_WALLET_VARIABLE, WALLET_VARIABLE, lightning_wallet, parse_key},
     shopping::{RoutingFlags, parse_seller},
 };
-use crate::{files, output::waiting};
+use crate::{files, keys::Keys, output::waiting};
 
 const VERSION: u32 = 1;
 
@@ -71,6 +72,9 @@ pub(crate) struct Flags {
     password_file: Option<PathBuf>,
     #[command(flatten)]
     budgets: budgets::Budgets,
+    /// Delete the journal's receipts after this many days, at least 3. Totals stay [default: never]
+    #[arg(long, global = true, env = "INFERTAB_KEEP_DAYS", value_name = "DAYS")]
+    keep_days: Option<u32>,
     /// Recount a model's bills with its tokenizer.json. It can be repeated
     #[arg(long = "tokenizer", global = true, env = "INFERTAB_TOKENIZERS", value_name = "MODEL=FILE", value_delimiter = ',', value_parser = shopping::parse_tokenizer)]
     tokenizers: Vec<(String, PathBuf)>,
@@ -126,6 +130,7 @@ struct File {
     top_up: Option<Coins>,
     lost_limit: Option<Coins>,
     job_limit: Option<Coins>,
+    keep_days: Option<u32>,
     #[serde(default)]
     require_attestation: bool,
     #[serde(default)]
@@ -165,10 +170,7 @@ pub(crate) struct ProxyFile {
 pub(crate) struct Settings {
     pub(crate) home: PathBuf,
     pub(crate) chain_id: Option<u64>,
-    /// The keystore that a flag names, which comes before any key in the environment.
-    pub(crate) chosen_keystore: Option<PathBuf>,
-    pub(crate) usual_keystore: PathBuf,
-    pub(crate) password_file: Option<PathBuf>,
+    pub(crate) keys: Keys,
     pub(crate) attestation: Policy,
     require_attestation: bool,
     rpc_url: Option<rpc::Urls>,
@@ -176,6 +178,7 @@ pub(crate) struct Settings {
     max_fee: Option<Gwei>,
     ledger: Option<Address>,
     budgets: budgets::Budgets,
+    keep_days: Option<u32>,
     reach: Option<Reach>,
     tokenizers: BTreeMap<String, PathBuf>,
     token_tolerance: u8,
@@ -219,6 +222,11 @@ impl Settings {
             .transpose()
             .map_err(|error| faulty(format!("`ledger`: {error}")))?;
 
+        let (keep_days, fewest) = (flags.keep_days.or(file.keep_days), Journal::FEWEST_DAYS);
+        ensure!(
+            keep_days.is_none_or(|days| days >= fewest),
+            "--keep-days, or `keep_days` in config.toml, must be at least {fewest}, since a request can be paid for late. Leave it out to keep everything"
+        );
         let budgets = flags.budgets.or(&file);
         let mut attestation = Policy::default();
         attestation.measurements = list(flags.measurements, &file.measurements).map_err(faulty)?;
@@ -248,10 +256,13 @@ impl Settings {
             routing: file.routing,
             proxy: file.proxy,
             chain_id: flags.chain_id.or(file.chain_id),
-            chosen_keystore: flags.keystore.or(flags.account.map(foundry)),
-            usual_keystore: from_environment
-                .unwrap_or_else(|| home.join(file.keystore.unwrap_or("keystore.json".into()))),
-            password_file: flags.password_file,
+            keys: Keys::new(
+                flags.keystore.or(flags.account.map(foundry)),
+                from_environment
+                    .unwrap_or_else(|| home.join(file.keystore.unwrap_or("keystore.json".into()))),
+                flags.password_file,
+            ),
+            keep_days,
             rpc_url: flags.rpc_url.map(Into::into).or(file.rpc_url),
             priority_fee: flags.priority_fee.or(file.priority_fee),
             max_fee: flags.max_fee.or(file.max_fee),

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use clap::Args;
-use infertab_broker::{Budget, Gwei, journal::Journal};
+use infertab_broker::{Budget, Gwei, journal::Journal, store::FileStore};
 use infertab_zerog::{Buyer, Chain, Network, Options, WARNING};
 use serde::Deserialize;
 use url::Url;
@@ -12,7 +12,7 @@ use super::{
     rpc::{Urls, with_fees},
 };
 use crate::{
-    files, keys,
+    files,
     output::{note, waiting},
 };
 
@@ -95,8 +95,8 @@ impl Settings {
         options.quotes =
             (self.require_attestation || !self.zerog.skip_quotes).then(|| self.attestation.clone());
         options.pccs = self.zerog.pccs.clone().or(options.pccs);
-        options.store = Some(self.tabs());
-        let buyer = Buyer::new(chain, keys::wallet(self)?, journal, options)?;
+        options.store = Some(FileStore::new(self.tabs()));
+        let buyer = Buyer::new(chain, self.keys.wallet()?, journal, options)?;
         buyer.see_earlier_writes().await;
         if files::create(&self.home.join(WARNED), WARNING).is_ok()
             || !self.home.join(WARNED).exists()

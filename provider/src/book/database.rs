@@ -1,23 +1,18 @@
 //! Connections to SQLite or PostgreSQL.
-//!
-//! sqlx's `Any` driver does not fit: it always sends PostgreSQL the startup parameter
-//! `extra_float_digits`, which PgBouncer refuses.
 
 use std::{path::Path, time::Duration};
 
 use sqlx::{
-    ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres, Row, Sqlite, SqlitePool,
-    migrate::{MigrateError, Migrator},
+    ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres, Row,
+    migrate::{MigrateError, Migration, Migrator},
     postgres::{PgConnectOptions, PgPoolOptions},
-    sqlite::{SqliteConnectOptions, SqlitePoolOptions},
 };
 use tokio::time::timeout;
 use url::Url;
 
-/// Requests have random ids, so each dirties an index page of its own. A larger cache and rarer
-/// checkpoints read and copy those pages less often. Every commit is still synced.
-const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
-    PRAGMA cache_size = -32000; PRAGMA wal_autocheckpoint = 8000; PRAGMA temp_store = MEMORY";
+use super::sqlite::{Sqlite, Turn};
+use crate::Error;
+
 /// A replica that freezes inside a transaction must not hold its users' accounts for long, and a
 /// server that skips syncs by default must not skip ours.
 const POSTGRES_SETUP: &str = "SELECT set_config('idle_in_transaction_session_timeout', '15s', false),
@@ -28,20 +23,22 @@ const POSTGRES_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(super) enum Pool {
-    Sqlite(SqlitePool),
+    Sqlite(Sqlite),
     Postgres(PgPool),
 }
 
 /// It is rolled back when dropped.
 pub(super) enum Transaction {
-    Sqlite(sqlx::Transaction<'static, Sqlite>),
+    Sqlite(Turn),
     Postgres(sqlx::Transaction<'static, Postgres>),
 }
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum ConnectError {
     #[error(transparent)]
-    Database(#[from] sqlx::Error),
+    Postgres(#[from] sqlx::Error),
+    #[error(transparent)]
+    Sqlite(#[from] rusqlite::Error),
     #[error(
         "its pooler shares server connections between clients, which mixes up their prepared statements, locks and settings. Set `pool_mode = session` for this database, or connect directly"
     )]
@@ -53,24 +50,12 @@ pub(super) enum ConnectError {
 }
 
 impl Pool {
-    pub(super) async fn sqlite(path: &Path) -> Result<Self, ConnectError> {
-        let options = SqliteConnectOptions::new().filename(path).create_if_missing(true);
-        // The pool would retry a bad file until its time ran out, and hide the cause.
-        let mut probe = options.connect().await?;
-        probe.execute(SQLITE_SETUP).await?;
-        probe.close().await?;
-        // SQLite has one writer, and a queue here is cheaper than its busy loop.
-        let pool = SqlitePoolOptions::new()
-            .max_connections(1)
-            .acquire_timeout(Duration::from_secs(40))
-            .test_before_acquire(false)
-            .after_connect(|connection, _| {
-                Box::pin(async move { connection.execute(SQLITE_SETUP).await.map(drop) })
-            });
-        Ok(Self::Sqlite(pool.connect_with(options).await?))
+    pub(super) fn sqlite(path: &Path) -> Result<Self, ConnectError> {
+        Ok(Self::Sqlite(Sqlite::open(path)?))
     }
 
     pub(super) async fn postgres(url: &Url) -> Result<Self, ConnectError> {
+        // PgBouncer refuses the startup parameter `extra_float_digits`.
         let options = PgConnectOptions::from_url(url)?.extra_float_digits(None);
         let probe = timeout(POSTGRES_PATIENCE * 3, probe_sessions(&options));
         probe.await.map_err(|_| ConnectError::Silent)??;
@@ -84,9 +69,9 @@ impl Pool {
     }
 
     /// SQLite takes its one write lock at once. PostgreSQL locks accounts one by one.
-    pub(super) async fn begin(&self) -> sqlx::Result<Transaction> {
+    pub(super) async fn begin(&self) -> Result<Transaction, Error> {
         Ok(match self {
-            Self::Sqlite(pool) => Transaction::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
+            Self::Sqlite(db) => Transaction::Sqlite(db.begin().await?),
             Self::Postgres(pool) => Transaction::Postgres(
                 pool.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED").await?,
             ),
@@ -101,16 +86,17 @@ impl Pool {
         }
     }
 
-    pub(super) async fn migrate(&self, migrator: &Migrator) -> Result<(), MigrateError> {
+    /// Returns why the book cannot be migrated, if it cannot.
+    pub(super) async fn migrate(&self, all: Vec<Migration>) -> Result<Option<MigrateError>, Error> {
         match self {
-            Self::Sqlite(pool) => migrator.run(pool).await,
-            Self::Postgres(pool) => migrator.run(pool).await,
+            Self::Sqlite(db) => db.migrate(all).await,
+            Self::Postgres(pool) => Ok(Migrator::with_migrations(all).run(pool).await.err()),
         }
     }
 
     pub(super) async fn close(&self) {
         match self {
-            Self::Sqlite(pool) => pool.close().await,
+            Self::Sqlite(db) => db.close().await,
             Self::Postgres(pool) => pool.close().await,
         }
     }
@@ -121,19 +107,10 @@ impl Transaction {
         matches!(self, Self::Postgres(_))
     }
 
-    /// `$1, $2, $3` for the range `0..3`. SQLite searches a list for each such name, which makes a
-    /// long statement quadratic, so it gets bare marks.
-    pub(super) fn slots(&self, range: std::ops::Range<usize>) -> String {
-        range
-            .map(|index| if self.is_postgres() { format!("${}", index + 1) } else { "?".into() })
-            .collect::<Vec<_>>()
-            .join(", ")
-    }
-
-    pub(super) async fn commit(self) -> sqlx::Result<()> {
+    pub(super) async fn commit(self) -> Result<(), Error> {
         match self {
-            Self::Sqlite(transaction) => transaction.commit().await,
-            Self::Postgres(transaction) => transaction.commit().await,
+            Self::Sqlite(turn) => turn.commit().await,
+            Self::Postgres(transaction) => Ok(transaction.commit().await?),
         }
     }
 }

@@ -153,6 +153,6 @@ where
 impl Book {
     pub(crate) async fn prune_guests(&self, now: u64) -> Result<(), Error> {
         let prune = query("DELETE FROM guest_orders WHERE keep_until >= 0 AND keep_until < $1");
-        Ok(prune.bind(integer(now)).execute(&self.pool).await.map(drop)?)
+        prune.bind(integer(now)).execute(&self.pool).await.map(drop)
     }
 }

@@ -150,7 +150,7 @@ impl Book {
             .bind(encode(&event)?)
             .execute(&mut transaction)
             .await?;
-        Ok(transaction.commit().await?)
+        transaction.commit().await
     }
 
     pub(crate) async fn cancel_job(&self, id: JobId) -> Result<(), Error> {

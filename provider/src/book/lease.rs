@@ -47,7 +47,7 @@ impl Book {
             "SELECT name FROM leases WHERE expires_ms >= {}",
             self.pool.now_ms()
         ));
-        Ok(query_scalar(sql).fetch_all(&self.pool).await?)
+        query_scalar(sql).fetch_all(&self.pool).await
     }
 
     /// Ends the leases of every holder whose name starts with `prefix`, and clears out lapsed ones.

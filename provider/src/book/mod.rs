@@ -1,6 +1,7 @@
 //! The provider's record of vouchers, fees and receipts, in SQLite or PostgreSQL.
 
 mod batch;
+mod bulk;
 mod database;
 mod files;
 mod flowing;
@@ -10,11 +11,12 @@ mod jobs;
 mod lease;
 mod open;
 mod query;
+mod rows;
 mod sql;
+mod sqlite;
 
 use std::time::Duration;
 
-pub(crate) use batch::{Request, Scope};
 use database::Pool;
 pub(crate) use files::FileRecord;
 pub(crate) use flowing::{Allowed, Flowing};
@@ -25,7 +27,8 @@ pub(crate) use jobs::JobRecord;
 pub(crate) use lease::{GATEWAY, holder};
 pub(crate) use open::ServingLock;
 use query::{query, query_as, query_scalar};
-use sql::{decode, integer, parse};
+pub(crate) use rows::{Request, Scope};
+use sql::{integer, parse, receipt};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
@@ -81,13 +84,13 @@ impl Book {
     }
 
     pub(crate) async fn lookup(&self, id: ChatId) -> Result<Lookup, Error> {
-        let sql =
-            query_as("SELECT gateway, receipt FROM requests WHERE id = $1").bind(id.to_string());
-        let row: Option<(String, String)> = sql.fetch_optional(&self.pool).await?;
-        Ok(match row {
-            Some((_, receipt)) if !receipt.is_empty() => Lookup::Ended(decode(&receipt)?),
-            Some((gateway, _)) if !gateway.is_empty() => Lookup::Running,
-            _ => Lookup::Unknown,
+        let sql = query_as("SELECT gateway, receipt, packed_receipt FROM requests WHERE id = $1");
+        let row = sql.bind(id.to_string()).fetch_optional(&self.pool).await?;
+        let (gateway, json, packed): (String, String, _) = row.unwrap_or_default();
+        Ok(match receipt(&json, packed)? {
+            Some(receipt) => Lookup::Ended(receipt.into()),
+            None if gateway.is_empty() => Lookup::Unknown,
+            None => Lookup::Running,
         })
     }
 

@@ -6,7 +6,7 @@ use std::{
 use infertab_protocol::{Address, Domain};
 use sqlx::{
     SqlSafeStr,
-    migrate::{MigrateError, Migration, MigrationType, Migrator},
+    migrate::{MigrateError, Migration, MigrationType},
 };
 use tokio::sync::mpsc;
 
@@ -22,12 +22,13 @@ use crate::{
     metrics::BookMetrics,
 };
 
-const MIGRATIONS: [(i64, &str, &str); 5] = [
+const MIGRATIONS: [(i64, &str, &str); 6] = [
     (1, "book", include_str!("migrations/1_book.sql")),
     (2, "fine tuning", include_str!("migrations/2_fine_tuning.sql")),
     (3, "guests", include_str!("migrations/3_guests.sql")),
     (4, "flowing", include_str!("migrations/4_flowing.sql")),
     (5, "no waivers", include_str!("migrations/5_no_waivers.sql")),
+    (6, "packed receipts", include_str!("migrations/6_packed_receipts.sql")),
 ];
 const MISSING: &str = "it has not been set up yet. `infertab provider serve` does that";
 
@@ -66,13 +67,7 @@ impl Book {
     ) -> Result<(Self, Address), Error> {
         let location = &config.book;
         let pool = connect(location, provider.is_some()).await?;
-        migrate(&pool).await.map_err(|error| match error {
-            MigrateError::VersionMissing(format) => unusable(
-                location,
-                format!("it has format {format}, which needs a later infertab. Upgrade"),
-            ),
-            other => unusable(location, other),
-        })?;
+        migrate(&pool).await.map_err(|reason| unusable(location, reason))?;
 
         let deployment = (domain.chain_id().to_string(), domain.contract().to_string());
         if let Some(provider) = provider {
@@ -109,21 +104,26 @@ async fn connect(location: &Location, create: bool) -> Result<Pool, Error> {
         }
         Location::File(path) => {
             let path = std::path::absolute(path).map_err(|error| unusable(location, error))?;
-            if path.to_str().is_none() {
-                return Err(unusable(location, "its path is not UTF-8. Move it"));
-            }
-            Pool::sqlite(&path).await
+            Pool::sqlite(&path)
         }
         Location::Postgres(url) => Pool::postgres(url).await,
     };
     pool.map_err(|error| unusable(location, error))
 }
 
-async fn migrate(pool: &Pool) -> Result<(), MigrateError> {
+async fn migrate(pool: &Pool) -> Result<(), String> {
     let migrations = MIGRATIONS.map(|(version, name, sql)| {
         Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
     });
-    pool.migrate(&Migrator::with_migrations(migrations.into())).await
+    match pool.migrate(migrations.into()).await {
+        Ok(None) => Ok(()),
+        Ok(Some(MigrateError::VersionMissing(format))) => {
+            Err(format!("it has format {format}, which needs a later infertab. Upgrade"))
+        }
+        Ok(Some(other)) => Err(other.to_string()),
+        Err(Error::Book(cause)) => Err(cause),
+        Err(other) => Err(other.to_string()),
+    }
 }
 
 fn unusable(book: &Location, reason: impl ToString) -> Error {
@@ -144,9 +144,10 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let file = "version = 1\nlisten = \"127.0.0.1:0\"\nbook = \"a book?#%.db\"";
         let config = Config::parse(file, &folder.path().join("provider.toml")).unwrap();
-        let Ok(Pool::Sqlite(pool)) = connect(&config.book, true).await else { panic!("no book") };
-        sqlx::raw_sql(sqlx::AssertSqlSafe(dump.to_owned())).execute(&pool).await.unwrap();
-        pool.close().await;
+        let Ok(Pool::Sqlite(db)) = connect(&config.book, true).await else { panic!("no book") };
+        let dump = dump.to_owned();
+        db.run(move |db| db.execute_batch(&dump)).await.unwrap();
+        db.close().await;
         assert!(folder.path().join("a book?#%.db").exists());
         let domain = Domain::new(31337, contract.parse().unwrap());
         let (book, _) = Book::open(&config, None, &domain, BookMetrics::default()).await.unwrap();

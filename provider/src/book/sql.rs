@@ -2,6 +2,7 @@
 
 use std::{fmt::Display, str::FromStr};
 
+use infertab_protocol::{SignedReceipt, packed::Packed};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::Error;
@@ -24,4 +25,13 @@ pub(super) fn encode(value: &impl Serialize) -> Result<String, Error> {
 
 pub(super) fn decode<T: DeserializeOwned>(json: &str) -> Result<T, Error> {
     serde_json::from_str(json).map_err(damaged)
+}
+
+/// A request's receipt, from whichever of its two columns holds one.
+pub(super) fn receipt(json: &str, packed: Option<Vec<u8>>) -> Result<Option<SignedReceipt>, Error> {
+    match (json, packed.as_deref().unwrap_or_default()) {
+        ("", []) => Ok(None),
+        ("", packed) => SignedReceipt::unpack(packed).map(Some).ok_or_else(|| damaged("a receipt")),
+        (json, _) => decode(json),
+    }
 }

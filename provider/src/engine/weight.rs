@@ -3,7 +3,10 @@
 
 use std::collections::{HashMap, HashSet};
 
-use infertab_protocol::{Fault, Request, form::without_mark};
+use infertab_protocol::{
+    Fault, Request,
+    form::{skip_string, without_mark},
+};
 use serde_json::value::RawValue;
 
 use super::{
@@ -158,19 +161,13 @@ fn object(value: &RawValue) -> Option<Object<'_>> {
 /// The bytes in strings and keys as they were sent, so also under a repeated key, whose values
 /// Ollama merges. An escape counts as one.
 fn text_bytes(value: &RawValue, with_digits: bool) -> u64 {
-    let (mut bytes, mut in_string, mut count) = (value.get().bytes(), false, 0);
-    while let Some(byte) = bytes.next() {
-        match (in_string, byte) {
-            (_, b'"') => in_string = !in_string,
-            (true, b'\\') => {
-                if bytes.next() == Some(b'u') {
-                    bytes.nth(3);
-                }
-                count += 1;
-            }
-            (true, _) => count += 1,
-            (false, _) => count += u64::from(with_digits && byte.is_ascii_digit()),
-        }
+    let (mut rest, mut count) = (value.get().as_bytes(), 0);
+    while let Some((byte, after)) = rest.split_first() {
+        let (bytes, after) = match byte {
+            b'"' => skip_string(after),
+            _ => (u64::from(with_digits && byte.is_ascii_digit()), after),
+        };
+        (rest, count) = (after, count + bytes);
     }
     count
 }

@@ -12,7 +12,10 @@ use axum::{
     http::HeaderMap,
     response::{IntoResponse, Response},
 };
-use infertab_broker::{Route, routing::RouteError};
+use infertab_broker::{
+    Route,
+    routing::{RouteError, Wish},
+};
 use infertab_protocol::Request;
 use serde_json::json;
 
@@ -37,8 +40,8 @@ pub(crate) async fn create(
     let ignored = Ignored::default();
     let chat = request::read(&body, &ignored, &shared.options)?;
     let (headers, reply) = (ignored.report(), reply::MessageReply::new(&chat)?);
-    Ok((headers, relay(shared, key, &sent, Route::Chat, chat.into_body(), reply).await)
-        .into_response())
+    let request = Wish::new(Route::Chat, chat.into_body(), key.as_deref())?;
+    Ok((headers, relay(shared, &sent, request, reply).await).into_response())
 }
 
 /// An estimate, since no market counts for free and the prompt would have to leave the machine.

@@ -52,6 +52,7 @@ pub(crate) struct Relay {
     header_names: Arc<Mutex<BTreeSet<String>>>,
     hook: Arc<Mutex<Option<Hook>>>,
     refused: Arc<Mutex<Option<&'static str>>>,
+    stalled: Arc<Mutex<Option<&'static str>>>,
     calls: Arc<AtomicUsize>,
 }
 
@@ -106,6 +107,11 @@ impl Relay {
         *self.refused.lock().unwrap() = part;
     }
 
+    /// Neither passes on nor answers the requests whose paths hold this.
+    pub(crate) fn stall(&self, part: Option<&'static str>) {
+        *self.stalled.lock().unwrap() = part;
+    }
+
     pub(crate) fn behave(&self) {
         *self.hook.lock().unwrap() = None;
     }
@@ -139,6 +145,9 @@ async fn pass(State(relay): State<Relay>, request: Request) -> Response {
     let billing = parts.headers.get(BILLING_HEADER).map(|value| value.to_str().unwrap().to_owned());
     relay.billing_headers.lock().unwrap().extend(billing);
     relay.header_names.lock().unwrap().extend(parts.headers.keys().map(ToString::to_string));
+    if relay.stalled.lock().unwrap().is_some_and(|part| parts.uri.path().contains(part)) {
+        return std::future::pending().await;
+    }
     let target = relay.targets.lock().unwrap().iter().cycle().nth(call % 64).cloned();
     let refused = relay.refused.lock().unwrap().is_some_and(|part| parts.uri.path().contains(part));
     let (target, method) = (target.filter(|_| !refused), parts.method.as_str().to_lowercase());

@@ -5,7 +5,7 @@ use std::{io::IsTerminal, net::SocketAddr};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
-use infertab_broker::routing::LEDGER;
+use infertab_broker::{Builder, routing::LEDGER};
 use infertab_proxy::{Access, parse_origin};
 use serde_json::json;
 
@@ -98,7 +98,7 @@ impl Proxy {
         log_to(std::io::stderr, LogFormat::Text, std::io::stderr().is_terminal());
         allow_open_files();
         let rules = settings.rules(self.routing);
-        let (broker, router) = settings.router(rules).await?;
+        let (broker, router) = settings.router(rules, Builder::pay_in_background).await?;
         let (_, daily_limit) = router.rules().limits_in(LEDGER);
         let stop = signals::stop_requested()?;
         let proxy =
