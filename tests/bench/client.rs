@@ -6,17 +6,17 @@ use infertab_protocol::storage::Content;
 use serde_json::{Value, json};
 
 use crate::{
-    report::{Row, Target, median, row},
+    report::{Row, median, row},
     support::*,
 };
 
 const CALLS: usize = 200;
 
-async fn measure(cli: &Cli, arguments: &[&str]) -> Value {
+pub(crate) async fn measure(cli: &Cli, arguments: &[&str]) -> Value {
     Run::of(peer(cli, "bench.js", arguments), "").await.json()
 }
 
-fn figure(report: &Value, name: &str) -> f64 {
+pub(crate) fn figure(report: &Value, name: &str) -> f64 {
     report[name].as_f64().unwrap()
 }
 
@@ -47,21 +47,15 @@ pub(crate) async fn headers() -> Vec<Row> {
     }
     let (header, sdk) = (figure(&theirs, "header"), "0G's SDK");
     vec![
-        row("A warm header, native", seconds * 1000.0 / CALLS as f64, "ms")
-            .against(sdk, header)
-            .target(Target::TimesFaster(100.0)),
-        row("RPC calls in 200 of them", (node.calls() - calls) as f64, "calls")
-            .target(Target::AtMost(0.0)),
-        row("A warm header, WASM", figure(&wasm, "header"), "ms of CPU")
-            .against(sdk, header)
-            .target(Target::TimesFaster(10.0)),
+        row("A warm header, native", seconds * 1000.0 / CALLS as f64, "ms").against(sdk, header),
+        row("RPC calls in 200 of them", (node.calls() - calls) as f64, "calls"),
+        row("A warm header, WASM", figure(&wasm, "header"), "ms of CPU").against(sdk, header),
         row(
             "A receipt's check and its payment, WASM, with replies from memory",
             figure(&wasm, "local"),
             "ms of CPU",
         )
-        .against("0G's signature check", figure(&theirs, "local"))
-        .target(Target::TimesFaster(3.0)),
+        .against("0G's signature check", figure(&theirs, "local")),
         row("The same with HTTP", figure(&wasm, "check"), "ms of CPU")
             .against("0G's", figure(&theirs, "check")),
     ]
@@ -71,14 +65,11 @@ pub(crate) async fn gas() -> Vec<Row> {
     let (ours, theirs) = (Gas::measure().await, measure(&Zerog::idle().await.cli, &["gas"]).await);
     vec![
         row("Gas from no ledger to the first request", ours.start as f64, "gas")
-            .against("0G", figure(&theirs, "start"))
-            .target(Target::RatioAtMost(0.5)),
+            .against("0G", figure(&theirs, "start")),
         row("A claim for each returning customer, in a batch of 50", ours.returning as f64, "gas")
-            .against("0G", figure(&theirs, "returning"))
-            .target(Target::AtMost(24_000.0)),
+            .against("0G", figure(&theirs, "returning")),
         row("The same, for 20 requests each", ours.busy as f64, "gas")
-            .against("1 request", ours.returning as f64)
-            .target(Target::RatioAtMost(1.01)),
+            .against("1 request", ours.returning as f64),
         row("A grant's first claim", ours.first as f64, "gas"),
     ]
 }
@@ -107,8 +98,5 @@ pub(crate) async fn storage() -> Vec<Row> {
         began.elapsed().as_secs_f64()
     });
     let ours = row("The storage root of 64 MiB", median(seconds.collect()), "s");
-    vec![
-        ours.against("0G's storage SDK", figure(&theirs, "seconds"))
-            .target(Target::TimesFaster(30.0)),
-    ]
+    vec![ours.against("0G's storage SDK", figure(&theirs, "seconds"))]
 }

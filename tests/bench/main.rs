@@ -1,9 +1,14 @@
 //! Measures infertab and its peers in one run, on loopback. `scripts/bench` runs it.
 #![allow(clippy::print_stderr, clippy::print_stdout, clippy::unwrap_used)]
 
+mod app;
 mod client;
 mod gateway;
+mod paced;
+mod path;
 mod report;
+mod router;
+mod rows;
 mod shop;
 mod streams;
 #[allow(dead_code, unused_imports, reason = "the scenarios use the rest")]
@@ -15,8 +20,10 @@ use std::process::ExitCode;
 
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
 
-const PARTS: [&str; 8] =
-    ["gateway", "postgres", "scale", "streams", "model", "headers", "gas", "storage"];
+const PARTS: [&str; 12] = [
+    "path", "npm", "paced", "journal", "gateway", "postgres", "scale", "streams", "model",
+    "headers", "gas", "storage",
+];
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -34,6 +41,10 @@ async fn main() -> ExitCode {
     {
         eprintln!("Measuring: {part}");
         rows.extend(match part {
+            "path" => path::against_routers().await,
+            "npm" => path::npm().await,
+            "paced" => paced::streams().await,
+            "journal" => path::at_scale().await,
             "gateway" => gateway::against_router().await,
             "postgres" => gateway::on_postgres().await,
             "scale" => gateway::at_scale().await,

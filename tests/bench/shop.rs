@@ -1,5 +1,7 @@
 //! Gateways with paying customers, whose headers are signed before the clock starts.
 
+use std::time::Duration;
+
 use infertab_broker::Budget;
 use infertab_protocol::{
     Amount, B256, BILLING_HEADER, BillingHeader, Clock, Grant, Payment, SignedGrant, SigningKey,
@@ -10,6 +12,9 @@ use tokio::process::Child;
 use crate::{support::*, wire};
 
 pub(crate) const PATH: &str = "/services/chat/v1/chat/completions";
+pub(crate) const CONNECTIONS: u8 = 64;
+/// Each side runs this many times, in turn with the other, and the median counts.
+pub(crate) const ROUNDS: usize = 5;
 
 pub(crate) struct Shop {
     pub(crate) world: World,
@@ -29,6 +34,22 @@ pub(crate) async fn world(url: &str) -> World {
     let mut world = World::idle("0.1").await;
     world.toml = world.toml.replace(&world.engine.url, url).replace("poll_ms = 50", "");
     world.environment.push(("INFERTAB_LOG".into(), "warn".into()));
+    world
+}
+
+pub(crate) async fn fixed_world() -> World {
+    world(&format!("http://{}/v1", wire::fixed_engine().await)).await
+}
+
+/// One in ten has the model that is asked for.
+pub(crate) fn with_services(mut world: World, count: usize) -> World {
+    let service = world.toml[world.toml.find("[[service]]").unwrap()..].to_owned();
+    world.toml.extend((1..count).map(|number| {
+        let model = if number % 10 == 0 { "test".into() } else { format!("model-{number}") };
+        service
+            .replace("\"chat\"", &format!("\"chat-{number}\""))
+            .replace("\"test\"", &format!("{model:?}"))
+    }));
     world
 }
 
@@ -83,8 +104,8 @@ impl Shop {
         let mut shop = Self { world, gateways: vec![gateway], customers };
         // The first request on a grant reads the chain, which is rationed.
         for requests in shop.requests(1, &wire::body()) {
-            wire::load(&shop.addresses(), vec![requests]).await;
-            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+            wire::load(&shop.addresses(), vec![requests], Duration::MAX).await;
+            tokio::time::sleep(Duration::from_millis(100)).await;
         }
         shop
     }
@@ -112,20 +133,30 @@ impl Shop {
             .collect()
     }
 
-    pub(crate) fn requests(&mut self, count: usize, body: &str) -> Vec<Vec<Vec<u8>>> {
-        let request =
-            |header: &String| wire::request(PATH, &format!("{BILLING_HEADER}: {header}\r\n"), body);
-        self.headers(count, body)
-            .iter()
-            .map(|headers| headers.iter().map(request).collect())
-            .collect()
+    fn requests(&mut self, count: usize, body: &str) -> Vec<Vec<wire::Step>> {
+        let (domain, headers) = (*self.world.chain.domain(), self.headers(count, body));
+        let steps = |(headers, customer): (&Vec<String>, &Customer)| {
+            let step = |header: &String| {
+                let total = BillingHeader::decode(header).unwrap().payment.total + micro(1);
+                let payment =
+                    Payment::sign(&domain, &customer.device, customer.grant, total, B256::ZERO);
+                let payment = serde_json::json!(payment).to_string();
+                wire::Step {
+                    request: wire::request(PATH, &format!("{BILLING_HEADER}: {header}\r\n"), body)
+                        .into(),
+                    payment: wire::request("/services/chat/v1/settle", "", &payment),
+                }
+            };
+            headers.iter().map(step).collect()
+        };
+        headers.iter().zip(&self.customers).map(steps).collect()
     }
 
     /// The load, and the first gateway's CPU time for each request in microseconds.
-    pub(crate) async fn load(&mut self, count: usize) -> (wire::Load, f64) {
+    pub(crate) async fn load(&mut self, count: usize, gathering: Duration) -> (wire::Load, f64) {
         let requests = self.requests(count, &wire::body());
         let before = cpu_seconds(&self.gateways[0].child);
-        let load = wire::load(&self.addresses(), requests).await;
+        let load = wire::load(&self.addresses(), requests, gathering).await;
         let cpu = (cpu_seconds(&self.gateways[0].child) - before) * 1e6 / load.requests as f64;
         (load, cpu)
     }

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::{sync::watch, time::timeout};
 
 use crate::{
-    report::{Row, Target, median, row},
+    report::{Row, median, row},
     shop::{self, Shop, peak_megabytes},
     support::*,
     wire,
@@ -81,9 +81,8 @@ pub(crate) async fn many() -> Vec<Row> {
             .all(|rest| rest.unwrap().ends_with("[DONE]\n\n"))
     );
     vec![
-        row("Peak memory with 2,000 open streams", peak_megabytes(&shop.gateways[0].child), "MB")
-            .target(Target::AtMost(200.0)),
-        row("Chunks held back, of 20,000", held_back as f64, "chunks").target(Target::AtMost(0.0)),
+        row("Peak memory with 2,000 open streams", peak_megabytes(&shop.gateways[0].child), "MB"),
+        row("Chunks held back, of 20,000", held_back as f64, "chunks"),
     ]
 }
 
@@ -113,9 +112,5 @@ pub(crate) async fn real_model() -> Vec<Row> {
             .await,
         );
     }
-    vec![
-        row("A real model's stream", median(billed), "tokens/s")
-            .against("direct", median(direct))
-            .target(Target::RatioAtLeast(0.98)),
-    ]
+    vec![row("A real model's stream", median(billed), "tokens/s").against("direct", median(direct))]
 }

@@ -1,7 +1,10 @@
 //! Just enough HTTP for a load generator and a fixed-reply engine, which share the cores with
 //! what they measure and so must cost little.
 
-use std::time::Instant;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use serde_json::json;
 use tokio::{
@@ -12,18 +15,22 @@ use tokio::{
 use crate::{report::median, support::ANSWER};
 
 pub(crate) fn body() -> String {
-    json!({"model": "test", "messages": [{"role": "user", "content": "word ".repeat(192)}], "max_tokens": 32}).to_string()
+    body_of(1000)
+}
+
+pub(crate) fn body_of(bytes: usize) -> String {
+    json!({"model": "test", "messages": [{"role": "user", "content": "word ".repeat(bytes / 5 - 8)}], "max_tokens": 32}).to_string()
 }
 
 pub(crate) fn request(path: &str, header: &str, body: &str) -> Vec<u8> {
     let head = format!(
-        "POST {path} HTTP/1.1\r\nhost: bench\r\ncontent-type: application/json\r\n{header}"
+        "POST {path} HTTP/1.1\r\nhost: localhost\r\ncontent-type: application/json\r\n{header}"
     );
     format!("{head}content-length: {}\r\n\r\n{body}", body.len()).into_bytes()
 }
 
 /// Reads one request or response into `text`.
-async fn read(stream: &mut BufReader<TcpStream>, text: &mut Vec<u8>) -> Option<()> {
+pub(crate) async fn read(stream: &mut BufReader<TcpStream>, text: &mut Vec<u8>) -> Option<()> {
     let (mut length, mut chunked) = (0, false);
     text.clear();
     while !text.ends_with(b"\r\n\r\n") {
@@ -46,16 +53,19 @@ async fn read(stream: &mut BufReader<TcpStream>, text: &mut Vec<u8>) -> Option<(
     stream.read_exact(&mut text[start..]).await.ok().map(drop)
 }
 
-/// Gives every request the same answer. Returns its address.
-pub(crate) async fn fixed_engine() -> String {
+pub(crate) fn fixed_reply() -> String {
     let choice = json!({"index": 0, "message": {"role": "assistant", "content": ANSWER}, "finish_reason": "stop"});
     let usage = json!({"prompt_tokens": 10, "completion_tokens": 4, "total_tokens": 14});
     let body = json!({"id": "1", "object": "chat.completion", "created": 1, "model": "test", "choices": [choice], "usage": usage}).to_string();
-    let reply = &*format!(
+    format!(
         "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n{body}",
         body.len()
     )
-    .leak();
+}
+
+/// Gives every request the same answer. Returns its address.
+pub(crate) async fn fixed_engine() -> String {
+    let reply = &*fixed_reply().leak();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
     tokio::spawn(async move {
@@ -78,31 +88,56 @@ pub(crate) struct Load {
     pub(crate) requests: usize,
 }
 
-/// Sends each list of requests on a connection of its own, to the `addresses` in turn.
-pub(crate) async fn load(addresses: &[String], connections: Vec<Vec<Vec<u8>>>) -> Load {
+#[derive(Clone)]
+pub(crate) struct Step {
+    pub(crate) request: Arc<[u8]>,
+    /// The request that pays for its answer, unless it is empty.
+    pub(crate) payment: Vec<u8>,
+}
+
+pub(crate) async fn connect(address: &str) -> BufReader<TcpStream> {
+    let stream = TcpStream::connect(address).await.unwrap();
+    stream.set_nodelay(true).unwrap();
+    BufReader::new(stream)
+}
+
+async fn ask(stream: &mut BufReader<TcpStream>, request: &[u8], text: &mut Vec<u8>) {
+    stream.write_all(request).await.unwrap();
+    read(stream, text).await.unwrap();
+    assert!(text.starts_with(b"HTTP/1.1 200"), "{}", String::from_utf8_lossy(text));
+}
+
+/// Sends one chat request again and again, as an app that pays nothing itself.
+pub(crate) async fn repeat(address: &str, connections: usize, each: usize, body: &str) -> Load {
+    let step = Step { request: request("/v1/chat/completions", "", body).into(), payment: vec![] };
+    load(&[address.into()], vec![vec![step; each]; connections], Duration::MAX).await
+}
+
+/// Sends each list of requests on a connection of its own, to the `addresses` in turn. A payment
+/// goes out when the oldest answer that none has covered has waited for `gathering`.
+pub(crate) async fn load(
+    addresses: &[String],
+    connections: Vec<Vec<Step>>,
+    gathering: Duration,
+) -> Load {
     let began = Instant::now();
-    let tasks = connections.into_iter().zip(addresses.iter().cloned().cycle()).map(
-        |(requests, address)| {
+    let tasks =
+        connections.into_iter().zip(addresses.iter().cloned().cycle()).map(|(steps, address)| {
             tokio::spawn(async move {
-                let stream = TcpStream::connect(address).await.unwrap();
-                stream.set_nodelay(true).unwrap();
-                let (mut stream, mut text, mut times) =
-                    (BufReader::new(stream), Vec::new(), Vec::new());
-                for request in requests {
+                let (mut stream, mut text, mut times) = (connect(&address).await, vec![], vec![]);
+                let mut unpaid_since = None;
+                for Step { request, payment } in steps {
                     let sent = Instant::now();
-                    stream.write_all(&request).await.unwrap();
-                    read(&mut stream, &mut text).await.unwrap();
+                    ask(&mut stream, &request, &mut text).await;
                     times.push(sent.elapsed().as_secs_f64() * 1000.0);
-                    assert!(
-                        text.starts_with(b"HTTP/1.1 200"),
-                        "{}",
-                        String::from_utf8_lossy(&text)
-                    );
+                    if unpaid_since.get_or_insert_with(Instant::now).elapsed() >= gathering {
+                        ask(&mut stream, &payment, &mut text).await;
+                        unpaid_since = None;
+                    }
                 }
                 times
             })
-        },
-    );
+        });
     let times = futures::future::try_join_all(tasks).await.unwrap().concat();
     Load {
         per_second: times.len() as f64 / began.elapsed().as_secs_f64(),

@@ -1,5 +1,6 @@
 // The JavaScript sides of the benchmarks: node bench.js COMMAND ARGUMENT...
 import assert from 'node:assert/strict'
+import { open, readFile, rename } from 'node:fs/promises'
 import { addresses, broker, contracts, ethers, mined, node, owner, print } from './zerog.js'
 
 const [WARM, CALLS] = [100, 300]
@@ -50,13 +51,58 @@ async function zerog() {
   )
 }
 
-async function wasm() {
+async function ours(options) {
   const { createBroker } = await import('../../../wasm/package/dist/node.mjs')
   const { INFERTAB_PRIVATE_KEY, INFERTAB_RPC_URL, INFERTAB_LEDGER } = process.env
-  const broker = await createBroker(
-    new ethers.Wallet(INFERTAB_PRIVATE_KEY, new ethers.JsonRpcProvider(INFERTAB_RPC_URL)),
-    INFERTAB_LEDGER,
+  const wallet = new ethers.Wallet(INFERTAB_PRIVATE_KEY, new ethers.JsonRpcProvider(INFERTAB_RPC_URL))
+  return createBroker(wallet, INFERTAB_LEDGER, options)
+}
+
+/** Synced files in the working folder, for one process. */
+function fileStore() {
+  const turns = new Map()
+  const sync = async (path, flags, text) => {
+    const file = await open(path, flags)
+    if (text) await file.writeFile(text)
+    await file.sync()
+    await file.close()
+  }
+  return {
+    lock: (key) =>
+      new Promise((resolve) => {
+        const earlier = turns.get(key) ?? Promise.resolve()
+        turns.set(key, earlier.then(() => new Promise(resolve)))
+      }),
+    get: (key) => readFile(key, 'utf8').catch(() => undefined),
+    set: async (key, value) => {
+      await sync(`${key}.draft`, 'w', value)
+      await rename(`${key}.draft`, key)
+      await sync('.', 'r')
+    },
+  }
+}
+
+async function client(request) {
+  const [connections, each] = [64, 20]
+  const broker = await ours({ store: fileStore(), budget: { perProvider: 4000, topUp: 500 } })
+  const [{ provider, name, url }] = await broker.listInferenceService()
+  const paying = broker.fetch(provider, name)
+  const ask = async () => {
+    const response = await paying(`${url}/chat/completions`, { method: 'POST', body: request })
+    assert.equal(response.status, 200, await response.text())
+  }
+  await ask()
+  const began = performance.now()
+  await Promise.all(
+    Array.from({ length: connections }, async () => {
+      for (let call = 0; call < each; call++) await ask()
+    }),
   )
+  return { perSecond: (connections * each * 1000) / (performance.now() - began) }
+}
+
+async function wasm() {
+  const broker = await ours()
   await broker.addLedger(1)
   const [{ provider, name, url, model }] = await broker.listInferenceService()
   return around(
@@ -122,4 +168,4 @@ async function root(path) {
   return { root: tree.rootHash(), seconds: (performance.now() - began) / 1000 }
 }
 
-await print({ gas, root, wasm, zerog })
+await print({ client, gas, root, wasm, zerog })
