@@ -17,6 +17,7 @@ use crate::{ChainError, Rpc, platform, rpc::Written};
 /// A node that refuses the state of a block is taken to have dropped it only when the transaction
 /// is this many blocks old, and the block is that many. Otherwise the refusal is an accident.
 const PRUNED_AFTER: (u64, u64) = (64, 16);
+pub(crate) const CONFIRMATION_WAIT: Duration = Duration::from_secs(180);
 const NEXT_BLOCK_WAIT: Duration = Duration::from_secs(3);
 /// `ApproveHash(bytes32,address)`, which a Safe logs for one owner's consent.
 const SAFE_APPROVAL: B256 =

@@ -13,8 +13,7 @@ use serde_json::{Value, json};
 
 use crate::{
     ChainError, Mined, Rpc, Sending,
-    fate::{Emitted, Polls, field},
-    transact::CONFIRMATION_WAIT,
+    fate::{CONFIRMATION_WAIT, Emitted, Polls, field},
 };
 
 /// How long a call waits for a transaction that no node holds.

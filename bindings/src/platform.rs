@@ -5,6 +5,11 @@ pub use tokio::time::sleep;
 #[cfg(target_arch = "wasm32")]
 pub use wasmtimer::tokio::sleep;
 
+/// Has an `async fn` return a boxed future, with `?Send` on wasm32. A plain one is compiled anew in
+/// each crate that awaits it, along with all that it awaits.
+#[doc(hidden)]
+pub use async_recursion::async_recursion as boxed;
+
 /// `Send + Sync`, except on wasm32, where JavaScript values are neither.
 #[cfg(not(target_arch = "wasm32"))]
 pub trait Shareable: Send + Sync {}

@@ -22,7 +22,7 @@ use url::Url;
 use crate::{
     ChainError, Node, RpcOptions, abi,
     nodes::{Nodes, explain},
-    platform,
+    platform::{self, boxed},
 };
 
 /// For how many seconds after a write a node may still lack it.
@@ -178,6 +178,8 @@ impl Rpc {
     }
 
     /// The latest block. It is never older than a transaction that was just seen mined.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub async fn head(&self) -> Result<Head, ChainError> {
         let mut pauses = if self.is_dev() { LOCAL_LAG_PAUSES } else { LAG_PAUSES };
         loop {
@@ -223,6 +225,8 @@ impl Rpc {
             .map_err(|_| self.explain(RpcError::NullResp))
     }
 
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub(crate) async fn call(
         &self,
         method: &'static str,

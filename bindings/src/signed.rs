@@ -6,9 +6,8 @@ use alloy::{network::TransactionBuilder, rpc::types::TransactionRequest};
 
 use crate::{
     ChainError, Fees, Mined, Sending,
-    fate::{Fate, Polls},
+    fate::{CONFIRMATION_WAIT, Fate, Polls},
     outbox::Sent,
-    transact::CONFIRMATION_WAIT,
 };
 
 /// Nodes lose transactions, so the same bytes go out again this often.

@@ -3,19 +3,18 @@
 //! A transaction is in the outbox before any node has it. It leaves when its sender hears that it is
 //! mined, or when it can never be. Until then, the same intent waits for it and sends nothing new.
 
-use std::time::Duration;
-
 use alloy::rpc::types::TransactionRequest;
 use infertab_protocol::{Clock, SystemClock};
 
-use crate::{ChainError, Intent, Mined, Outbox, OutboxStore, Rpc, Wallet, outbox::Sent};
+use crate::{
+    ChainError, Intent, Mined, Outbox, OutboxStore, Rpc, Wallet, outbox::Sent, platform::boxed,
+};
 
 const ATTEMPTS: u32 = 8;
 /// A call that is repeated within this many seconds is a retry. A later one may be meant anew.
 const RETRIES_COME_WITHIN: u64 = 600;
 /// For how many seconds a transaction that nothing waits for is remembered.
 const REMEMBERED_FOR: u64 = 7 * 24 * 3600;
-pub(crate) const CONFIRMATION_WAIT: Duration = Duration::from_secs(180);
 
 /// A wallet's turn to send.
 pub struct Sending<'a> {
@@ -27,6 +26,8 @@ pub struct Sending<'a> {
 impl Rpc {
     /// Sends a transaction and waits until it is mined. A call that would revert is not sent.
     /// To pick it up after [`ChainError::Unconfirmed`], use [`sending`](Self::sending).
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub async fn transact(
         &self,
         wallet: &dyn Wallet,
@@ -53,6 +54,8 @@ impl Rpc {
 impl Sending<'_> {
     /// Waits for an earlier transaction with `intent`, and has reads wait for the wallet's last
     /// write. True if what was read before may be out of date.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub async fn catch_up(&mut self, intent: Intent) -> Result<bool, ChainError> {
         let followed = self.rpc.see(self.store.outbox());
         if followed {

@@ -7,6 +7,7 @@ use serde::Serialize;
 use crate::{
     Chain, ChainError,
     abi::{InferenceServing, Ledger, amount},
+    platform::boxed,
 };
 
 /// A user's money with one provider.
@@ -99,6 +100,8 @@ pub struct Standing {
 
 impl Chain {
     /// A user's ledger, if they have one.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub async fn statement(&self, user: Address) -> Result<Option<Statement>, ChainError> {
         let ledger = self.rpc().view(self.ledger(), Ledger::getLedgerCall { user }, None).await?;
         let sub_accounts = ledger.subAccounts.iter().map(|account| SubAccount {
@@ -125,6 +128,8 @@ impl Chain {
     }
 
     /// A user's standing with a provider, at a block or else at the latest.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub async fn standing(
         &self,
         user: Address,
@@ -160,6 +165,8 @@ impl Chain {
     }
 
     /// The services of one provider, or of all. It reads page by page, at one block.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub async fn services(&self, provider: Option<Address>) -> Result<Vec<Service>, ChainError> {
         let block = self.rpc().head().await?.number;
         let mut services = Vec::new();

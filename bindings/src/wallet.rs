@@ -8,7 +8,7 @@ use alloy::{
     signers::Signer,
 };
 
-use crate::{ChainError, Rpc, platform::Shareable, transact::CONFIRMATION_WAIT};
+use crate::{ChainError, Rpc, fate::CONFIRMATION_WAIT, platform::Shareable};
 
 /// An account that signs messages and sends transactions. [`SignerWallet`] makes one of any alloy
 /// signer. Implement it for a wallet that sends by itself, such as a browser's or a contract.

@@ -137,7 +137,7 @@ impl Client {
         let (client, record) = (self.clone(), record.clone());
         let transport =
             tower::service_fn(move |request| client.clone().carry(request, record.clone()));
-        async_openai::Client::build(self.inference.0.http.clone(), config)
+        async_openai::Client::build(self.inference.0.web.http.clone(), config)
             .with_http_service(transport)
     }
 

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use futures::StreamExt;
-use infertab_bindings::{platform::sleep, root_cause};
+use infertab_bindings::{
+    platform::{boxed, sleep},
+    root_cause,
+};
 use infertab_protocol::{
     ChatId, Fault, FaultCode, ModelCard, Payment, SignedReceipt, flow::Extension, text::one_line,
 };
@@ -11,10 +13,9 @@ use reqwest::{Method, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::Error;
+use crate::{Error, web};
 
 pub(crate) const MAX_RESPONSE: usize = 256 << 20;
-const MAX_SHORT_RESPONSE: usize = 64 << 10;
 const MAX_JSON: usize = 4 << 20;
 const SHORT_WAIT: Duration = Duration::from_secs(30);
 /// For a question that holds a request up, and can be asked again later.
@@ -88,25 +89,12 @@ impl Endpoint {
         self.receipt_now(id).await
     }
 
-    /// Passes a successful response on, and turns any other into its fault.
     pub(crate) async fn accepted(&self, response: Response) -> Result<Response, Error> {
-        let status = response.status();
-        if status.is_success() {
-            return Ok(response);
-        }
-        let body = self.read(response, MAX_SHORT_RESPONSE).await.unwrap_or_default();
-        Err(Error::Refused(Fault::from_response(status.as_u16(), &body)))
+        web::accepted(response).await.map_err(Error::Refused)
     }
 
     pub(crate) async fn read(&self, response: Response, limit: usize) -> Result<Vec<u8>, Error> {
-        let (mut body, mut chunks) = (Vec::new(), response.bytes_stream());
-        while let Some(chunk) = chunks.next().await {
-            body.extend_from_slice(&chunk.map_err(|error| self.failure(&error))?);
-            if body.len() > limit {
-                return Err(self.broken(format!("it is longer than {limit} bytes")));
-            }
-        }
-        Ok(body)
+        web::read(response, limit).await.map_err(|cause| self.broken(cause))
     }
 
     pub(crate) fn failure(&self, error: &reqwest::Error) -> Error {
@@ -117,9 +105,11 @@ impl Endpoint {
         Error::Transport { url: one_line(&self.url), cause: cause.to_string() }
     }
 
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     async fn short(&self, request: RequestBuilder, wait: Duration) -> Result<Vec<u8>, Error> {
         let response = request.timeout(wait).send().await.map_err(|error| self.failure(&error))?;
-        self.read(self.accepted(response).await?, MAX_SHORT_RESPONSE).await
+        self.read(self.accepted(response).await?, web::SHORT_REPLY).await
     }
 
     fn at(&self, path: &str) -> String {

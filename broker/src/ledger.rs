@@ -4,7 +4,7 @@ use alloy::primitives::{TxHash, U256};
 use infertab_bindings::{OutboxStore, Revert, Statement, abi::Ledger as calls};
 use infertab_protocol::{Address, Amount};
 
-use crate::{Error, broker::Shared};
+use crate::{Error, shared::Shared};
 
 /// The user's prepaid balance. Each call that changes it waits until its transaction is mined.
 /// After [`ChainError::Unconfirmed`](crate::ChainError::Unconfirmed), repeating the call on the same

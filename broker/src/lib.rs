@@ -24,7 +24,7 @@
 //! To send requests with a client of your own, see [`Inference::request_headers`]. Fine-tuning
 //! is in [`tuning`]. All but the managed client and what uses files builds for wasm32. The
 //! `routing` feature adds choosing a provider by model name, a journal of spending, and recounting
-//! tokens.
+//! tokens. The default `attestation` feature checks TEE quotes.
 
 pub mod attestation;
 #[cfg(feature = "routing")]
@@ -45,11 +45,13 @@ mod ledger;
 mod outbound;
 #[cfg(feature = "routing")]
 pub mod routing;
+mod shared;
 pub mod store;
 mod tab;
 mod ticket;
 pub mod tuning;
 mod verify;
+pub mod web;
 
 #[cfg(not(target_arch = "wasm32"))]
 pub use async_openai as openai;

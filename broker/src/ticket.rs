@@ -1,6 +1,9 @@
 use infertab_protocol::{Address, Amount, B256, Prices};
 use serde::{Deserialize, Serialize};
 
+/// How long past its deadline a request that the broker sent may still be running.
+pub(crate) const LONGEST_ANSWER: u64 = 1800;
+
 /// What the broker remembers about one header, to check the receipt against.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

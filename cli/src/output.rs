@@ -172,3 +172,7 @@ pub(crate) fn time(unix: u64) -> String {
         i64::try_from(unix).ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
     time.map_or_else(|| "never".into(), |time| time.strftime("%Y-%m-%d %H:%M:%S UTC").to_string())
 }
+
+pub(crate) async fn mined<T>(transaction: impl Future<Output = T>) -> T {
+    waiting("Waiting for the chain", transaction).await
+}

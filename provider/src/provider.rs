@@ -1,6 +1,6 @@
 use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
 
-use infertab_bindings::{Chain, Wallet};
+use infertab_bindings::{Chain, Wallet, platform::boxed};
 use infertab_protocol::{
     Clock, Offer, SigningKey, SystemClock,
     attestation::{ATTESTED, SIGNED},
@@ -13,18 +13,24 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    Config, Counter, Door, Error, Till,
-    admit::Gate,
-    agent::Agent,
-    book::{GATEWAY, ServingLock},
+    Accounts, Config, Door, Error, Sales,
+    accounts::{
+        admit::Admission,
+        book::{GATEWAY, ServingLock},
+        upkeep,
+    },
+    attestation::agent::Agent,
+    chain::{
+        listing::{self, Wanted},
+        watch::{self, Watch},
+    },
     config::seconds,
-    door::{self, listener},
     engine::{Engine, Servers},
-    listing::{self, Wanted},
-    shop::{Shop, Stall},
-    tuning::Workshop,
-    upkeep,
-    watch::{self, Watch},
+    selling::{
+        door::{self, listener},
+        gateway::{Gateway, ServiceOnSale},
+    },
+    tuning::TuningService,
 };
 
 /// How long the payments for the last answers get to arrive, when the gateway stops.
@@ -44,7 +50,7 @@ pub struct Builder {
 
 /// A running gateway, which also follows the chain and claims. Dropping it is like a crash.
 pub struct Provider {
-    shop: Arc<Shop>,
+    gateway: Arc<Gateway>,
     address: SocketAddr,
     offers: Vec<Offer>,
     drain: Duration,
@@ -70,25 +76,28 @@ impl Builder {
 
     /// Opens the book, catches up with the chain, brings the services there in line with the
     /// config, and starts serving.
+    #[boxed]
     pub async fn start(self) -> Result<Provider, Error> {
         let Self { config, chain, wallet, signer, clock, more_doors } = self;
         let lock = ServingLock::take(&config.book)?;
-        let till = Till::open_as(GATEWAY, &config, chain, Some(wallet.address()), clock).await?;
+        let accounts =
+            Accounts::open_as(GATEWAY, &config, chain, Some(wallet.address()), clock).await?;
         let (socket, address) = listener::bind(config.listen)?;
         let metrics_socket = config.metrics_listen.map(listener::bind).transpose()?;
         if lock.is_some() {
             // No other gateway can be alive, so nothing waits for a lease to run out.
-            till.book.end_leases(GATEWAY).await?;
+            accounts.book.end_leases(GATEWAY).await?;
         }
-        watch::check_node(&till, config.chain).await?;
-        if config.chain.confirmations == 0 && !till.chain.rpc().is_dev() {
+        watch::check_node(&accounts, config.chain).await?;
+        if config.chain.confirmations == 0 && !accounts.chain.rpc().is_dev() {
             tracing::warn!("`confirmations` is 0, so a deposit is served on before it is final");
         }
 
         let (agent, signer, verifiability) = match &config.attestation {
             Some(attestation) => {
                 let (agent, signer) =
-                    Agent::connect(attestation, till.provider, config.signer_generation).await?;
+                    Agent::connect(attestation, accounts.provider, config.signer_generation)
+                        .await?;
                 (Some(agent), signer, ATTESTED)
             }
             None => (None, signer, SIGNED),
@@ -100,11 +109,11 @@ impl Builder {
             .public_url
             .as_ref()
             .map_or_else(|| format!("http://{address}"), ToString::to_string);
-        let workshop = match config.fine_tuning.clone() {
+        let tuning_service = match config.fine_tuning.clone() {
             Some(tuning) => Some(Arc::new(
-                Workshop::open(
+                TuningService::open(
                     tuning,
-                    till.clone(),
+                    accounts.clone(),
                     wallet.clone(),
                     signer.clone(),
                     &public_url,
@@ -114,7 +123,7 @@ impl Builder {
             )),
             None => None,
         };
-        let (mut stalls, mut offers, mut servers) =
+        let (mut services, mut offers, mut servers) =
             (BTreeMap::new(), Vec::new(), Servers::new(&config.limits)?);
         for service in &config.services {
             let mut models = config.fine_tuning.iter().flat_map(|tuning| &tuning.models);
@@ -124,51 +133,51 @@ impl Builder {
                 engines.spawn(supervisor.supervise(stop.clone()));
             }
             let offer = offers.push_mut(service.offer(&public_url, verifiability)).clone();
-            stalls.insert(
+            services.insert(
                 offer.name.clone(),
-                Arc::new(Stall { offer, service_type: service.service_type, engine }),
+                Arc::new(ServiceOnSale { offer, service_type: service.service_type, engine }),
             );
         }
         for upstream in servers.known.into_values() {
             background.spawn(async move { upstream.keep_checking().await });
         }
-        let tuning = workshop.as_ref().map(|workshop| &workshop.offer);
+        let tuning = tuning_service.as_ref().map(|tuning_service| &tuning_service.offer);
         listing::publish(
-            &till,
+            &accounts,
             &*wallet,
             &Wanted { signer: signer.address(), offers: &offers, tuning },
         )
         .await?;
 
-        let (watch, follower) = Watch::start(&till, config.chain).await?;
-        till.book.lease(&till.name, &till.name).await?;
-        let gate = Gate::new(till, watch, signer.address(), &config);
-        gate.release_abandoned().await?;
+        let (watch, follower) = Watch::start(&accounts, config.chain).await?;
+        accounts.book.lease(&accounts.name, &accounts.name).await?;
+        let admission = Admission::new(accounts, watch, signer.address(), &config);
+        admission.release_abandoned().await?;
         let (limits, retention) = (config.limits, config.retention_days.get());
-        if let Some(workshop) = workshop.clone() {
-            background.spawn(workshop.clone().keep_working(gate.watch.poll()));
-            background.spawn(async move { workshop.keep_tidy(retention).await });
+        if let Some(tuning_service) = tuning_service.clone() {
+            background.spawn(tuning_service.clone().keep_working(admission.watch.poll()));
+            background.spawn(async move { tuning_service.keep_tidy(retention).await });
         }
-        let shop = Arc::new(Shop {
-            workshop,
+        let gateway = Arc::new(Gateway {
+            tuning_service,
             agent,
-            gate,
+            admission,
             signer,
-            stalls,
+            services,
             limits,
-            sales: TaskTracker::new(),
+            running: TaskTracker::new(),
             closing: CancellationToken::new(),
         });
 
-        let chores = shop.clone();
+        let chores = gateway.clone();
         background.spawn(async move {
-            let Gate { till, watch, .. } = &chores.gate;
+            let Admission { accounts, watch, .. } = &chores.admission;
             tokio::join!(
-                watch.follow(till, follower),
-                watch::keep_rereading(till, watch),
-                till.keep_claiming(&*wallet, watch),
-                upkeep::keep_alive(&chores.gate),
-                upkeep::keep_tidy(till, retention),
+                watch.follow(accounts, follower),
+                watch::keep_rereading(accounts, watch),
+                accounts.keep_claiming(&*wallet, watch),
+                upkeep::keep_alive(&chores.admission),
+                upkeep::keep_tidy(accounts, retention),
             );
         });
 
@@ -176,28 +185,28 @@ impl Builder {
         match metrics_socket {
             Some((socket, _)) => drop(doors.spawn(listener::serve(
                 socket,
-                door::status::metrics().with_state(shop.clone()),
+                door::status::metrics().with_state(gateway.clone()),
                 limits,
                 stop.clone(),
             ))),
             None => routes = routes.merge(door::status::metrics()),
         }
-        let (counter, mut exposed) =
-            (Counter { shop: shop.clone(), public_url: public_url.into() }, Vec::new());
+        let (sales, mut exposed) =
+            (Sales { gateway: gateway.clone(), public_url: public_url.into() }, Vec::new());
         for door in more_doors {
-            let opened = door.open(counter.clone(), stop.clone()).await?;
+            let opened = door.open(sales.clone(), stop.clone()).await?;
             routes = routes.merge(opened.routes.with_state(()));
             exposed.extend(opened.headers);
             doors.spawn(opened.work);
         }
         doors.spawn(listener::serve(
             socket,
-            door::http::router(shop.clone(), routes, exposed),
+            door::http::router(gateway.clone(), routes, exposed),
             limits,
             stop.clone(),
         ));
         Ok(Provider {
-            shop,
+            gateway,
             address,
             offers,
             drain: seconds(config.drain_seconds),
@@ -229,6 +238,11 @@ impl Provider {
         }
     }
 
+    #[doc(hidden)]
+    pub fn till(&self) -> &Accounts {
+        self.accounts()
+    }
+
     /// Where the gateway listens.
     pub fn address(&self) -> SocketAddr {
         self.address
@@ -241,27 +255,27 @@ impl Provider {
 
     /// The fine-tuning service, as listed.
     pub fn tuning_offer(&self) -> Option<&tuning::Offer> {
-        self.shop.workshop.as_ref().map(|workshop| &workshop.offer)
+        self.gateway.tuning_service.as_ref().map(|tuning_service| &tuning_service.offer)
     }
 
     /// The provider's money.
-    pub fn till(&self) -> &Till {
-        &self.shop.gate.till
+    pub fn accounts(&self) -> &Accounts {
+        &self.gateway.admission.accounts
     }
 
     /// Waits until the gateway has seen all that is on chain now. False when it cannot read it.
     pub async fn catch_up(&self) -> bool {
-        self.shop.gate.watch.news().await
+        self.gateway.admission.watch.refresh().await
     }
 
     /// Takes no more requests, and lets the running ones end and be paid. Those that take too
     /// long fail, and cost nothing. The services stay listed.
     pub async fn stop(mut self) {
-        let (sales, till) = (&self.shop.sales, &self.shop.gate.till);
+        let (sales, accounts) = (&self.gateway.running, &self.gateway.admission.accounts);
         sales.close();
         tracing::info!(requests = sales.len(), "draining");
         timeout(self.drain, sales.wait()).await.ok();
-        self.shop.closing.cancel();
+        self.gateway.closing.cancel();
         timeout(LAST_WRITES, sales.wait()).await.ok();
         sleep(LAST_PAYMENTS).await;
         self.stop.cancel();
@@ -269,8 +283,8 @@ impl Provider {
         self.background.shutdown().await;
         self.engines.join_all().await;
         let leave = async {
-            till.book.end_leases(&till.name).await.ok();
-            till.book.close().await;
+            accounts.book.end_leases(&accounts.name).await.ok();
+            accounts.book.close().await;
         };
         timeout(LAST_WRITES, leave).await.ok();
     }

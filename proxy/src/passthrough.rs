@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{Extension, body::Bytes, extract::State, http::HeaderMap, response::Response};
 use indexmap::IndexMap;
-use infertab_broker::{Route, routing::Wish};
+use infertab_broker::{Route, routing::RoutedRequest};
 use infertab_protocol::{
     Assembly, Usage,
     sse::{DONE, Event},
@@ -27,12 +27,12 @@ pub(crate) async fn buy(
     sent: HeaderMap,
     RequestBody(body): RequestBody,
 ) -> Result<Response, Refusal> {
-    let mut routed = Wish::new(route, body.clone(), key.as_deref())?;
+    let mut routed = RoutedRequest::new(route, body.clone(), key.as_deref())?;
     let asked = routed.request().model.as_deref().unwrap_or_default();
     let (model, stream) =
         (shared.options.aliases.resolve(asked).to_owned(), routed.request().stream);
     if model != asked {
-        routed = Wish::new(route, renamed(&body, &model), key.as_deref())?;
+        routed = RoutedRequest::new(route, renamed(&body, &model), key.as_deref())?;
     }
     let reply =
         Verbatim { route, stream, model, id: None, gathered: Assembly::default(), whole: None };

@@ -10,7 +10,7 @@ use axum::{
 use futures::{Stream, StreamExt, stream::BoxStream};
 use infertab_broker::{
     journal::Bill,
-    routing::{Billing, Delivery, Listing, Routed, Wish},
+    routing::{Billing, Delivery, Listing, Routed, RoutedRequest},
 };
 use infertab_protocol::Usage;
 use tokio::time::{Instant, timeout_at};
@@ -53,7 +53,10 @@ enum Progress {
 }
 
 /// The last item is `Billed` or an error. Dropping the stream cancels the request.
-fn purchase(shared: Arc<Shared>, request: Wish) -> impl Stream<Item = Result<Progress, Refusal>> {
+fn purchase(
+    shared: Arc<Shared>,
+    request: RoutedRequest,
+) -> impl Stream<Item = Result<Progress, Refusal>> {
     async_stream::try_stream! {
         let Shared { router, closing, .. } = &*shared;
         let sent = closing.run_until_cancelled(router.send_parsed(&request)).await;
@@ -187,7 +190,7 @@ fn patience(sent: &HeaderMap) -> Duration {
 pub(crate) async fn relay(
     shared: Arc<Shared>,
     sent: &HeaderMap,
-    request: Wish,
+    request: RoutedRequest,
     mut reply: impl Reply,
 ) -> Result<Response, Refusal> {
     let (wait, kind, opening) = match reply.is_stream() {

@@ -1,6 +1,7 @@
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::serve::ListenerExt;
+use infertab_bindings::platform::boxed;
 use infertab_broker::{routing::Router, store::StoreError};
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -80,17 +81,29 @@ impl Proxy {
     /// Serves until `stop`. Requests then get half a minute to end, after which they are cancelled
     /// and paid for as far as they got.
     pub async fn serve(self, stop: impl Future<Output = ()>) {
+        let stopping = CancellationToken::new();
+        let stop = async {
+            stop.await;
+            stopping.cancel();
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = self.serve_until(stopping.clone()) => {}
+            () = stop => {}
+        }
+    }
+
+    #[boxed]
+    async fn serve_until(self, stopping: CancellationToken) {
         let Self { listener, router, access, options, exposed, .. } = self;
         let store = ResponseStore::new(options.store_bytes);
         let (billing, closing) = (TaskTracker::new(), CancellationToken::new());
         let shared = Arc::new(Shared { router, access, options, store, exposed, billing, closing });
-        let stopping = CancellationToken::new();
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let server = axum::serve(listener, routes::all(shared.clone()))
             .with_graceful_shutdown(stopping.clone().cancelled_owned());
         let deadline = async {
-            stop.await;
-            stopping.cancel();
+            stopping.cancelled().await;
             tokio::time::sleep(DRAIN).await;
         };
         tokio::select! {

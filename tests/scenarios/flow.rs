@@ -187,7 +187,7 @@ async fn eight_endless_answers_through_the_proxy_stop_at_the_daily_limit() {
             &response.text[response.text.len() - 300..]
         );
     }
-    let claimed = world.claim().await;
+    let claimed = world.claim_when_paid().await;
     assert!(coins("0.09") < claimed && claimed <= coins("0.1"), "{claimed}");
     assert_eq!(cli.json(&["usage"]).await["totals"]["eip155:31337"], json!(claimed));
 }
@@ -279,7 +279,7 @@ async fn an_extension_that_reaches_another_replica_counts() {
     let heard =
         hear(&world, &world.customer(1).await, &speech(json!({"want": 4000}))).await.unwrap();
     assert_eq!(heard.receipt.usage.output_tokens, 4000);
-    let status = replicas[0].till().status().await.unwrap();
+    let status = replicas[0].accounts().status().await.unwrap();
     assert_eq!(
         (status.billed, status.owed, status.reserved),
         (heard.receipt.fee, Amount::ZERO, Amount::ZERO)

@@ -116,7 +116,7 @@ async fn a_hundred_requests_at_once_through_two_proxies_never_pass_the_daily_lim
 
     // 0.002 pays for 76, and the last must leave room for the most that it could cost.
     assert!((20..=76).contains(&count), "{count}");
-    assert_eq!(world.claim().await, FEE * count);
+    assert_eq!(world.claim_when_paid().await, FEE * count);
     assert!(on_grants(&cli, "signed").await <= coins("0.002"));
     assert_eq!(cli.json(&["ledger", "show"]).await["available"], json!(coins("0.998")));
 
@@ -146,7 +146,7 @@ async fn a_hundred_requests_at_once_never_pass_their_keys_budgets() {
     let (a, b) =
         (served(&a, "the budget of the key `a`"), served(&b, "the daily limit of the key `b`"));
     assert!(b > 5 && a > b && FEE * a <= coins("0.001") && FEE * b <= coins("0.0008"), "{a} {b}");
-    assert_eq!(world.claim().await, FEE * (a + b));
+    assert_eq!(world.claim_when_paid().await, FEE * (a + b));
     let by_key = cli.json(&["usage", "--by", "key"]).await;
     assert_eq!(
         (&by_key["rows"][0]["requests"], &by_key["rows"][1]["fee"]),

@@ -50,7 +50,7 @@ async fn tool_calls_and_errors_reach_the_openai_packages_and_curl() {
         stream.contains(r#""name":"search""#) && stream.ends_with("data: [DONE]\n\n"),
         "{stream}"
     );
-    assert_eq!(world.claim().await, micro(450) * 5 + FEE * 2);
+    assert_eq!(world.claim_when_paid().await, micro(450) * 5 + FEE * 2);
 }
 
 /// The dev model's tokenizer, as `--tokenizer` takes it.

@@ -53,7 +53,7 @@ async fn they_give_one_credit_between_them() {
     let headers = join_all((0..60).map(|_| world.header(&user))).await;
     let responses = join_all(headers.iter().map(|header| world.send(header, "slow"))).await;
     assert!(responses.iter().any(|response| response.status == 402));
-    let owed = replicas[0].till().status().await.unwrap().owed;
+    let owed = replicas[0].accounts().status().await.unwrap().owed;
     assert!(coins("0.0005") < owed && owed <= coins("0.001"), "{owed}");
 }
 
@@ -71,7 +71,7 @@ async fn only_one_claims_at_a_time_and_the_other_carries_on() {
         world.anvil.call("evm_setAutomine", json!([true])).await;
     };
     let (one, other, ()) =
-        tokio::join!(first.till().claim(&wallet), second.till().claim(&wallet), miner);
+        tokio::join!(first.accounts().claim(&wallet), second.accounts().claim(&wallet), miner);
     let mut reports =
         [one.unwrap(), other.unwrap()].map(|report| (report.claimed, report.transactions.len()));
     reports.sort();
@@ -123,7 +123,7 @@ async fn nothing_is_served_while_the_database_is_down_and_nothing_is_lost() {
     assert_eq!(world.send(&used, "hi").await.refusal(), (409, HeaderUsed));
     world.buy(&user).await;
     assert_eq!(
-        replicas[1].till().claim(&SignerWallet(key(PROVIDER))).await.unwrap().claimed,
+        replicas[1].accounts().claim(&SignerWallet(key(PROVIDER))).await.unwrap().claimed,
         FEE * 2
     );
 }

@@ -174,7 +174,7 @@ async fn a_kill_during_500_requests_fails_only_the_streams_under_way() {
     }
     assert!(served[0] >= 150 && served[1] > 0 && served[0] + served[1] >= 500 - 16, "{served:?}");
     assert_eq!(dear.front.billing_headers().len(), 0);
-    assert_eq!(middling.claim(&world.chain).await, FEE * 2 * served[1]);
+    assert_eq!(middling.claim_when_paid(&world.chain).await, FEE * 2 * served[1]);
     let accepted = cli.json(&["ledger", "grants"]).await;
     let accepted = accepted
         .as_array()

@@ -41,7 +41,10 @@ async fn every_way_of_paying_is_reported_and_adds_up_to_what_is_claimed() {
     assert_eq!(cli.json(&["usage", "--until", "2020-01-01"]).await["rows"], json!([]));
     cli.run(&["usage", "--since", "01/02/2026"]).await.fails_with("YEAR-MONTH-DAY");
 
-    assert_eq!((world.claim().await, rival.claim(&world.chain).await), (FEE * 3, FEE * 2));
+    assert_eq!(
+        (world.claim_when_paid().await, rival.claim_when_paid(&world.chain).await),
+        (FEE * 3, FEE * 2)
+    );
     let lines = cli.without("INFERTAB_PRIVATE_KEY").json(&["usage", "reconcile"]).await;
     let line = lines
         .as_array()

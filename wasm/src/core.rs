@@ -39,7 +39,7 @@ struct Settings {
     lost_responses: Option<String>,
     per_job: Option<String>,
     #[cfg(feature = "full")]
-    attestation: Option<crate::tuning::PolicyText>,
+    attestation: Option<crate::policy::PolicyText>,
 }
 
 /// Boxing here keeps one copy of the promise machinery in the binary, not one for each call.

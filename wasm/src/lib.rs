@@ -7,6 +7,8 @@
 mod core;
 mod failure;
 mod host;
+#[cfg(feature = "full")]
+mod policy;
 mod send;
 mod store;
 #[cfg(feature = "full")]

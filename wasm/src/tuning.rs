@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use infertab_broker::{
     Broker, ChainError, Error, FineTuning, Revert, TuningError,
-    attestation::Policy,
     tuning::{Content, JobId, Parameters, Price, Seller},
 };
 use infertab_protocol::{
@@ -19,15 +18,8 @@ use wasm_bindgen::prelude::*;
 use crate::{
     core::{Core, promise},
     failure::Failure,
+    policy::PolicyText,
 };
-
-#[derive(Default, Deserialize)]
-#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
-pub(crate) struct PolicyText {
-    measurements: Vec<String>,
-    allow_tcb: Vec<String>,
-    root: Option<Vec<u8>>,
-}
 
 #[derive(Deserialize)]
 struct Target {
@@ -89,26 +81,6 @@ impl From<TuningError> for Failure {
 
 fn invalid(reason: impl ToString) -> Failure {
     Failure::new("invalid_request", reason)
-}
-
-impl PolicyText {
-    pub(crate) fn parse(self) -> Result<Policy, Failure> {
-        let mut policy = Policy::default();
-        policy.measurements = self
-            .measurements
-            .iter()
-            .map(|text| text.parse())
-            .collect::<Result<_, _>>()
-            .map_err(invalid)?;
-        policy.allowed_tcb = self
-            .allow_tcb
-            .iter()
-            .map(|text| text.parse())
-            .collect::<Result<_, _>>()
-            .map_err(invalid)?;
-        policy.root = self.root;
-        Ok(policy)
-    }
 }
 
 #[wasm_bindgen]

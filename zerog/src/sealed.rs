@@ -51,8 +51,7 @@ pub(crate) fn decrypt(
         .read_exact(&mut signature)
         .and_then(|()| source.read_exact(&mut iv[4..]))
         .map_err(|_| damaged())?;
-    let (mut counter, mut tags, mut chunk) =
-        (u128::from_be_bytes(iv), Keccak256::new(), Vec::new());
+    let (mut sales, mut tags, mut chunk) = (u128::from_be_bytes(iv), Keccak256::new(), Vec::new());
     while (&mut source)
         .take(CHUNK + TAG as u64)
         .read_to_end(&mut chunk)
@@ -60,10 +59,10 @@ pub(crate) fn decrypt(
         > 0
     {
         tags.update(chunk.last_chunk::<TAG>().ok_or_else(damaged)?);
-        let [_, _, _, _, nonce @ ..] = counter.to_be_bytes();
+        let [_, _, _, _, nonce @ ..] = sales.to_be_bytes();
         cipher.decrypt_in_place(&nonce.into(), &[], &mut chunk).map_err(|_| damaged())?;
         plain.write_all(&chunk).map_err(Error::file(to))?;
-        counter += 1;
+        sales += 1;
         chunk.clear();
     }
     // Only this shows that no chunk is missing from the end.

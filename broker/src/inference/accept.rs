@@ -1,8 +1,9 @@
 //! Checking a receipt, and raising the total that pays for it.
 
+use infertab_bindings::platform::boxed;
 use infertab_protocol::{Address, Amount, Answer, ChatId, Receipt, SignedReceipt};
 
-use super::{Errand, Inference, Reason, delivery::Due};
+use super::{Inference, Reason, SendOptions, delivery::Due};
 use crate::{
     Error, Invalid,
     tab::Tab,
@@ -12,14 +13,19 @@ use crate::{
 
 impl Inference {
     /// Checks a receipt and, if it holds, stores the total that pays for it.
-    pub(crate) async fn accept(
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
+    pub(crate) async fn accept<'a>(
         &self,
         provider: Address,
         id: ChatId,
         receipt: Option<SignedReceipt>,
-        evidence: Evidence<'_>,
-        errand: &Errand,
-    ) -> Result<(Receipt, Due), Error> {
+        evidence: Evidence<'a>,
+        send_options: &SendOptions,
+    ) -> Result<(Receipt, Due), Error>
+    where
+        'a: 'async_recursion,
+    {
         // The dearest step, so it comes before the tab is locked.
         let signer = receipt.as_ref().and_then(|signed| signed.signer(self.0.chain.domain()));
         let (mut entry, now) = (self.0.tab(provider).await?, self.0.clock.now());
@@ -58,7 +64,7 @@ impl Inference {
         // The service's default limit has risen since the request was priced.
         if ticket.state != State::Paid
             && ticket.most_output.is_some_and(|most| output > most)
-            && let Err(error) = self.room_for(fee, errand).await
+            && let Err(error) = self.room_for(fee, send_options).await
         {
             tab.unexplained += ticket.cost * ticket.is_unresolved().into();
             tab.close(id, State::Unpaid);
@@ -71,15 +77,15 @@ impl Inference {
             let (needed, budget) = (tab.written_off + due, self.0.budget.lost_responses);
             return Err(Error::OverBudget { provider, needed, budget });
         }
-        if let (Evidence::Lost, Some(witness)) = (&evidence, &errand.witness) {
-            witness.reopen(id, due).await?;
+        if let (Evidence::Lost, Some(log)) = (&evidence, &send_options.log) {
+            log.reopen(id, due).await?;
         }
         let device = self.device(tab, provider, due).await?;
         let (total, signer) = (tab.total_with(id, due, now), signer.unwrap_or_default());
         let reason = Reason::Receipt { id, receipt: signed, signer, due };
         let voucher =
             device.signing(self, tab, &ticket.service, &signed.message.model, total, reason);
-        errand.tell(voucher, &mut *entry).await?;
+        send_options.tell(voucher, &mut *entry).await?;
         let tab = entry.tab();
         if is_loss {
             tab.note_lost(due, now);
@@ -100,11 +106,15 @@ impl Inference {
     }
 
     /// Makes room in the budgets for one request to cost `cost` in all.
-    pub(super) async fn room_for(&self, cost: Amount, errand: &Errand) -> Result<(), Error> {
+    pub(super) async fn room_for(
+        &self,
+        cost: Amount,
+        send_options: &SendOptions,
+    ) -> Result<(), Error> {
         let limit = self.0.budget.per_request;
-        match &errand.witness {
+        match &send_options.log {
             _ if cost > limit => Err(Error::RequestTooDear { cost, limit }),
-            Some(witness) => witness.grow(cost).await,
+            Some(log) => log.grow(cost).await,
             None => Ok(()),
         }
     }

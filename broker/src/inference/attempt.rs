@@ -3,7 +3,7 @@
 use infertab_protocol::{Address, Answer, ChatId, Fault, FaultCode, Receipt, SignedReceipt};
 use tokio::sync::oneshot;
 
-use super::{Errand, Inference, delivery::Due, recovery::Running};
+use super::{Inference, SendOptions, delivery::Due, in_flight::Running};
 use crate::{Error, background::spawn, endpoint::Endpoint, ticket::State, verify::Evidence};
 
 /// An error that the gateway did not write says nothing about what became of the request.
@@ -18,7 +18,7 @@ pub(super) struct Sent {
     pub(super) provider: Address,
     pub(super) id: ChatId,
     pub(super) endpoint: Endpoint,
-    pub(super) errand: Errand,
+    pub(super) send_options: SendOptions,
 }
 
 /// If it is dropped unfinished, a background task finds out what it cost and pays that, so that its
@@ -64,8 +64,8 @@ impl Attempt {
         receipt: Option<SignedReceipt>,
         evidence: Evidence<'_>,
     ) -> Result<(Receipt, Due, Option<oneshot::Sender<Receipt>>), Error> {
-        let Sent { inference, provider, id, errand, .. } = &self.sent;
-        let accepted = inference.accept(*provider, *id, receipt, evidence, errand).await;
+        let Sent { inference, provider, id, send_options, .. } = &self.sent;
+        let accepted = inference.accept(*provider, *id, receipt, evidence, send_options).await;
         let report = self.open.take().map(|(report, _)| report);
         accepted.map(|(receipt, due)| (receipt, due, report))
     }
@@ -100,14 +100,14 @@ impl Sent {
 
     async fn follow_up(self, report: oneshot::Sender<Receipt>) {
         // The caller gets another provider's answer. This one is paid only if it is used again.
-        if self.errand.has_fallback {
+        if self.send_options.has_fallback {
             return;
         }
-        if let Some(witness) = &self.errand.witness {
-            witness.lost();
+        if let Some(log) = &self.send_options.log {
+            log.lost();
         }
         let recovered =
-            self.inference.recover_one(self.provider, self.id, &self.errand, true).await;
+            self.inference.recover_one(self.provider, self.id, &self.send_options, true).await;
         if let Ok((_, Some(receipt))) = recovered {
             report.send(receipt).ok();
         }
@@ -118,10 +118,10 @@ impl Drop for Attempt {
     fn drop(&mut self) {
         let Some((report, running)) = self.open.take() else { return };
         let mut sent = self.sent.clone();
-        let replaced = sent.errand.witness.as_ref().is_some_and(|witness| witness.is_replaced());
-        sent.errand.has_fallback &= replaced;
+        let replaced = sent.send_options.log.as_ref().is_some_and(|log| log.is_replaced());
+        sent.send_options.has_fallback &= replaced;
         // A request that another protocol carries runs on.
-        let cancels = !replaced && !sent.errand.carried;
+        let cancels = !replaced && !sent.send_options.carried;
         let seen = if cancels { std::mem::take(&mut self.seen) } else { Answer::default() };
         spawn(async move {
             sent.mark_lost(&seen).await.ok();

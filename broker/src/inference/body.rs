@@ -25,3 +25,13 @@ impl Body {
         *self.hash.get_or_init(|| keccak256(&self.bytes))
     }
 }
+
+/// What the broker knows of a request.
+#[derive(Clone, Copy)]
+pub(crate) enum Prompt<'a> {
+    Text(&'a str),
+    /// The body that the caller will send, though perhaps not in these very bytes.
+    Copy(&'a Body),
+    /// The body that the broker sends.
+    Body(&'a Body),
+}

@@ -5,7 +5,7 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 
 use super::{
-    Body, Errand, HeaderOptions, Headers, Inference, Prompt,
+    Body, HeaderOptions, Headers, Inference, Prompt, SendOptions,
     attempt::{Attempt, Sent},
     remedies::Remedies,
 };
@@ -27,14 +27,16 @@ impl Carried {
         service: &str,
         route: Route,
         body: &[u8],
-        errand: Errand,
+        send_options: SendOptions,
     ) -> Result<Self, Error> {
         let body = Body::parse(route, body)?;
-        let (prompt, errand) = (Prompt::Body(&body), Errand { carried: true, ..errand });
-        let issued =
-            inference.issue(provider, service, prompt, HeaderOptions::default(), &errand).await?;
+        let (prompt, send_options) =
+            (Prompt::Body(&body), SendOptions { carried: true, ..send_options });
+        let issued = inference
+            .issue(provider, service, prompt, HeaderOptions::default(), &send_options)
+            .await?;
         let (inference, id) = (inference.clone(), issued.headers.chat_id());
-        let sent = Sent { inference, provider, id, endpoint: issued.endpoint, errand };
+        let sent = Sent { inference, provider, id, endpoint: issued.endpoint, send_options };
         Ok(Self { attempt: Attempt::new(sent, oneshot::channel().0), headers: issued.headers })
     }
 
@@ -63,8 +65,8 @@ impl Carried {
     /// that, so that a new request may pass.
     pub async fn refuse(mut self, fault: &Fault) -> Result<bool, Error> {
         self.attempt.close().await?;
-        let Sent { inference, provider, errand, .. } = &self.attempt.sent;
-        Remedies::new(inference, *provider, errand).apply(fault).await
+        let Sent { inference, provider, send_options, .. } = &self.attempt.sent;
+        Remedies::new(inference, *provider, send_options).apply(fault).await
     }
 
     /// Ends a request that broke off. It is paid for if the provider shows a receipt.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use infertab_bindings::platform::sleep;
+use infertab_bindings::platform::{boxed, sleep};
 use infertab_protocol::{
     Address, Answer, FaultCode, RECEIPT_HEADER, Receipt, Route, SignedReceipt, flow::FLOW_HEADER,
     keccak256,
@@ -12,9 +12,9 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 
 use super::{
-    Body, Errand, Events, HeaderOptions, Inference, Settlement,
+    Body, Events, HeaderOptions, Inference, Prompt, SendOptions, Settlement,
     attempt::{Attempt, Sent, is_free},
-    headers::{Issued, Prompt},
+    headers::Issued,
     remedies::Remedies,
 };
 use crate::{Error, verify::Evidence};
@@ -60,24 +60,26 @@ impl Inference {
         route: Route,
         body: &[u8],
     ) -> Result<Reply, Error> {
-        self.run(provider, service, &Body::parse(route, body)?, self.0.errand()).await
+        self.run(provider, service, &Body::parse(route, body)?, self.0.send_options()).await
     }
 
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub(crate) async fn run(
         &self,
         provider: Address,
         service: &str,
         body: &Body,
-        errand: Errand,
+        send_options: SendOptions,
     ) -> Result<Reply, Error> {
-        let (mut remedies, mut number) = (Remedies::new(self, provider, &errand), 1);
+        let (mut remedies, mut number) = (Remedies::new(self, provider, &send_options), 1);
         loop {
             let options = HeaderOptions { prepay: remedies.prepay, ..HeaderOptions::default() };
-            let issued = self.issue(provider, service, Prompt::Body(body), options, &errand);
+            let issued = self.issue(provider, service, Prompt::Body(body), options, &send_options);
             let error = match issued.await {
                 Ok(issued) => {
                     (remedies.ceiling, remedies.unsigned) = (issued.ceiling, issued.unsigned);
-                    match self.exchange(provider, issued, body, &errand).await {
+                    match self.exchange(provider, issued, body, &send_options).await {
                         Ok(reply) => return Ok(reply),
                         Err(Failure::Final(error)) => return Err(error),
                         Err(Failure::Free(error)) => error,
@@ -97,7 +99,7 @@ impl Inference {
                 Error::Refused(fault) => matches!(fault.status, 429 | 500..),
                 _ => true,
             };
-            if !may_pass || errand.has_fallback || number == ATTEMPTS {
+            if !may_pass || send_options.has_fallback || number == ATTEMPTS {
                 return Err(remedies.explain(error).await);
             }
             // The provider may have moved.
@@ -113,11 +115,11 @@ impl Inference {
         provider: Address,
         Issued { headers, endpoint, flow, .. }: Issued,
         body: &Body,
-        errand: &Errand,
+        send_options: &SendOptions,
     ) -> Result<Reply, Failure> {
         let (report, settlement) = oneshot::channel();
-        let (inference, id, errand) = (self.clone(), headers.chat_id(), errand.clone());
-        let sent = Sent { inference, provider, id, endpoint: endpoint.clone(), errand };
+        let (inference, id, send_options) = (self.clone(), headers.chat_id(), send_options.clone());
+        let sent = Sent { inference, provider, id, endpoint: endpoint.clone(), send_options };
         let mut attempt = Attempt::new(sent, report);
 
         let flow = flow.map(|flow| flow.encode());
@@ -178,7 +180,7 @@ async fn receive(
         }
     } else {
         let receipt = header(RECEIPT_HEADER).and_then(|text| SignedReceipt::decode(text).ok());
-        match attempt.sent.endpoint.read(response, attempt.sent.errand.most_bytes).await {
+        match attempt.sent.endpoint.read(response, attempt.sent.send_options.most_bytes).await {
             Ok(body) => (body, receipt),
             Err(error) => return attempt.lose().await.and(Err(error)).map_err(Failure::Final),
         }

@@ -7,8 +7,12 @@ use infertab_protocol::{
     flow::{Cut, Extension, WINDOW},
 };
 
-use super::{Reason, attempt::Sent, headers::LONGEST_ANSWER, remedies::Remedies};
-use crate::{Error, background::spawn, ticket::State};
+use super::{Reason, attempt::Sent, remedies::Remedies};
+use crate::{
+    Error,
+    background::spawn,
+    ticket::{LONGEST_ANSWER, State},
+};
 
 const SMALLEST_STEP: u64 = 16;
 
@@ -76,8 +80,8 @@ impl Sent {
             _ if error.code() == "over_budget" => Cut::OverBudget,
             _ => Cut::InsufficientBalance,
         };
-        if let Some(witness) = &self.errand.witness {
-            witness.cut(error);
+        if let Some(log) = &self.send_options.log {
+            log.cut(error);
         }
         Some(cut)
     }
@@ -103,8 +107,8 @@ impl Sent {
 
     async fn extend_to(&self, output: u64, cost: Amount) -> Result<(), Error> {
         let Self { inference, provider, id, .. } = self;
-        inference.room_for(cost, &self.errand).await?;
-        let mut remedies = Remedies::new(inference, *provider, &self.errand);
+        inference.room_for(cost, &self.send_options).await?;
+        let mut remedies = Remedies::new(inference, *provider, &self.send_options);
         loop {
             let Some((extension, ceiling)) = self.allow(output, remedies.prepay).await? else {
                 return Ok(());
@@ -121,7 +125,7 @@ impl Sent {
 
     /// Signs for `output` tokens in all, unless the request has ended. Returns the tab's ceiling too.
     async fn allow(&self, output: u64, prepay: bool) -> Result<Option<(Extension, Amount)>, Error> {
-        let Self { inference, provider, id, errand, .. } = self;
+        let Self { inference, provider, id, send_options, .. } = self;
         let (mut entry, now) = (inference.0.tab(*provider).await?, inference.0.clock.now());
         // A store in memory would keep a change that is not saved.
         let tab = &mut entry.tab().clone();
@@ -139,12 +143,12 @@ impl Sent {
 
         let room = tab.needs(now, None).exposure;
         inference.within_budget(*provider, tab.retired + tab.accepted + room)?;
-        inference.fund(tab, *provider, room, errand.most_top_up).await?;
+        inference.fund(tab, *provider, room, send_options.most_top_up).await?;
         let device = inference.device(tab, *provider, room).await?;
         let total = tab.raised(now, None);
         let voucher =
             device.signing(inference, tab, &service, &model, total, Reason::Extension(*id));
-        errand.tell(voucher, &mut *entry).await?;
+        send_options.tell(voucher, &mut *entry).await?;
         tab.total = total;
         let payment = inference.sign(&device, total, Extension::terms(*id, output, None));
         entry.tab().clone_from(tab);

@@ -1,24 +1,23 @@
+use infertab_bindings::platform::boxed;
 use infertab_protocol::{
     Address, Amount, B256, BILLING_HEADER, BillingHeader, Bounds, ChatId, Offer, Request, Route,
     Terms, flow::Flow, tuning::ADAPTER_PREFIX,
 };
 
 use super::{
-    Body, Errand, Inference, Reason,
+    Body, Inference, Prompt, Reason, SendOptions,
     recovery::{ASK_EVERY, Inquiry},
 };
 use crate::{
     Error,
-    broker::random,
     endpoint::Endpoint,
+    shared::random,
     tab::Tab,
-    ticket::{State, Ticket},
+    ticket::{LONGEST_ANSWER, State, Ticket},
 };
 
 /// How long a header can wait before it is sent, in seconds.
 pub(super) const HEADER_LIFETIME: u64 = 600;
-/// How long past its deadline a request that the broker sent may still be running.
-pub(super) const LONGEST_ANSWER: u64 = 1800;
 /// The input tokens allowed for fields that an HTTP client adds to a body, such as `stream`.
 pub(super) const ADDED_BY_CLIENTS: u64 = 256;
 
@@ -50,16 +49,6 @@ pub struct HeaderOptions {
     /// Signs for the request's whole cost ahead. Use it for more requests at once than the
     /// provider's credit covers.
     pub prepay: bool,
-}
-
-/// What the broker knows of a request.
-#[derive(Clone, Copy)]
-pub(crate) enum Prompt<'a> {
-    Text(&'a str),
-    /// The body that the caller will send, though perhaps not in these very bytes.
-    Copy(&'a Body),
-    /// The body that the broker sends.
-    Body(&'a Body),
 }
 
 impl Prompt<'_> {
@@ -141,8 +130,11 @@ impl Inference {
         content: &str,
         options: HeaderOptions,
     ) -> Result<Headers, Error> {
-        let errand = self.0.errand();
-        Ok(self.issue(provider, service, Prompt::Text(content), options, &errand).await?.headers)
+        let send_options = self.0.send_options();
+        Ok(self
+            .issue(provider, service, Prompt::Text(content), options, &send_options)
+            .await?
+            .headers)
     }
 
     /// Headers for the request with this JSON body, which can hold pictures and tools. The client
@@ -155,8 +147,11 @@ impl Inference {
         body: &[u8],
         options: HeaderOptions,
     ) -> Result<Headers, Error> {
-        let (body, errand) = (Body::parse(route, body)?, self.0.errand());
-        Ok(self.issue(provider, service, Prompt::Copy(&body), options, &errand).await?.headers)
+        let (body, send_options) = (Body::parse(route, body)?, self.0.send_options());
+        Ok(self
+            .issue(provider, service, Prompt::Copy(&body), options, &send_options)
+            .await?
+            .headers)
     }
 
     /// What the requests in flight and this one need above the accepted fees, if the budget has it.
@@ -169,24 +164,30 @@ impl Inference {
         self.within_budget(provider, tab.retired + tab.accepted + room).map(|()| room)
     }
 
-    pub(crate) async fn issue(
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
+    pub(crate) async fn issue<'a>(
         &self,
         provider: Address,
         service: &str,
-        prompt: Prompt<'_>,
+        prompt: Prompt<'a>,
         options: HeaderOptions,
-        errand: &Errand,
-    ) -> Result<Issued, Error> {
+        send_options: &SendOptions,
+    ) -> Result<Issued, Error>
+    where
+        'a: 'async_recursion,
+    {
         // A long body takes a while to hash, so that comes before the tab is locked.
         let body = if let Prompt::Body(body) = prompt { body.hash() } else { B256::ZERO };
         let mut entry = self.0.tab(provider).await?;
-        if !errand.carried && !self.in_doubt(entry.tab(), Inquiry::Due).is_empty() {
+        if !send_options.carried && !self.in_doubt(entry.tab(), Inquiry::Due).is_empty() {
             drop(entry);
-            self.recover(provider, Inquiry::Due, errand).await?;
+            self.recover(provider, Inquiry::Due, send_options).await?;
             entry = self.0.tab(provider).await?;
         }
         let tab = entry.tab();
-        let relisted = |offer: &Offer| errand.listed.as_deref().is_some_and(|seen| seen != offer);
+        let relisted =
+            |offer: &Offer| send_options.listed.as_deref().is_some_and(|seen| seen != offer);
         if tab.services.get(service).is_some_and(|known| relisted(&known.offer)) {
             tab.mark_stale();
         }
@@ -194,19 +195,19 @@ impl Inference {
         if relisted(&offer) {
             return Err(Error::Relisted);
         }
-        let endpoint = match errand.carried && self.0.vetting.is_none() {
+        let endpoint = match send_options.carried && self.0.vetting.is_none() {
             true => self.0.unvisited(&offer.url),
             false => self.0.endpoint(&offer.url)?,
         };
         let mut flow = None;
-        if matches!(prompt, Prompt::Body(..)) && !errand.carried {
+        if matches!(prompt, Prompt::Body(..)) && !send_options.carried {
             flow = Flow::of(&self.card(provider, &endpoint).await?);
-            if errand.listed.is_some() {
+            if send_options.listed.is_some() {
                 let context = |flow: Option<Flow>| flow.map(|flow| flow.context);
-                if context(flow) != context(errand.flow) {
+                if context(flow) != context(send_options.flow) {
                     return Err(Error::Relisted);
                 }
-                flow = errand.flow;
+                flow = send_options.flow;
             }
         }
         let mut ticket = prompt.ticket(&offer, flow, options);
@@ -230,7 +231,7 @@ impl Inference {
             };
             self.0.vet(provider, signer, &endpoint).await?;
         }
-        ticket.signer = self.fund(tab, provider, room, errand.most_top_up).await?;
+        ticket.signer = self.fund(tab, provider, room, send_options.most_top_up).await?;
         self.0.vet(provider, ticket.signer, &endpoint).await?;
         let device = self.device(tab, provider, room).await?;
 
@@ -247,7 +248,7 @@ impl Inference {
         let chat_id = header.chat_id();
         let reason = Reason::Request(chat_id, &header);
         let voucher = device.signing(self, tab, service, &ticket.model, total, reason);
-        errand.tell(voucher, &mut *entry).await?;
+        send_options.tell(voucher, &mut *entry).await?;
         let tab = entry.tab();
         tab.total = total;
         ticket.voucher = header.payment.voucher().hash();

@@ -5,39 +5,39 @@ mod cards;
 #[cfg(feature = "routing")]
 mod carried;
 mod delivery;
-mod errand;
 mod exchange;
 mod flow;
 mod grants;
 mod headers;
+mod in_flight;
 mod payment;
 mod recovery;
 mod remedies;
+mod send_options;
 mod setup;
 mod stream;
 
 use std::sync::Arc;
 
-pub(crate) use body::Body;
+pub(crate) use body::{Body, Prompt};
 pub(crate) use cards::Cards;
 #[cfg(feature = "routing")]
 pub use carried::Carried;
 pub(crate) use delivery::Undelivered;
-pub(crate) use errand::{Errand, Reason, Recount, Signing, Witness};
 pub use exchange::Reply;
 pub use grants::GrantSummary;
-pub(crate) use headers::Prompt;
 pub use headers::{HeaderOptions, Headers};
+pub(crate) use in_flight::InFlight;
 use infertab_protocol::{Address, Service};
 pub use payment::Verdict;
-pub(crate) use recovery::InFlight;
+pub(crate) use send_options::{Reason, Recount, SendOptions, Signing, VoucherLog};
 use serde::Serialize;
 pub use stream::{Events, Settlement};
 
 use crate::{
     Error,
     attestation::{Attested, Policy},
-    broker::Shared,
+    shared::Shared,
 };
 
 /// Lists inference services, and pays for their answers.

@@ -101,7 +101,7 @@ impl Inference {
         let total = tab.total + tab.settlement(fee);
         let reason = Reason::Settlement(total - tab.accepted);
         let voucher = device.signing(self, tab, service, &offer.model, total, reason);
-        self.0.errand().tell(voucher, &mut *entry).await?;
+        self.0.send_options().tell(voucher, &mut *entry).await?;
         let tab = entry.tab();
         tab.settle(fee);
         let payment = self.sign(&device, tab.total, B256::ZERO);
@@ -130,7 +130,7 @@ impl Inference {
         drop(entry);
 
         let receipt = endpoint.receipt(id).await?;
-        match self.accept(provider, id, receipt, evidence, &self.0.errand()).await {
+        match self.accept(provider, id, receipt, evidence, &self.0.send_options()).await {
             Ok((receipt, due)) => {
                 endpoint
                     .deliver(&self.payment(&due))

@@ -1,15 +1,14 @@
 //! Finding out what became of requests whose end was never seen, and paying what they cost. Until
 //! that is done, the provider holds them against the next request.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
+use infertab_bindings::platform::boxed;
 use infertab_protocol::{Address, Amount, ChatId, Fault, FaultCode, Payment, Receipt, flow::Cut};
 
-use super::{Errand, Inference, Reason, attempt::Sent, headers::LONGEST_ANSWER};
+use super::{Inference, Reason, SendOptions, attempt::Sent};
 use crate::{
     Error, Invalid,
     tab::Tab,
-    ticket::{State, Ticket},
+    ticket::{LONGEST_ANSWER, State, Ticket},
     verify::Evidence,
 };
 
@@ -43,43 +42,16 @@ pub(super) enum Recovered {
     Paid,
 }
 
-/// The requests that this broker is running, with their providers.
-#[derive(Default)]
-pub(crate) struct InFlight(Mutex<Vec<(Address, ChatId)>>);
-
-pub(super) struct Running(Inference, ChatId);
-
-impl InFlight {
-    fn ids(&self) -> MutexGuard<'_, Vec<(Address, ChatId)>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(super) fn has(&self, provider: Address) -> bool {
-        self.ids().iter().any(|(to, _)| *to == provider)
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        self.0.0.in_flight.ids().retain(|(_, id)| *id != self.1);
-    }
-}
-
 impl Inference {
-    pub(super) fn mark_running(&self, provider: Address, id: ChatId) -> Running {
-        self.0.in_flight.ids().push((provider, id));
-        Running(self.clone(), id)
-    }
-
     pub(super) fn in_doubt(&self, tab: &Tab, inquiry: Inquiry) -> Vec<ChatId> {
-        let (now, running) = (self.0.clock.now(), self.0.in_flight.ids());
+        let (now, running) = (self.0.clock.now(), &self.0.in_flight);
         let wanted = |ticket: &Ticket| match inquiry {
             Inquiry::Due => ticket.is_due(now),
             Inquiry::Lost => ticket.is_due(now) || ticket.is_lost(),
             Inquiry::All => true,
         };
         let open = tab.tickets.iter().filter(|(id, ticket)| {
-            ticket.is_unresolved() && wanted(ticket) && !running.iter().any(|(_, it)| it == *id)
+            ticket.is_unresolved() && wanted(ticket) && !running.includes(**id)
         });
         let most = if matches!(inquiry, Inquiry::Due) { USUALLY_ASKED } else { MOST_ASKED };
         open.take(most).map(|(id, _)| *id).collect()
@@ -89,10 +61,10 @@ impl Inference {
         &self,
         provider: Address,
         inquiry: Inquiry,
-        errand: &Errand,
+        send_options: &SendOptions,
     ) -> Result<Recovered, Error> {
         let ids = self.in_doubt(self.0.tab(provider).await?.tab(), inquiry);
-        self.recover_each(provider, ids, errand).await
+        self.recover_each(provider, ids, send_options).await
     }
 
     /// Asks about those of `ids` that have broken off, or whose turn it is.
@@ -101,22 +73,22 @@ impl Inference {
         &self,
         provider: Address,
         ids: &[ChatId],
-        errand: &Errand,
+        send_options: &SendOptions,
     ) -> Result<(), Error> {
         let mut doubtful = self.in_doubt(self.0.tab(provider).await?.tab(), Inquiry::Lost);
         doubtful.retain(|id| ids.contains(id));
-        self.recover_each(provider, doubtful, errand).await.map(drop)
+        self.recover_each(provider, doubtful, send_options).await.map(drop)
     }
 
     async fn recover_each(
         &self,
         provider: Address,
         ids: Vec<ChatId>,
-        errand: &Errand,
+        send_options: &SendOptions,
     ) -> Result<Recovered, Error> {
         let mut all = Recovered::Nothing;
         for id in ids {
-            let (recovered, _) = self.recover_one(provider, id, errand, false).await?;
+            let (recovered, _) = self.recover_one(provider, id, send_options, false).await?;
             all = all.max(recovered);
             if recovered == Recovered::Unanswered {
                 break;
@@ -126,14 +98,16 @@ impl Inference {
     }
 
     /// It also returns the receipt that it paid. What cannot be found out or paid now is left for later.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub(super) async fn recover_one(
         &self,
         provider: Address,
         id: ChatId,
-        errand: &Errand,
+        send_options: &SendOptions,
         just_lost: bool,
     ) -> Result<(Recovered, Option<Receipt>), Error> {
-        let Some((sent, ticket)) = self.whereabouts(provider, id, errand).await? else {
+        let Some((sent, ticket)) = self.whereabouts(provider, id, send_options).await? else {
             return Ok((Recovered::Nothing, None));
         };
         let is_pending = |found: &Result<_, Error>| {
@@ -152,7 +126,7 @@ impl Inference {
             if found.is_err() && !running { Recovered::Unanswered } else { Recovered::Nothing };
         let mut free = unknown && ticket.state == State::Lost;
         if let Ok(Some(receipt)) = found {
-            match self.accept(provider, id, Some(receipt), Evidence::Lost, errand).await {
+            match self.accept(provider, id, Some(receipt), Evidence::Lost, send_options).await {
                 Ok((receipt, due)) => {
                     sent.endpoint.deliver(&self.payment(&due)).await.ok();
                     return Ok((Recovered::Paid, Some(receipt)));
@@ -178,8 +152,8 @@ impl Inference {
             }
         }
         entry.commit().await?;
-        if let Some(witness) = errand.witness.as_ref().filter(|_| free) {
-            witness.release(id).await?;
+        if let Some(log) = send_options.log.as_ref().filter(|_| free) {
+            log.release(id).await?;
         }
         Ok((recovered, None))
     }
@@ -188,15 +162,15 @@ impl Inference {
         &self,
         provider: Address,
         id: ChatId,
-        errand: &Errand,
+        send_options: &SendOptions,
     ) -> Result<Option<(Sent, Ticket)>, Error> {
         let mut entry = self.0.tab(provider).await?;
         let tab = entry.tab();
         Ok(tab.tickets.get(&id).and_then(|ticket| {
             let known = tab.services.get(&ticket.service)?;
             let endpoint = self.0.endpoint(&known.offer.url).ok()?;
-            let (inference, errand) = (self.clone(), errand.clone());
-            Some((Sent { inference, provider, id, endpoint, errand }, ticket.clone()))
+            let (inference, send_options) = (self.clone(), send_options.clone());
+            Some((Sent { inference, provider, id, endpoint, send_options }, ticket.clone()))
         }))
     }
 
@@ -205,10 +179,10 @@ impl Inference {
         &self,
         provider: Address,
         highest: Option<&Payment>,
-        errand: &Errand,
+        send_options: &SendOptions,
     ) -> Result<bool, Error> {
         let domain = self.0.chain.domain();
-        self.count_as_spent(provider, errand, |tab| {
+        self.count_as_spent(provider, send_options, |tab| {
             let ours = highest.filter(|payment| {
                 let grant = payment.grant.message;
                 tab.grant.is_some_and(|own| own.signed.message == grant)
@@ -232,15 +206,15 @@ impl Inference {
         &self,
         provider: Address,
         needed: Amount,
-        errand: &Errand,
+        send_options: &SendOptions,
     ) -> Result<bool, Error> {
         let (budget, now) = (self.0.budget, self.0.clock.now());
         let (most, mut given_up) =
-            (needed.min(budget.per_request).min(errand.most_top_up), Vec::new());
-        let paid = self.count_as_spent(provider, errand, |tab| {
+            (needed.min(budget.per_request).min(send_options.most_top_up), Vec::new());
+        let paid = self.count_as_spent(provider, send_options, |tab| {
             // Behind another protocol, a gateway may have no URL at which to ask for receipts.
             for (id, ticket) in
-                tab.tickets.iter_mut().filter(|(_, it)| errand.carried && it.is_lost())
+                tab.tickets.iter_mut().filter(|(_, it)| send_options.carried && it.is_lost())
             {
                 ticket.settled = true;
                 tab.unexplained += ticket.cost;
@@ -252,9 +226,9 @@ impl Inference {
             (amount, amount)
         });
         let paid = paid.await?;
-        if let Some(witness) = errand.witness.as_ref().filter(|_| paid) {
+        if let Some(log) = send_options.log.as_ref().filter(|_| paid) {
             for id in given_up {
-                witness.release(id).await?;
+                log.release(id).await?;
             }
         }
         Ok(paid)
@@ -264,7 +238,7 @@ impl Inference {
     async fn count_as_spent(
         &self,
         provider: Address,
-        errand: &Errand,
+        send_options: &SendOptions,
         decide: impl FnOnce(&mut Tab) -> (Amount, Amount),
     ) -> Result<bool, Error> {
         let mut entry = self.0.tab(provider).await?;
@@ -278,7 +252,7 @@ impl Inference {
         let (service, known) = tab.services.first_key_value().ok_or(Invalid::UnknownRequest)?;
         let reason = Reason::Settlement(amount);
         let voucher = device.signing(self, tab, service, &known.offer.model, total, reason);
-        errand.tell(voucher, &mut *entry).await?;
+        send_options.tell(voucher, &mut *entry).await?;
         (tab.total, tab.accepted) = (total, tab.accepted + amount);
         entry.tab().clone_from(tab);
         Ok(entry.commit().await.map(|()| true)?)

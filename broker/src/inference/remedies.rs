@@ -1,10 +1,11 @@
 //! What the broker does by itself when a provider refuses. No remedy can be repeated without end,
 //! and no amount passes the broker's own figure.
 
+use infertab_bindings::platform::boxed;
 use infertab_protocol::{Address, Amount, Fault, FaultCode, Payment};
 
 use super::{
-    Errand, Inference,
+    Inference, SendOptions,
     recovery::{Inquiry, Recovered},
 };
 use crate::{Error, lag::Lag};
@@ -12,7 +13,7 @@ use crate::{Error, lag::Lag};
 pub(super) struct Remedies<'a> {
     inference: &'a Inference,
     provider: Address,
-    errand: &'a Errand,
+    send_options: &'a SendOptions,
     /// Whether to lean on no credit from now on.
     pub(super) prepay: bool,
     /// The tab's ceiling when the refused voucher was signed.
@@ -28,11 +29,15 @@ pub(super) struct Remedies<'a> {
 }
 
 impl<'a> Remedies<'a> {
-    pub(super) fn new(inference: &'a Inference, provider: Address, errand: &'a Errand) -> Self {
+    pub(super) fn new(
+        inference: &'a Inference,
+        provider: Address,
+        send_options: &'a SendOptions,
+    ) -> Self {
         Self {
             inference,
             provider,
-            errand,
+            send_options,
             prepay: false,
             ceiling: Amount::ZERO,
             unsigned: false,
@@ -45,6 +50,8 @@ impl<'a> Remedies<'a> {
     }
 
     /// True when something has changed that makes another try worthwhile.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub(super) async fn apply(&mut self, fault: &Fault) -> Result<bool, Error> {
         use FaultCode::*;
         match (fault.code, fault.needed) {
@@ -85,7 +92,7 @@ impl<'a> Remedies<'a> {
         if entry.tab().ceiling > self.ceiling {
             return Ok(true);
         }
-        let (least, most) = (Amount::from_units(1), self.errand.most_top_up);
+        let (least, most) = (Amount::from_units(1), self.send_options.most_top_up);
         let moved = self.inference.top_up(entry.tab(), self.provider, least, most).await.is_ok();
         entry.commit().await?;
         Ok(moved)
@@ -93,23 +100,23 @@ impl<'a> Remedies<'a> {
 
     /// Goes from what costs least to what is least certain.
     async fn meet_debt(&mut self, fault: &Fault, needed: Amount) -> Result<bool, Error> {
-        let Self { inference, provider, errand, .. } = *self;
+        let Self { inference, provider, send_options, .. } = *self;
         let highest = fault.highest.as_deref().and_then(|text| Payment::decode(text).ok());
-        if inference.catch_up(provider, highest.as_ref(), errand).await?
-            || inference.recover(provider, Inquiry::Lost, errand).await? == Recovered::Paid
+        if inference.catch_up(provider, highest.as_ref(), send_options).await?
+            || inference.recover(provider, Inquiry::Lost, send_options).await? == Recovered::Paid
         {
             return Ok(true);
         }
         // Another device has used the credit, or the gateway gives none just now.
-        if !errand.carried && !std::mem::replace(&mut self.prepay, true) {
+        if !send_options.carried && !std::mem::replace(&mut self.prepay, true) {
             return self.refresh().await.map(|_| true);
         }
-        let recovered = inference.recover(provider, Inquiry::All, errand).await?;
+        let recovered = inference.recover(provider, Inquiry::All, send_options).await?;
         self.in_doubt = recovered == Recovered::Unanswered;
         if recovered == Recovered::Paid || self.wrote_off {
             return Ok(recovered == Recovered::Paid);
         }
-        self.wrote_off = inference.write_off(provider, needed, errand).await?;
+        self.wrote_off = inference.write_off(provider, needed, send_options).await?;
         Ok(self.wrote_off)
     }
 

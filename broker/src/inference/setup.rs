@@ -5,13 +5,14 @@ use alloy::dyn_abi::TypedData;
 use infertab_bindings::{
     ChainError, Revert,
     abi::{InferenceServing, Ledger},
+    platform::boxed,
 };
 use infertab_protocol::{Address, Amount, B256, Grant, Offer, Payment, SignedGrant, SigningKey};
 
 use super::{Inference, Reason, Signing, headers::HEADER_LIFETIME};
 use crate::{
     Error,
-    broker::random,
+    shared::random,
     tab::{DeviceGrant, Known, Tab},
 };
 
@@ -26,7 +27,7 @@ pub(super) struct Device {
 }
 
 impl Device {
-    /// What a witness is told of a voucher that brings the tab to `total`.
+    /// What the voucher log is told of a voucher that brings the tab to `total`.
     pub(super) fn signing<'a>(
         &self,
         inference: &'a Inference,
@@ -134,6 +135,8 @@ impl Inference {
 
     /// Moves at least `least` to the sub-account, and a whole step where the ledger and the budget
     /// allow. A provider's first signer is acknowledged in the same transaction.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub(super) async fn top_up(
         &self,
         tab: &mut Tab,
@@ -180,6 +183,8 @@ impl Inference {
 
     /// The current grant if it has `room` above the accepted fees, or else a new one for the rest
     /// of the budget.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub(super) async fn device(
         &self,
         tab: &mut Tab,

@@ -88,7 +88,7 @@ impl Events {
             let evidence = Evidence::Whole(&answer, Some(self.transcript.hash()));
             return self.attempt.pay(self.receipt.take(), evidence).await.map(|_| None);
         }
-        self.attempt.sent.errand.has_fallback = false;
+        self.attempt.sent.send_options.has_fallback = false;
         self.transcript.event(&data);
         self.attempt.seen.absorb(&chunk["choices"]);
         Ok(Some(data))
@@ -133,8 +133,8 @@ impl Events {
 
     fn comment(&mut self, comment: &str) {
         let note = Note::decode(comment);
-        if let Some(witness) = &self.attempt.sent.errand.witness {
-            witness.heard(matches!(note, Some(Note::Draft(_) | Note::Whole(_))));
+        if let Some(log) = &self.attempt.sent.send_options.log {
+            log.heard(matches!(note, Some(Note::Draft(_) | Note::Whole(_))));
         }
         match note {
             Some(Note::Used(tokens)) => {
@@ -154,7 +154,8 @@ impl Events {
     }
 
     async fn event(&mut self) -> Result<Event, Error> {
-        let (endpoint, limit) = (&self.attempt.sent.endpoint, self.attempt.sent.errand.most_bytes);
+        let (endpoint, limit) =
+            (&self.attempt.sent.endpoint, self.attempt.sent.send_options.most_bytes);
         loop {
             if let Some(event) = self.ready.pop_front() {
                 return Ok(event);

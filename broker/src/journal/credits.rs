@@ -5,7 +5,7 @@ use std::time::Duration;
 use infertab_protocol::B256;
 
 use super::{Journal, sql::Sql};
-use crate::{Error, broker::random};
+use crate::{Error, shared::random};
 
 /// The secret that names an account with one seller.
 #[derive(Clone, Copy, Debug)]

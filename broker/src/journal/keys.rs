@@ -8,7 +8,7 @@ use super::{
     limits::Exposure,
     sql::{Sql, Units},
 };
-use crate::{Error, broker::random, store::StoreError};
+use crate::{Error, shared::random, store::StoreError};
 
 const MAX_NAME: usize = 64;
 

@@ -14,7 +14,7 @@ use super::{
     sql::{Result, Sql, Units},
 };
 use crate::{
-    inference::{Reason, Signing, Witness},
+    inference::{Reason, Signing, VoucherLog},
     routing::{LEDGER, currency_of_chain},
     store::{self, StoreError},
 };
@@ -100,7 +100,7 @@ impl Voucher {
 }
 
 #[async_trait::async_trait]
-impl Witness for Journal {
+impl VoucherLog for Journal {
     async fn signing(
         &self,
         signing: Signing<'_>,

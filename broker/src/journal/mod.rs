@@ -3,6 +3,7 @@
 //! A [`Journal`] is one SQLite file, which several processes can share. As a [`JournalStore`] it
 //! holds a broker's tabs too, so that a tab, the budgets and the record change in one transaction.
 
+mod alongside;
 mod credits;
 mod database;
 mod days;
@@ -21,6 +22,8 @@ mod sql;
 mod store;
 mod tab_rows;
 
+#[doc(hidden)]
+pub use alongside::Alongside;
 pub use credits::Credit;
 pub use dropped::Dropped;
 pub use entries::{Bill, Promise};
@@ -32,8 +35,6 @@ pub use limits::OverLimit;
 pub use reconcile::Reconciled;
 pub use report::{Dimension, Exported, Spending};
 pub use store::JournalStore;
-#[doc(hidden)]
-pub use tab_rows::Alongside;
 
 const DAY: i64 = 24 * 3600;
 

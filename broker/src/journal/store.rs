@@ -19,10 +19,10 @@ use std::{
 use tokio::sync::{OnceCell, OwnedMutexGuard};
 
 use super::{
-    Journal,
+    Alongside, Journal,
     database::{Database, Durability, unusable},
     sql::damaged,
-    tab_rows::{self, Alongside, Stored},
+    tab_rows::{self, Stored},
 };
 use crate::store::{Entry, FileStore, MOVED, Store, StoreError, Tab, disk};
 

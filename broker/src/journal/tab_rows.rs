@@ -5,10 +5,7 @@ use std::{collections::BTreeMap, mem, sync::Arc};
 use infertab_protocol::ChatId;
 use rusqlite::Connection;
 
-use super::{
-    database::Database,
-    sql::{Result, Sql, damaged},
-};
+use super::sql::{Result, Sql, damaged};
 use crate::{
     store::{StoreError, Tab},
     ticket::Ticket,
@@ -122,28 +119,5 @@ impl Change {
             }?;
         }
         Ok(())
-    }
-}
-
-/// What to do once a transaction is on disk.
-pub(super) type Afterwards = Box<dyn FnOnce() + Send>;
-pub(super) type Record = Box<dyn FnOnce(&Connection) -> Result<Afterwards> + Send + Sync>;
-
-/// What goes into the transaction of a tab's next save.
-pub struct Alongside {
-    pub(super) database: Arc<Database>,
-    pub(super) records: Vec<Record>,
-}
-
-impl Alongside {
-    pub(super) fn add<T: Send + 'static>(
-        &mut self,
-        write: impl FnOnce(&Connection) -> Result<T> + Send + Sync + 'static,
-        written: impl FnOnce(T) + Send + Sync + 'static,
-    ) {
-        self.records.push(Box::new(|db| {
-            let value = write(db)?;
-            Ok(Box::new(move || written(value)))
-        }));
     }
 }

@@ -35,9 +35,11 @@ impl Catalog {
     }
 
     /// The listings, read no earlier than `since` if that is given and the market can be reached.
+    /// Markets that are asked with one `now` can share a reading.
     pub(super) async fn candidates(
         self: &Arc<Self>,
         since: Option<Instant>,
+        now: Instant,
     ) -> Result<Arc<[Candidate]>, Error> {
         match self.last() {
             Some((at, known))
@@ -45,23 +47,25 @@ impl Catalog {
             {
                 if at.elapsed() >= FRESH_FOR && self.reading.try_lock().is_ok() {
                     let catalog = self.clone();
-                    tokio::spawn(async move { catalog.refresh(Instant::now()).await.ok() });
+                    tokio::spawn(async move { catalog.refresh(now).await.ok() });
                 }
                 Ok(known)
             }
-            _ => self.refresh(Instant::now()).await,
+            _ => self.refresh(now).await,
         }
     }
 
     /// Callers that arrive during a reading share the next one.
     async fn refresh(&self, asked: Instant) -> Result<Arc<[Candidate]>, Error> {
-        let _turn = self.reading.lock().await;
+        let (_turn, began) = match self.reading.try_lock() {
+            Ok(turn) => (turn, asked),
+            Err(_) => (self.reading.lock().await, Instant::now()),
+        };
         let old = match self.last() {
             Some((at, known)) if at >= asked => return Ok(known),
             old => old.map(|(_, known)| known),
         };
-        let began = Instant::now();
-        let (at, candidates) = match (self.market.listings().await, old) {
+        let (at, candidates) = match (self.market.listings_since(began).await, old) {
             (Ok(listings), old) => {
                 (began, self.merge(listings, old.as_deref().unwrap_or_default()))
             }

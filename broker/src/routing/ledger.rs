@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use futures::StreamExt;
-use infertab_protocol::{Address, ModelCard, Offer, RequestError};
+use infertab_protocol::{Address, ModelCard, Offer, RequestError, Service};
 use serde::de::IgnoredAny;
+use tokio::time::Instant;
 
 use super::{Carried, Delivery, Listing, Market, Purchase};
-use crate::{Error, Inference, Reply, inference::Errand, journal::Journal};
+use crate::{Error, Inference, Reply, inference::SendOptions, journal::Journal};
 
 /// The name of the market on infertab's own ledger.
 pub const LEDGER: &str = "infertab";
@@ -17,9 +18,9 @@ pub fn currency_of_chain(chain_id: u64) -> String {
     format!("eip155:{chain_id}")
 }
 
-fn errand(purchase: &Purchase, listed: &Offer) -> Errand {
-    Errand {
-        witness: Some(Arc::new(purchase.clone())),
+fn send_options(purchase: &Purchase, listed: &Offer) -> SendOptions {
+    SendOptions {
+        log: Some(Arc::new(purchase.clone())),
         listed: Some(Arc::new(listed.clone())),
         flow: purchase.flow(),
         has_fallback: purchase.has_fallback(),
@@ -30,6 +31,11 @@ fn errand(purchase: &Purchase, listed: &Offer) -> Errand {
 }
 
 impl Inference {
+    /// Every service on the chain, as read no earlier than `since`.
+    pub async fn services_since(&self, since: Instant) -> Result<Vec<Service>, Error> {
+        self.0.services.since(since, self.services()).await
+    }
+
     /// Signs for `body`, on the service that is listed on chain as `offer`.
     pub async fn carry(
         &self,
@@ -38,16 +44,20 @@ impl Inference {
         offer: &Offer,
         body: &[u8],
     ) -> Result<Carried, Error> {
-        let errand = errand(purchase, offer);
-        Carried::sign(self, provider, &offer.name, purchase.route(), body, errand).await
+        let send_options = send_options(purchase, offer);
+        Carried::sign(self, provider, &offer.name, purchase.route(), body, send_options).await
     }
 }
 
 #[async_trait::async_trait]
 impl Market for Inference {
     async fn listings(&self) -> Result<Vec<Listing>, Error> {
+        self.listings_since(Instant::now()).await
+    }
+
+    async fn listings_since(&self, since: Instant) -> Result<Vec<Listing>, Error> {
         let currency = currency_of_chain(self.0.chain.domain().chain_id());
-        let services = self.services().await?.into_iter();
+        let services = self.services_since(since).await?.into_iter();
         Ok(services
             .map(|service| {
                 Listing::new(LEDGER, service.provider.to_string(), currency.clone(), service.offer)
@@ -68,9 +78,9 @@ impl Market for Inference {
     async fn buy(&self, purchase: Purchase) -> Result<Delivery, Error> {
         let Listing { seller, offer, .. } = purchase.listing();
         let provider: Address = seller.parse().map_err(|_| Error::Relisted)?;
-        let errand = errand(&purchase, offer);
+        let send_options = send_options(&purchase, offer);
         let body = purchase.parsed().ok_or(RequestError::NotAnObject)?;
-        Ok(match self.run(provider, &offer.name, body, errand).await? {
+        Ok(match self.run(provider, &offer.name, body, send_options).await? {
             Reply::Whole { body, .. } => Delivery::Whole(body),
             Reply::Stream(events, _) => {
                 let chunks = futures::stream::try_unfold(events, async |mut events| {
@@ -82,8 +92,10 @@ impl Market for Inference {
     }
 
     async fn recover(&self, journal: &Journal) -> Result<(), Error> {
-        let (held, errand) = (journal.held()?, Errand::new(Some(Arc::new(journal.clone()))));
-        let asked = held.iter().map(|(provider, ids)| self.recover_among(*provider, ids, &errand));
+        let (held, send_options) =
+            (journal.held()?, SendOptions::new(Some(Arc::new(journal.clone()))));
+        let asked =
+            held.iter().map(|(provider, ids)| self.recover_among(*provider, ids, &send_options));
         futures::future::join_all(asked).await.into_iter().collect()
     }
 

@@ -1,69 +1,11 @@
 //! The seam between the router and the places where inference is sold.
 
 use futures::stream::BoxStream;
-use infertab_protocol::{Amount, Bounds, ModelCard, Offer, Route};
-use serde::Serialize;
+use infertab_protocol::ModelCard;
+use tokio::time::Instant;
 
-use super::Purchase;
+use super::{Listing, Purchase};
 use crate::{Error, journal::Journal};
-
-/// One service of one seller. Every string but `market` and `currency` is a stranger's text.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-pub struct Listing {
-    /// Where it is sold.
-    pub market: &'static str,
-    /// Who sells it: an address or a public key.
-    #[serde(rename = "provider")]
-    pub seller: String,
-    /// What its prices are in.
-    pub currency: String,
-    /// What each request costs beside its tokens.
-    pub flat_price: Amount,
-    /// Whether it takes chat completions alone.
-    #[serde(skip)]
-    pub chat_only: bool,
-    /// Whether anyone can read its prompts and answers. It is used only when its market is named.
-    pub public: bool,
-    /// The model, its prices per token and its URL.
-    #[serde(flatten)]
-    pub offer: Offer,
-}
-
-impl Listing {
-    /// A listing that charges by the token alone.
-    pub fn new(market: &'static str, seller: String, currency: String, offer: Offer) -> Self {
-        Self {
-            market,
-            seller,
-            currency,
-            flat_price: Amount::ZERO,
-            chat_only: false,
-            public: false,
-            offer,
-        }
-    }
-
-    /// The most that a request within `bounds` can cost, in the listing's currency.
-    pub fn cost(&self, bounds: Bounds) -> Amount {
-        self.flat_price + bounds.cost(&self.offer.prices)
-    }
-
-    pub(super) fn is_same_service(&self, other: &Self) -> bool {
-        (self.market, &self.seller, &self.offer.name)
-            == (other.market, &other.seller, &other.offer.name)
-    }
-
-    /// Whether it takes requests on `route`.
-    pub fn serves(&self, route: Route) -> bool {
-        match self.offer.service_type.as_str() {
-            "chatbot" => !self.chat_only || route == Route::Chat,
-            "embedding" => route == Route::Embedding,
-            _ => false,
-        }
-    }
-}
 
 /// An answer.
 pub enum Delivery {
@@ -78,6 +20,12 @@ pub enum Delivery {
 pub trait Market: Send + Sync {
     /// All that is on offer.
     async fn listings(&self) -> Result<Vec<Listing>, Error>;
+
+    /// The same, read no earlier than `since`. Markets that have one source share a
+    /// [`Reading`](super::Reading) of it here.
+    async fn listings_since(&self, _since: Instant) -> Result<Vec<Listing>, Error> {
+        self.listings().await
+    }
 
     /// Asks, for free, whether the service could take a request. [`Error::Transport`] means that
     /// the seller is gone, along with any request that it has.

@@ -14,7 +14,7 @@ use tokio::{sync::watch, time::Instant};
 use super::{Listing, Rules};
 use crate::{
     Error,
-    inference::{Body, Reason, Signing, Witness},
+    inference::{Body, Reason, Signing, VoucherLog},
     journal::{Bill, DailyLimit, Journal, Promise, Row},
     store::{Entry, StoreError},
 };
@@ -263,7 +263,7 @@ impl Drop for Held {
 }
 
 #[async_trait::async_trait]
-impl Witness for Purchase {
+impl VoucherLog for Purchase {
     async fn signing(&self, signing: Signing<'_>, entry: &mut dyn Entry) -> Result<(), StoreError> {
         // A voucher in the middle of this request can pay for an earlier one that was lost.
         let is_receipt = matches!(signing.reason, Reason::Receipt { .. });

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::{
     Billing, Delivery, Listing, Market, Preference, RouteError, Rules, affinity::Affinity,
-    candidate::Candidate, catalog::Catalog, error::Blame, refusal::Refusal, wish::Wish,
+    candidate::Candidate, catalog::Catalog, error::Blame, refusal::Refusal, request::RoutedRequest,
 };
 use crate::{Error, journal::Journal};
 
@@ -110,25 +110,25 @@ impl Router {
         body: &[u8],
         key: Option<&str>,
     ) -> Result<Routed, RouteError> {
-        self.send_parsed(&Wish::new(route, Bytes::copy_from_slice(body), key)?).await
+        self.send_parsed(&RoutedRequest::new(route, Bytes::copy_from_slice(body), key)?).await
     }
 
     /// Like [`send`](Self::send), for a caller that has read the request itself.
-    pub async fn send_parsed(&self, wish: &Wish) -> Result<Routed, RouteError> {
-        let model = wish.request().model.as_deref().ok_or(RouteError::NoModel)?;
-        match self.shop(wish, model, None).await {
+    pub async fn send_parsed(&self, asked: &RoutedRequest) -> Result<Routed, RouteError> {
+        let model = asked.request().model.as_deref().ok_or(RouteError::NoModel)?;
+        match self.try_each(asked, model, None).await {
             Err(RouteError::UnknownModel(_) | RouteError::Broker(Error::Relisted)) => {
-                self.shop(wish, model, Some(wish.began)).await
+                self.try_each(asked, model, Some(asked.began)).await
             }
             done => done,
         }
     }
 
     /// For a request that a budget has refused: a sentence that says which part of it costs most.
-    pub async fn largest_part(&self, wish: &Wish) -> Option<String> {
-        let (ranked, _) = self.rank(wish, wish.request().model.as_deref()?, None).await.ok()?;
+    pub async fn largest_part(&self, asked: &RoutedRequest) -> Option<String> {
+        let (ranked, _) = self.rank(asked, asked.request().model.as_deref()?, None).await.ok()?;
         let first = ranked.first()?;
-        Some(wish.largest_part(&first.listing, first.card().await.ok()?))
+        Some(asked.largest_part(&first.listing, first.card().await.ok()?))
     }
 
     /// Delivers the payments that still wait. Call it before the program ends.
@@ -145,11 +145,11 @@ impl Router {
         body: &[u8],
         key: Option<&str>,
     ) -> Result<Routed, RouteError> {
-        let wish = Wish::new(route, Bytes::copy_from_slice(body), key)?;
-        match self.attempt(&wish, &self.find(listing).await?, false).await {
+        let asked = RoutedRequest::new(route, Bytes::copy_from_slice(body), key)?;
+        match self.attempt(&asked, &self.find(listing).await?, false).await {
             Err(RouteError::Broker(Error::Relisted)) => {
-                self.candidates(Some(wish.began), |_| false).await?;
-                self.attempt(&wish, &self.find(listing).await?, false).await
+                self.candidates(Some(asked.began), |_| false).await?;
+                self.attempt(&asked, &self.find(listing).await?, false).await
             }
             done => done,
         }
@@ -167,7 +167,8 @@ impl Router {
         since: Option<Instant>,
         wanted: impl Fn(&Listing) -> bool,
     ) -> Result<Vec<Candidate>, Error> {
-        let reads = self.0.catalogs.iter().map(|catalog| catalog.candidates(since));
+        let now = Instant::now();
+        let reads = self.0.catalogs.iter().map(|catalog| catalog.candidates(since, now));
         let (mut all, mut any_listed, mut failure) = (Vec::new(), false, None);
         for read in futures::future::join_all(reads).await {
             match read {
@@ -213,11 +214,11 @@ impl Router {
     /// The model's providers, best first, and those that are ruled out.
     async fn rank(
         &self,
-        wish: &Wish,
+        asked: &RoutedRequest,
         model: &str,
         since: Option<Instant>,
     ) -> Result<(Vec<Candidate>, Vec<(String, String)>), RouteError> {
-        let route = wish.request().route;
+        let route = asked.request().route;
         let serves = |listing: &Listing| listing.offer.model == model && listing.serves(route);
         let offered = self.candidates(since, serves).await?;
         if offered.is_empty() {
@@ -230,28 +231,29 @@ impl Router {
                 None => ranked.push(candidate),
             }
         }
-        let likely = Bounds { input: wish.request().bounds.likely_input, ..wish.request().bounds };
-        let last = wish.conversation.and_then(|conversation| self.0.affinity.last(conversation));
+        let likely =
+            Bounds { input: asked.request().bounds.likely_input, ..asked.request().bounds };
+        let last = asked.conversation.and_then(|conversation| self.0.affinity.last(conversation));
         ranked.sort_by_cached_key(|Candidate { listing, worth, health, .. }| {
             let latency = health
-                .latency(wish.request().stream)
+                .latency(asked.request().stream)
                 .filter(|_| self.0.rules.prefer == Preference::Fastest);
             let is_new = !last.as_ref().is_some_and(|last| last.is_same_service(listing));
             (health.is_down(), is_new, latency, listing.cost(likely).at(*worth))
         });
         // No request waits to learn whether a seller is back while another can serve it.
         let rested = |one: &&Candidate| one.health.is_down() && !one.health.is_resting();
-        probe_in_background(ranked.iter().filter(rested), wish.began);
+        probe_in_background(ranked.iter().filter(rested), asked.began);
         Ok((ranked, ruled_out))
     }
 
-    async fn shop(
+    async fn try_each(
         &self,
-        wish: &Wish,
+        asked: &RoutedRequest,
         model: &str,
         since: Option<Instant>,
     ) -> Result<Routed, RouteError> {
-        let (ranked, ruled_out) = self.rank(wish, model, since).await?;
+        let (ranked, ruled_out) = self.rank(asked, model, since).await?;
         // The first failure that is no seller's doing is the one that the user can act on.
         let (mut reasons, mut ours, mut attempts) = (Vec::new(), None, 0);
         let mut refusal = None::<Refusal>;
@@ -267,16 +269,16 @@ impl Router {
             if !candidate.health.is_well() {
                 // A row of dead listings then costs one wait, and not one each.
                 let unknown = others.iter().take_while(|other| !other.health.is_well());
-                probe_in_background(unknown, wish.began);
-                if let Err(unwell) = candidate.probe(wish.began).await {
+                probe_in_background(unknown, asked.began);
+                if let Err(unwell) = candidate.probe(asked.began).await {
                     reasons.push((seller.clone(), unwell.reason));
                     continue;
                 }
             }
             let has_fallback = !others.is_empty() && attempts + 1 < MOST_ATTEMPTS;
-            let error = match self.attempt(wish, candidate, has_fallback).await {
+            let error = match self.attempt(asked, candidate, has_fallback).await {
                 Ok(routed) => {
-                    if let Some(conversation) = wish.conversation {
+                    if let Some(conversation) = asked.conversation {
                         self.0.affinity.remember(conversation, routed.listing.clone());
                     }
                     return Ok(routed);
@@ -336,7 +338,7 @@ impl Router {
 
     async fn attempt(
         &self,
-        wish: &Wish,
+        asked: &RoutedRequest,
         candidate: &Candidate,
         has_fallback: bool,
     ) -> Result<Routed, RouteError> {
@@ -345,12 +347,12 @@ impl Router {
             Ok(card) => card,
             Err(error) => return Err(candidate.note(error, journal).await.into()),
         };
-        let reserve = || wish.reserve(candidate, card, has_fallback, rules, journal);
+        let reserve = || asked.reserve(candidate, card, has_fallback, rules, journal);
         let purchase = match reserve().await {
             Err(RouteError::OverLimit(_)) if self.frees_room().await? => reserve().await,
             reserved => reserved,
         }?;
-        match candidate.buy(&purchase, wish.request().stream, rules, journal).await {
+        match candidate.buy(&purchase, asked.request().stream, rules, journal).await {
             Ok(delivery) => Ok(Routed {
                 listing: candidate.listing.clone(),
                 delivery,

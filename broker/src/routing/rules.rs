@@ -4,7 +4,7 @@ use infertab_protocol::Amount;
 use serde::Deserialize;
 
 use super::{LEDGER, Listing};
-use crate::{Budget, broker::PROVIDER_SILENCE};
+use crate::{Budget, shared::PROVIDER_SILENCE};
 
 /// Which of several providers comes first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

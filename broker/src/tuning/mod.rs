@@ -47,7 +47,7 @@ pub(crate) use keys::Keys;
 pub use orders::{DEFAULT_DEADLINE, Price};
 pub use seller::Seller;
 
-use crate::broker::Shared;
+use crate::shared::Shared;
 
 /// Lists fine-tuning services, and sees the user's jobs through.
 #[derive(Clone)]

@@ -17,7 +17,7 @@ use serde::{Serialize, de::IgnoredAny};
 use serde_json::json;
 
 use super::{FineTuning, Seller, TuningError, seller::ATTEMPTS};
-use crate::{Error, broker::random, lag::Lag};
+use crate::{Error, lag::Lag, shared::random};
 
 /// How long a provider usually gets to deliver.
 pub const DEFAULT_DEADLINE: Duration = Duration::from_secs(24 * 3600);

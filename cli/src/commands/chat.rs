@@ -81,13 +81,12 @@ impl Chat {
         let prompt = self.prompt.take().map(argument_or_stdin).transpose()?;
         let mut rules = settings.rules(RoutingFlags::from_environment()?);
         rules.markets = self.market.take().map_or(rules.markets, |market| vec![market]);
-        let markets = rules.markets.clone();
         let (broker, router) = settings.router(rules, std::convert::identity).await?;
         let adapter = match &broker {
             Some(broker) => self.find_adapter(broker).await?,
             None => None,
         };
-        let listing = self.choose(&router, &markets).await?;
+        let listing = self.choose(&router).await?;
         self.model = Some(adapter.unwrap_or_else(|| listing.offer.model.clone()));
         let client = Client { router, listing };
         let mut messages: Vec<_> = self.system.iter().map(|text| message("system", text)).collect();
@@ -114,29 +113,32 @@ impl Chat {
     }
 
     /// Money never goes to a stranger picked by chance: the choice must come down to one service.
-    async fn choose(&self, router: &Router, markets: &[String]) -> Result<Listing> {
+    async fn choose(&self, router: &Router) -> Result<Listing> {
         let usual = std::env::var("INFERTAB_PROVIDER").ok().filter(|text| !text.is_empty());
         let usual = usual
             .map(|text| parse_seller(&text).map_err(|why| anyhow!("INFERTAB_PROVIDER: {why}")))
             .transpose()?;
         // An address says nothing about a market whose sellers are Nostr keys.
+        let markets = &router.rules().markets;
         let by_key = !markets.is_empty()
             && markets.iter().all(|market| LIGHTNING_MARKETS.contains(&market.as_str()));
         let provider =
             self.provider.clone().or(usual.filter(|usual| !(by_key && usual.starts_with("0x"))));
-        let listings = router.listings().await?.into_iter();
-        let mut found: Vec<_> = listings.map(|(listing, _)| Listing::clone(&listing)).collect();
-        found.retain(|listing| {
-            listing.serves(Route::Chat)
-                && if markets.is_empty() {
-                    !listing.public
-                } else {
-                    markets.iter().any(|market| market == listing.market)
-                }
+        let (mut found, mut ruled_out) = (Vec::new(), String::new());
+        for (listing, objection) in router.listings().await? {
+            let matches = listing.serves(Route::Chat)
                 && provider.as_ref().is_none_or(|seller| *seller == listing.seller)
                 && self.service.as_ref().is_none_or(|name| *name == listing.offer.name)
-                && self.model.as_ref().is_none_or(|model| *model == listing.offer.model)
-        });
+                && self.model.as_ref().is_none_or(|model| *model == listing.offer.model);
+            match objection {
+                _ if !matches => {}
+                Some(why) => {
+                    ruled_out +=
+                        &format!("\n  {} in {}: {}", listing.seller, listing.market, one_line(&why))
+                }
+                None => found.push(Listing::clone(&listing)),
+            }
+        }
         // One service can be on sale in several markets.
         let first = found.first().map(|first| (first.seller.clone(), first.offer.name.clone()));
         if found.iter().all(|other| first == Some((other.seller.clone(), other.offer.name.clone())))
@@ -144,6 +146,9 @@ impl Chat {
             found.truncate(1);
         }
         match found.len() {
+            0 if !ruled_out.is_empty() => {
+                bail!("no chat service matches that may be used:{ruled_out}")
+            }
             0 => bail!("no chat service matches. `infertab services` lists what is on offer"),
             1 => Ok(found.remove(0)),
             _ => bail!(

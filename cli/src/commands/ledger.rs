@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{retrieve::Retrieve, services, sweep::Sweep};
 use crate::{
-    output::{Output, facts, table, time, waiting},
+    output::{Output, facts, mined, table, time, waiting},
     settings::Settings,
 };
 
@@ -166,12 +166,6 @@ impl Ledger {
         }
         Ok(())
     }
-}
-
-pub(super) async fn mined<T>(
-    transaction: impl Future<Output = Result<T, Error>>,
-) -> Result<T, Error> {
-    waiting("Waiting for the chain", transaction).await
 }
 
 async fn show(broker: &Broker, output: Output) -> Result<(), Error> {

@@ -6,8 +6,7 @@ use infertab_broker::{Broker, ChainError, Error, Funds, Revert};
 use infertab_protocol::{Address, Amount, parse_address};
 use serde::Serialize;
 
-use super::ledger::mined;
-use crate::output::{Output, time, waiting};
+use crate::output::{Output, mined, time, waiting};
 
 #[derive(Args)]
 pub(crate) struct Retrieve {

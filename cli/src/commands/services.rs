@@ -1,11 +1,9 @@
 use anyhow::Result;
-use infertab_broker::{
-    Error,
-    routing::{LEDGER, Listing, Rules, currency_of_chain},
-};
+use infertab_broker::routing::{LEDGER, Listing, Rules, currency_of_chain};
 use infertab_markets::{dvmcp::Dvmcp, lightning::SAT};
 use infertab_protocol::{Amount, Service, attestation::ATTESTED};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 use crate::{
     output::{Output, describe, note, table, waiting},
@@ -22,10 +20,11 @@ pub(super) async fn run(settings: &Settings, output: Output) -> Result<()> {
         false => None,
     };
     let reached = broker.as_ref().and_then(|broker| broker.as_ref().ok()).cloned();
+    let began = Instant::now();
     let on_ledger = async {
         let Some(broker) = broker.transpose()? else { return Ok(Vec::new()) };
         let currency = currency_of_chain(broker.chain().domain().chain_id());
-        let services = broker.chain().services(None).await.map_err(Error::from)?;
+        let services = broker.inference().services_since(began).await?;
         Ok(services
             .iter()
             .map(|service| (listing(service, currency.clone()), json!(service)))
@@ -61,10 +60,10 @@ pub(super) async fn run(settings: &Settings, output: Output) -> Result<()> {
             .map(|service| (service.listing(id), json!({"signer": service.signer})))
             .collect())
     };
-    let read: [Result<Vec<(Listing, Value)>>; 3] =
-        waiting("Reading the services", async { tokio::join!(on_ledger, on_nostr, on_zerog) })
-            .await
-            .into();
+    // The router on Nostr reads the ledger's services too, and that reading serves both.
+    let all = async { tokio::join!(async { (on_nostr.await, on_ledger.await) }, on_zerog) };
+    let ((on_nostr, on_ledger), on_zerog) = waiting("Reading the services", all).await;
+    let read: [Result<Vec<(Listing, Value)>>; 3] = [on_ledger, on_nostr, on_zerog];
     let (mut found, mut failures) = (Vec::new(), Vec::new());
     for market in read {
         market.map(|services| found.extend(services)).unwrap_or_else(|error| failures.push(error));

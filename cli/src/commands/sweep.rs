@@ -6,8 +6,11 @@ use infertab_broker::Broker;
 use infertab_protocol::{Amount, Clock, SystemClock};
 use serde_json::json;
 
-use super::{ledger::mined, retrieve::Retrieve};
-use crate::{output::Output, settings::Settings};
+use super::retrieve::Retrieve;
+use crate::{
+    output::{Output, mined},
+    settings::Settings,
+};
 
 #[derive(Args)]
 pub(crate) struct Sweep {

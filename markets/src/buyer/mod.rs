@@ -1,7 +1,7 @@
 //! What buying needs in every protocol.
 
 pub(crate) mod chat;
-mod outlay;
+mod payment;
 mod web;
 
 use std::{ops::Deref, sync::Arc, time::Duration};
@@ -10,10 +10,11 @@ use infertab_broker::{
     Reach,
     journal::Journal,
     routing::{Listing, Purchase, Rules},
+    web::Web,
 };
 use infertab_protocol::{Amount, Offer, Prices};
 use nostr::key::{Keys, PublicKey};
-pub(crate) use outlay::{Outlay, Served};
+pub(crate) use payment::{LightningPayment, Served};
 use serde_json::Value;
 use url::Url;
 pub(crate) use web::Fetched;
@@ -77,7 +78,7 @@ pub struct Parts {
     pub(crate) reach: Reach,
     pub(crate) options: Options,
     pub(crate) journal: Journal,
-    http: reqwest::Client,
+    web: Web,
 }
 
 impl Deref for Buyer {
@@ -99,7 +100,7 @@ impl Buyer {
             relays: Relays::new(options.relays.clone()),
             wallet: options.wallet.clone().map(Wallet::new),
             keys: keys.unwrap_or_else(Keys::generate),
-            http: reach.client(Duration::from_secs(900))?,
+            web: Web::new(reach, Duration::from_secs(900))?,
             reach,
             options,
             journal,

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use futures::StreamExt;
 use infertab_bindings::root_cause;
+use infertab_broker::web;
 use reqwest::{Method, RequestBuilder, header::HeaderMap};
 use serde_json::Value;
 
@@ -27,8 +27,8 @@ impl Fetched {
 
 impl Buyer {
     pub(crate) fn request(&self, method: Method, url: &str) -> Result<RequestBuilder, Error> {
-        self.reach.check(url).map_err(|cause| Error::peer("the seller's URL is refused", cause))?;
-        Ok(self.http.request(method, url).timeout(PATIENCE))
+        let refused = |cause| Error::peer("the seller's URL is refused", cause);
+        Ok(self.web.request(method, url).map_err(refused)?.timeout(PATIENCE))
     }
 
     pub(crate) async fn fetch(
@@ -36,25 +36,10 @@ impl Buyer {
         request: RequestBuilder,
         limit: usize,
     ) -> Result<Fetched, Error> {
-        let broken = |error: reqwest::Error| {
-            Error::peer("no complete reply from the seller", root_cause(&error))
-        };
-        let response = request.send().await.map_err(broken)?;
-        let mut fetched = Fetched {
-            status: response.status().as_u16(),
-            headers: response.headers().clone(),
-            body: Vec::new(),
-        };
-        let mut pieces = response.bytes_stream();
-        while let Some(piece) = pieces.next().await {
-            fetched.body.extend(piece.map_err(broken)?);
-            if fetched.body.len() > limit {
-                return Err(Error::Peer(format!(
-                    "the seller's reply is longer than {limit} bytes"
-                )));
-            }
-        }
-        Ok(fetched)
+        let broken = |cause| Error::peer("no complete reply from the seller", cause);
+        let response = request.send().await.map_err(|error| broken(root_cause(&error)))?;
+        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        Ok(Fetched { status, headers, body: web::read(response, limit).await.map_err(broken)? })
     }
 
     pub(crate) async fn get_json(&self, url: &str) -> Result<Value, Error> {

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Buyer, Error,
-    buyer::{Outlay, Served, Terms, chat, seller_of},
+    buyer::{LightningPayment, Served, Terms, chat, seller_of},
     event::{Draft, Read, ago, kinds, random},
     lightning::Msat,
     relay::Subscription,
@@ -246,8 +246,8 @@ impl D4 {
         first: Option<(Event, Response)>,
     ) -> Result<Answered, Error> {
         let worker = seller_of(purchase.listing())?;
-        let mut outlay = Outlay::begin(&self.0, purchase).await?;
-        let deadline = outlay.deadline;
+        let mut payment = LightningPayment::begin(&self.0, purchase).await?;
+        let deadline = payment.deadline;
         let ask = async |after| {
             let response =
                 next_response(&mut self.post(function, call, Some(worker), after).await?, deadline)
@@ -267,7 +267,7 @@ impl D4 {
                 }
                 deposit(
                     &self.0,
-                    &mut outlay,
+                    &mut payment,
                     &event,
                     response.needed.unwrap_or(response.total_cost),
                 )
@@ -283,7 +283,7 @@ impl D4 {
             };
             (answer, served)
         });
-        outlay.end(answered).await
+        payment.end(answered).await
     }
 }
 

@@ -9,7 +9,7 @@ use url::Url;
 
 use crate::{
     Buyer, Error,
-    buyer::Outlay,
+    buyer::LightningPayment,
     event::{Draft, Read, kinds, sha256},
     lightning::{Invoice, Msat, Paid, ZAP_RECEIPT, ZAP_REQUEST, lnurl},
 };
@@ -20,7 +20,7 @@ const RECEIPT_TIME: Duration = Duration::from_secs(20);
 /// Zaps the `negotiation`, and returns when its worker has had time to count the payment.
 pub(super) async fn deposit(
     buyer: &Buyer,
-    outlay: &mut Outlay,
+    payment: &mut LightningPayment,
     negotiation: &Event,
     needed: Msat,
 ) -> Result<(), Error> {
@@ -53,7 +53,7 @@ pub(super) async fn deposit(
         return Err(Error::Invoice("it does not hold the hash of the zap request".into()));
     }
     let mut receipts = buyer.relays.watch([kinds([ZAP_RECEIPT]).event(negotiation.id)]).await?;
-    match outlay.pay(&invoice.text, Some(amount)).await?.await {
+    match payment.pay(&invoice.text, Some(amount)).await?.await {
         Paid::Failed(reason) => return Err(Error::Wallet(format!("nothing was paid: {reason}"))),
         Paid::Unknown => {
             return Err(Error::Wallet("it has not said whether the deposit went through".into()));

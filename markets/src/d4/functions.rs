@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use infertab_provider::Counter;
+use infertab_provider::Sales;
 use nostr::{
     event::{Event, EventId},
     key::Keys,
@@ -26,21 +26,17 @@ pub(crate) struct Functions {
 }
 
 impl Functions {
-    pub(crate) async fn define(
-        config: &Config,
-        keys: &Keys,
-        counter: &Counter,
-    ) -> Result<Self, Error> {
+    pub(crate) async fn define(config: &Config, keys: &Keys, sales: &Sales) -> Result<Self, Error> {
         let (mut own, mut offers) = (Vec::new(), HashMap::new());
         for offer in config.offers_in(Protocol::D4) {
-            let model = counter.offer(&offer.service).map_or("", |listed| &listed.model);
+            let model = sales.offer(&offer.service).map_or("", |listed| &listed.model);
             let description = format!(
                 "Runs {model}. The arguments are those of OpenAI's API, with `messages` or a `prompt`. An iteration is a token."
             );
             let content = json!({"version": VERSION, "description": description, "model": model, "service": offer.service}).to_string();
             // A function's address is its id, so the book keeps its date.
             let (dates, name) = (
-                counter.till().guests::<u64, Order>("d4 definitions"),
+                sales.accounts().market_book::<u64, Order>("d4 definitions"),
                 sha256(&content).to_string(),
             );
             let first = |date: &mut u64, _: &mut _| {
@@ -66,7 +62,7 @@ impl Functions {
 
 pub(crate) fn announcement(stand: &Stand, closed: bool) -> Option<Draft> {
     let Functions { own, offers } = &stand.functions;
-    let ready = own.iter().filter(|(_, service)| !closed && stand.counter.ready(service).is_ok());
+    let ready = own.iter().filter(|(_, service)| !closed && stand.sales.ready(service).is_ok());
     let functions = ready.filter_map(|(definition, _)| Some((definition.id, offers.get(&definition.id)?))).map(|(id, offer)| {
         let (model, limit) = stand.model(offer);
         json!({"id": id, "also": offer.functions, "service": offer.service, "model": model, "iteration_cost": offer.token_msat, "default_max_tokens": limit})

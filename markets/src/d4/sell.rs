@@ -64,7 +64,7 @@ fn plan(stand: &Stand, offer: &Offer, event: &Event) -> Result<Plan, Error> {
             ));
         }
     };
-    let request = stand.counter.check(&offer.service, route, json!(args).to_string().as_bytes())?;
+    let request = stand.sales.check(&offer.service, route, json!(args).to_string().as_bytes())?;
     let (each, prompt) = (offer.token_msat, Offer::prompt_tokens(&request) + TEMPLATE_TOKENS);
     let affordable = call.max_total_cost.0.checked_div(each.0).unwrap_or(u64::MAX);
     let limit = request.limit.min(affordable.saturating_sub(prompt) / request.choices.max(1));

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     Buyer, Error,
-    buyer::{Outlay, Served, Terms},
+    buyer::{LightningPayment, Served, Terms},
     event::{Draft, Read, ago, kinds, random},
     lightning::Msat,
     relay::Subscription,
@@ -176,29 +176,29 @@ impl Dvmcp {
     ) -> Result<Value, Error> {
         schema::check(&tool.input_schema, &parameters, "the parameters")?;
         let purchase = self.0.reserve(tool.listing(), key, rules).await?;
-        let mut outlay = Outlay::begin(&self.0, purchase).await?;
+        let mut payment = LightningPayment::begin(&self.0, purchase).await?;
         let content = json!({"name": tool.name, "parameters": parameters, "timeout": rules.timeout.as_millis() as u64});
-        let result = self.execute(tool.seller, content, &mut outlay).await;
-        outlay.end(result.map(|result| (result, Served::default()))).await
+        let result = self.execute(tool.seller, content, &mut payment).await;
+        payment.end(result.map(|result| (result, Served::default()))).await
     }
 
     async fn execute(
         &self,
         seller: PublicKey,
         content: Value,
-        outlay: &mut Outlay,
+        payment: &mut LightningPayment,
     ) -> Result<Value, Error> {
         let mut events =
             self.request(seller, EXECUTE_TOOL, content.to_string(), [RESPONSE, FEEDBACK]).await?;
         let (mut deadline, mut paying) =
-            (outlay.deadline.min(Instant::now() + FIRST_FEEDBACK), false);
+            (payment.deadline.min(Instant::now() + FIRST_FEEDBACK), false);
         loop {
             let event = tokio::select! {
                 event = events.next() => event,
-                refused = outlay.refused() => return Err(refused),
+                refused = payment.refused() => return Err(refused),
                 () = sleep_until(deadline) => return Err(Error::Peer("the tool's result did not come in time".into())),
             };
-            deadline = outlay.deadline;
+            deadline = payment.deadline;
             let (result, status) = (event.json(), event.rows("status").next().unwrap_or_default());
             if event.kind.as_u16() == RESPONSE {
                 return match (result["isError"] == true, result["content"].is_array()) {
@@ -224,7 +224,7 @@ impl Dvmcp {
                         .value("invoice")
                         .or(amount.get(1).map(String::as_str))
                         .unwrap_or_default();
-                    drop(outlay.pay(invoice, quoted).await?);
+                    drop(payment.pay(invoice, quoted).await?);
                     paying = true;
                 }
                 _ => {}

@@ -15,7 +15,7 @@ use url::Url;
 use super::{CREDIT, OFFER, Offering, ZAP_RECEIPT, ZAP_REQUEST, header_json};
 use crate::{
     Buyer, Error,
-    buyer::{Fetched, Outlay, Served, chat, seller_of},
+    buyer::{Fetched, LightningPayment, Served, chat, seller_of},
     event::{Draft, Read, ago, genuine, kinds, sha256},
     lightning::{self, Invoice},
     schema,
@@ -98,9 +98,9 @@ impl Nip105 {
         listing.flat_price =
             request.map_or(listing.flat_price, |request| listing.cost(request.bounds));
         let purchase = self.0.reserve(listing, None, rules).await?;
-        let mut outlay = Outlay::begin(&self.0, purchase.clone()).await?;
+        let mut payment = LightningPayment::begin(&self.0, purchase.clone()).await?;
         let called = self
-            .exchange(&purchase, &mut outlay, body, zap && offering.receipts)
+            .exchange(&purchase, &mut payment, body, zap && offering.receipts)
             .await
             .and_then(|called| {
                 let response = serde_json::from_slice(&called.body).unwrap_or_default();
@@ -109,13 +109,13 @@ impl Nip105 {
                     Served { usage: chat::usage(&response), evidence: json!({"zapReceipt": called.receipt.as_ref().map(|receipt| receipt.id)}) };
                 Ok((called, served))
             });
-        outlay.end(called).await
+        payment.end(called).await
     }
 
     async fn exchange(
         &self,
         purchase: &Purchase,
-        outlay: &mut Outlay,
+        payment: &mut LightningPayment,
         body: String,
         zap: bool,
     ) -> Result<Called, Error> {
@@ -133,7 +133,8 @@ impl Nip105 {
         // A free service answers the request itself, which can take as long as any answer.
         let mut request =
             buyer.request(Method::POST, &listing.offer.url)?.timeout(purchase.timeout());
-        request = request.header("content-type", "application/json").header(CREDIT, &outlay.secret);
+        request =
+            request.header("content-type", "application/json").header(CREDIT, &payment.secret);
         if let Some(zap) = &zap {
             request = request.header(ZAP_REQUEST, zap);
         }
@@ -154,11 +155,11 @@ impl Nip105 {
             if zap.as_ref().is_some_and(|zap| invoice.description_hash != Some(sha256(zap))) {
                 return Err(Error::Invoice("it does not hold the hash of the zap request".into()));
             }
-            drop(outlay.pay(&invoice.text, None).await?);
+            drop(payment.pay(&invoice.text, None).await?);
         }
         let done = tokio::select! {
-            done = self.poll(url, purchase.most_bytes(), outlay.deadline) => done?,
-            refused = outlay.refused() => return Err(refused),
+            done = self.poll(url, purchase.most_bytes(), payment.deadline) => done?,
+            refused = payment.refused() => return Err(refused),
         };
         let receipt = done
             .headers
@@ -224,13 +225,13 @@ impl Market for Nip105 {
 
     async fn buy(&self, purchase: Purchase) -> Result<Delivery, infertab_broker::Error> {
         let (request, stream) = chat::unstreamed(purchase.body())?;
-        let mut outlay = Outlay::begin(&self.0, purchase.clone()).await?;
-        let called = self.exchange(&purchase, &mut outlay, request.to_string(), false).await;
+        let mut payment = LightningPayment::begin(&self.0, purchase.clone()).await?;
+        let called = self.exchange(&purchase, &mut payment, request.to_string(), false).await;
         let response = called.and_then(|called| {
             chat::answered(serde_json::from_slice(&called.body).unwrap_or_default())
         });
         Ok(chat::deliver(
-            outlay.end(response.map(|response| chat::served(response, Value::Null))).await?,
+            payment.end(response.map(|response| chat::served(response, Value::Null))).await?,
             stream,
         ))
     }

@@ -44,14 +44,14 @@ fn output_schema() -> Value {
 }
 
 pub(super) fn endpoint(stand: &Stand, service: &str) -> String {
-    format!("{}/nostr/{service}", stand.counter.public_url())
+    format!("{}/nostr/{service}", stand.sales.public_url())
 }
 
 pub(crate) fn offers(stand: &Stand, closed: bool) -> impl Iterator<Item = Draft> {
     stand.config.offers_in(Protocol::Nip105).map(move |offer| {
         let (model, default_limit) = stand.model(offer);
         let (input, output) = (input_schema(model, default_limit), output_schema());
-        let status = match stand.counter.ready(&offer.service) {
+        let status = match stand.sales.ready(&offer.service) {
             _ if closed => "CLOSED",
             Ok(()) => "UP",
             Err(_) => "DOWN",

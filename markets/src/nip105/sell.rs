@@ -55,8 +55,8 @@ async fn order(
         Fault::new(FaultCode::NotFound, "this seller has no such NIP-105 service")
     })?;
     let place = stand.admit()?;
-    let body = stand.counter.read(body, MAX_BODY).await?;
-    let price = offer.price(&stand.counter.check(&service, Route::Chat, &body)?);
+    let body = stand.sales.read(body, MAX_BODY).await?;
+    let price = offer.price(&stand.sales.check(&service, Route::Chat, &body)?);
     let (body, (model, default_limit)) =
         (String::from_utf8_lossy(&body).into_owned(), stand.model(offer));
     let parsed = serde_json::from_str(&body).unwrap_or_default();

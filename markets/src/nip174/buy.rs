@@ -1,43 +1,23 @@
 //! Experts that are paid by Lightning, as a market.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
 use futures::{Stream, StreamExt, TryStreamExt};
-use indexmap::IndexMap;
 use infertab_broker::routing::{Delivery, Listing, Market, Purchase};
-use nostr::{event::Event, key::PublicKey};
+use nostr::event::Event;
 use serde_json::{Value, json};
-use tokio::time::sleep_until;
+use tokio::time::{Instant, sleep_until};
 
 use super::{
-    LIGHTNING, OPENAI, TEXT,
+    LIGHTNING, Nip174, OPENAI, TEXT,
     prompt::{Prompt, Question, terms},
 };
 use crate::{
-    Buyer, Error,
-    buyer::{Outlay, Served, chat, seller_of},
+    Error,
+    buyer::{LightningPayment, Served, chat, seller_of},
     event::Read,
     lightning::{Msat, Paid},
 };
 
-/// The NIP-174 market.
-#[derive(Clone)]
-pub struct Nip174 {
-    pub(super) buyer: Buyer,
-    /// Each expert's last profile or bid.
-    known: Arc<Mutex<IndexMap<PublicKey, Event>>>,
-}
-
 impl Nip174 {
-    /// The market as `buyer` sees it. Clones share the experts that asks have found.
-    pub fn new(buyer: Buyer) -> Self {
-        Self { buyer, known: Arc::default() }
-    }
-
-    pub(super) fn known(&self) -> MutexGuard<'_, IndexMap<PublicKey, Event>> {
-        self.known.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn expert(&self, listing: &Listing) -> Result<Event, Error> {
         self.known()
             .get(&seller_of(listing)?)
@@ -64,7 +44,7 @@ impl Nip174 {
     async fn order(
         &self,
         purchase: &Purchase,
-        outlay: &mut Outlay,
+        payment: &mut LightningPayment,
         mut request: Value,
     ) -> Result<Prompt, Error> {
         let (listing, expert) = (purchase.listing(), self.expert(purchase.listing())?);
@@ -79,7 +59,7 @@ impl Nip174 {
             payload: &payload,
             method: LIGHTNING,
             service: Some(&listing.offer.name),
-            credit: Some(&outlay.secret),
+            credit: Some(&payment.secret),
         };
         let (mut prompt, quote) =
             Prompt::send(&self.buyer, &expert, question, purchase.most_bytes()).await?;
@@ -89,7 +69,7 @@ impl Nip174 {
             // A quote is the invoice's amount, rounded down to a satoshi.
             let quoted =
                 Msat::from_sats(terms["amount"].as_f64().unwrap_or(0.0) as u64) + Msat(999);
-            let paid = match outlay.pay(invoice, Some(quoted)).await {
+            let paid = match payment.pay(invoice, Some(quoted)).await {
                 Ok(_) if terms["hold"] == true => Ok(None),
                 Ok(outcome) => match outcome.await {
                     Paid::Settled(preimage, _) => Ok(preimage),
@@ -117,17 +97,17 @@ impl Nip174 {
 /// The pieces of the answer. The purchase is in the journal before the last one.
 fn answer(
     mut prompt: Prompt,
-    outlay: Outlay,
+    payment: LightningPayment,
     hide_usage: bool,
 ) -> impl Stream<Item = Result<Value, Error>> {
     async_stream::stream! {
-        let (mut served, mut refused) = (Served::default(), std::pin::pin!(outlay.refused()));
+        let (mut served, mut refused) = (Served::default(), std::pin::pin!(payment.refused()));
         let mut answered = false;
         let ended = loop {
             let piece = tokio::select! {
                 piece = prompt.next() => piece,
                 error = &mut refused => Err(error),
-                () = sleep_until(outlay.deadline) => Err(Error::Peer("the reply did not come in time".into())),
+                () = sleep_until(payment.deadline) => Err(Error::Peer("the reply did not come in time".into())),
             };
             match piece {
                 Ok(Some(piece)) if piece["choices"].is_array() => {
@@ -145,7 +125,7 @@ fn answer(
                 Err(error) => break Err(error),
             }
         };
-        if let Err(error) = outlay.end(ended).await {
+        if let Err(error) = payment.end(ended).await {
             yield Err(error);
         }
     }
@@ -187,8 +167,12 @@ where
 #[async_trait::async_trait]
 impl Market for Nip174 {
     async fn listings(&self) -> Result<Vec<Listing>, infertab_broker::Error> {
+        self.listings_since(Instant::now()).await
+    }
+
+    async fn listings_since(&self, since: Instant) -> Result<Vec<Listing>, infertab_broker::Error> {
         Ok(self
-            .experts()
+            .experts_since(since)
             .await?
             .iter()
             .flat_map(|expert| expert.listings(self.buyer.options.max_quote))
@@ -211,13 +195,17 @@ impl Market for Nip174 {
         if hide_usage {
             request["stream_options"] = json!({"include_usage": true});
         }
-        let mut outlay = Outlay::begin(&self.buyer, purchase.clone()).await?;
-        match self.order(&purchase, &mut outlay, request).await {
+        let mut payment = LightningPayment::begin(&self.buyer, purchase.clone()).await?;
+        match self.order(&purchase, &mut payment, request).await {
             Ok(prompt) => {
-                deliver(answer(prompt, outlay, hide_usage), &purchase.listing().offer.model, stream)
-                    .await
+                deliver(
+                    answer(prompt, payment, hide_usage),
+                    &purchase.listing().offer.model,
+                    stream,
+                )
+                .await
             }
-            Err(error) => Ok(outlay.end(Err(error)).await?),
+            Err(error) => Ok(payment.end(Err(error)).await?),
         }
     }
 }

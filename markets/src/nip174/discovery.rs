@@ -1,9 +1,13 @@
 //! Finding experts: profiles, asks and bids, and the lists that score them.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
 
 use indexmap::IndexMap;
-use infertab_broker::routing::Listing;
+use infertab_broker::routing::{Listing, Reading};
 use nostr::{
     event::Event,
     key::{Keys, PublicKey},
@@ -11,9 +15,9 @@ use nostr::{
 use serde::Serialize;
 use tokio::time::{Instant, timeout_at};
 
-use super::{ASK, BID, BID_PAYLOAD, LIGHTNING, LIST, MARKET, Nip174, OPENAI, PROFILE, TEXT};
+use super::{ASK, BID, BID_PAYLOAD, LIGHTNING, LIST, MARKET, OPENAI, PROFILE, TEXT};
 use crate::{
-    Error,
+    Buyer, Error,
     buyer::Terms,
     event::{Draft, Read, ago, genuine, kinds, now, open},
     lightning::Msat,
@@ -92,7 +96,29 @@ fn entries(list: &Event) -> impl Iterator<Item = (PublicKey, u8)> {
     })
 }
 
+/// The NIP-174 market.
+#[derive(Clone)]
+pub struct Nip174 {
+    pub(super) buyer: Buyer,
+    /// Each expert's last profile or bid.
+    known: Arc<Mutex<IndexMap<PublicKey, Event>>>,
+    experts: Arc<Reading<Vec<Expert>>>,
+}
+
 impl Nip174 {
+    /// The market as `buyer` sees it. Clones share the experts that asks have found.
+    pub fn new(buyer: Buyer) -> Self {
+        Self { buyer, known: Arc::default(), experts: Arc::default() }
+    }
+
+    pub(super) async fn experts_since(&self, since: Instant) -> Result<Vec<Expert>, Error> {
+        self.experts.since(since, self.experts()).await
+    }
+
+    pub(super) fn known(&self) -> MutexGuard<'_, IndexMap<PublicKey, Event>> {
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// The active experts, and those that have lately bid, the best first.
     pub async fn experts(&self) -> Result<Vec<Expert>, Error> {
         let (profiles, scores) = tokio::try_join!(

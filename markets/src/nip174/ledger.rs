@@ -13,6 +13,7 @@ use infertab_broker::{
 use infertab_protocol::{Address, Offer, Signature, SignedReceipt};
 use nostr::event::Event;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 use super::{
     LEDGER, LEDGER_MARKET, Nip174, OPENAI,
@@ -83,12 +84,16 @@ fn answer(
 #[async_trait::async_trait]
 impl Market for Nip174OnLedger {
     async fn listings(&self) -> Result<Vec<Listing>, infertab_broker::Error> {
-        let mut experts = self.experts.experts().await?;
+        self.listings_since(Instant::now()).await
+    }
+
+    async fn listings_since(&self, since: Instant) -> Result<Vec<Listing>, infertab_broker::Error> {
+        let mut experts = self.experts.experts_since(since).await?;
         experts.retain(|expert| expert.event.has("m", LEDGER));
         let services = if experts.is_empty() {
             Vec::new()
         } else {
-            self.broker.inference().services().await?
+            self.broker.inference().services_since(since).await?
         };
         let (domain, mut found, mut listings) =
             (self.broker.chain().domain(), HashMap::new(), Vec::new());

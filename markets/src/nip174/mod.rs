@@ -10,8 +10,7 @@ mod reply;
 mod sell;
 mod wanted;
 
-pub use buy::Nip174;
-pub use discovery::Expert;
+pub use discovery::{Expert, Nip174};
 pub use ledger::Nip174OnLedger;
 pub(crate) use offer::{bid, filters, profile};
 pub(crate) use sell::{Mail, abandon, converse};

@@ -43,15 +43,15 @@ fn describe(stand: &Stand, kind: u16) -> Draft {
         "" => format!("Answers from {}", models.join(", ")),
         about => about.into(),
     };
-    let (till, signer) = (stand.counter.till(), stand.counter.signer());
-    let vouched = signer.sign(till.chain().domain(), vouching(stand.keys.public_key()));
+    let (accounts, signer) = (stand.sales.accounts(), stand.sales.signer());
+    let vouched = signer.sign(accounts.chain().domain(), vouching(stand.keys.public_key()));
     let draft = Draft::new(kind, about)
         .tag("name", &stand.config.name)
         .each("relay", stand.relays.urls())
         .each("f", [TEXT, OPENAI])
         .each("m", [LIGHTNING, LEDGER])
         .tag("s", true)
-        .row(LEDGER, [till.provider().to_string(), vouched.0.to_string()]);
+        .row(LEDGER, [accounts.provider().to_string(), vouched.0.to_string()]);
     offers().fold(draft, |draft, offer| {
         let (model, limit) = stand.model(offer);
         let least = if offer.is_free() { Msat::ZERO } else { Msat::from_sats(1) };
@@ -77,7 +77,7 @@ pub(crate) async fn bid(stand: &Stand, ask: &Event) -> Result<(), Error> {
     let ready = stand
         .config
         .offers_in(Protocol::Nip174)
-        .any(|offer| stand.counter.ready(&offer.service).is_ok());
+        .any(|offer| stand.sales.ready(&offer.service).is_ok());
     if !(ready && allows("f", [TEXT, OPENAI]) && allows("m", [LIGHTNING, LEDGER])) {
         return Ok(());
     }

@@ -74,7 +74,7 @@ pub(crate) async fn converse(stand: &Stand, prompt: &Event) -> Result<(), Error>
                 let ready = stand
                     .config
                     .offers_in(Protocol::Nip174)
-                    .any(|offer| stand.counter.ready(&offer.service).is_ok());
+                    .any(|offer| stand.sales.ready(&offer.service).is_ok());
                 let refusal = json!({"error": error.for_customer(), "ready": ready});
                 return stand.relays.publish(&outbox.line.message(QUOTE, &refusal)?).await;
             }
@@ -126,7 +126,7 @@ async fn quote<'a>(
         order = Some(*placed);
     }
     if let (true, Some(listed)) =
-        (takes(LEDGER) && !wanted.form.text, stand.counter.offer(&wanted.offer.service))
+        (takes(LEDGER) && !wanted.form.text, stand.sales.offer(&wanted.offer.service))
     {
         let most = wanted
             .request
@@ -135,7 +135,7 @@ async fn quote<'a>(
             .to_string()
             .parse::<f64>()
             .unwrap_or_default();
-        invoices.push(json!({"method": LEDGER, "unit": "coin", "amount": most, "provider": stand.counter.till().provider(), "service": listed.name}));
+        invoices.push(json!({"method": LEDGER, "unit": "coin", "amount": most, "provider": stand.sales.accounts().provider(), "service": listed.name}));
     }
     if invoices.is_empty() {
         return Err(Error::Request(format!(
@@ -193,8 +193,8 @@ impl Deal<'_> {
             let header = BillingHeader::decode(header).map_err(|error| {
                 Error::Request(format!("the billing header cannot be read: {error}"))
             })?;
-            let (counter, body) = (&self.stand.counter, body.clone().into());
-            match counter.sell_on_ledger(&offer.service, Route::Chat, body, header).await {
+            let (sales, body) = (&self.stand.sales, body.clone().into());
+            match sales.sell_on_ledger(&offer.service, Route::Chat, body, header).await {
                 Ok(delivery) => {
                     self.outbox.deliver(delivery, Form { receipt: true, ..*form }).await
                 }
@@ -207,14 +207,14 @@ impl Deal<'_> {
         })
     }
 
-    /// A proof only says when to look. What counts is the seller's own wallet, or its gate.
+    /// A proof only says when to look. What counts is the seller's own wallet, or its admission of a header.
     async fn hear(&self, mut proofs: mpsc::Receiver<Event>) {
         let mut repeats = 0;
         for _ in 0..MOST_PROOFS {
             let Some(proof) = proofs.recv().await else { break };
             let Ok(proof) = self.outbox.line.read(&proof) else { continue };
             if let Ok(payment) = Payment::deserialize(&proof["payment"]) {
-                self.stand.counter.settle(payment).await.ok();
+                self.stand.sales.settle(payment).await.ok();
                 continue;
             }
             if repeats < MOST_REPEATS && self.outbox.repeat().await {

@@ -94,7 +94,7 @@ pub(super) async fn read<'a>(stand: &'a Stand, prompt: &Event) -> Result<Wanted<
         ))
     })?;
     Ok(Wanted {
-        request: stand.counter.check(&offer.service, Route::Chat, body.as_bytes())?,
+        request: stand.sales.check(&offer.service, Route::Chat, body.as_bytes())?,
         offer,
         body,
         form: Form { text, streams, receipt: false },

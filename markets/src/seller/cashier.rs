@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use infertab_provider::{GuestBook, Till};
+use infertab_provider::{Accounts, MarketBook};
 use nostr::key::PublicKey;
 use tokio::{
     sync::Notify,
@@ -29,7 +29,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
 pub(crate) struct Cashier {
-    pub(crate) book: GuestBook<Account, Order>,
+    pub(crate) book: MarketBook<Account, Order>,
     wallet: Option<Wallet>,
     /// The orders that wait for a payment in this process.
     waiting: Mutex<HashMap<String, Weak<Notify>>>,
@@ -82,13 +82,13 @@ pub(crate) fn account_of_key(key: PublicKey) -> String {
     format!("key {key}")
 }
 
-pub(super) fn book(till: &Till) -> GuestBook<Account, Order> {
-    till.guests("lightning")
+pub(super) fn book(accounts: &Accounts) -> MarketBook<Account, Order> {
+    accounts.market_book("lightning")
 }
 
 impl Cashier {
-    pub(super) fn new(till: &Till, wallet: Option<Wallet>) -> Self {
-        Self { book: book(till), wallet, waiting: Mutex::default() }
+    pub(super) fn new(accounts: &Accounts, wallet: Option<Wallet>) -> Self {
+        Self { book: book(accounts), wallet, waiting: Mutex::default() }
     }
 
     fn wallet(&self) -> Result<&Wallet, Error> {

@@ -14,7 +14,7 @@ use super::{Stand, zap};
 use crate::{event::Draft, lightning::lnurl};
 
 pub(super) fn profile(stand: &Stand) -> Draft {
-    let base = stand.counter.public_url();
+    let base = stand.sales.public_url();
     let mut profile = json!({"name": stand.config.name, "about": stand.config.about, "bot": true});
     if let Ok(url) = Url::parse(base) {
         profile["nip05"] = json!(format!("_@{}", url.authority()));

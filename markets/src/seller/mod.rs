@@ -11,7 +11,7 @@ use std::{sync::Arc, time::Duration};
 pub(crate) use cashier::{INVOICE_LIFETIME, Pay, Placed, Request, account_of, account_of_key};
 use futures::FutureExt;
 use infertab_protocol::RECEIPT_HEADER;
-use infertab_provider::{Counter, Door, Opened, Till};
+use infertab_provider::{Accounts, Door, Opened, Sales};
 use nostr::{event::Event, key::Keys};
 pub(crate) use order::{Job, Order, Stage, Work};
 use serde::Serialize;
@@ -61,8 +61,8 @@ pub struct Takings {
 
 impl Takings {
     /// Sums up the book.
-    pub async fn of(till: &Till) -> Result<Self, Error> {
-        let accounts = cashier::book(till).accounts().await?;
+    pub async fn of(accounts: &Accounts) -> Result<Self, Error> {
+        let accounts = cashier::book(accounts).accounts().await?;
         let credit_msat = accounts.iter().map(|(_, account)| account.credit).sum();
         Ok(Self { credit_msat, accounts: accounts.len() })
     }
@@ -78,9 +78,8 @@ impl Seller {
         Ok(Self { config, keys, wallet })
     }
 
-    async fn start(self, counter: Counter, stop: CancellationToken) -> Result<Opened, Error> {
-        let stand =
-            Stand::new(self.config, self.keys, self.wallet.map(Wallet::new), counter).await?;
+    async fn start(self, sales: Sales, stop: CancellationToken) -> Result<Opened, Error> {
+        let stand = Stand::new(self.config, self.keys, self.wallet.map(Wallet::new), sales).await?;
         let crash = stand.tasks.clone().drop_guard();
         let filters = [nip174::filters(&stand), dvmcp::filters(&stand), d4::filters(&stand)];
         let filters: Vec<_> = filters.into_iter().flatten().collect();
@@ -118,10 +117,10 @@ impl Seller {
 impl Door for Seller {
     async fn open(
         self: Box<Self>,
-        counter: Counter,
+        sales: Sales,
         stop: CancellationToken,
     ) -> Result<Opened, infertab_provider::Error> {
-        self.start(counter, stop)
+        self.start(sales, stop)
             .await
             .map_err(|error| infertab_provider::Error::Door(error.to_string()))
     }
@@ -183,7 +182,7 @@ async fn resume(stand: &Arc<Stand>) {
 async fn heartbeat(stand: &Stand, date: &mut u64, mut announced: bool) {
     let standing = || {
         let ready =
-            stand.config.offers.iter().map(|offer| stand.counter.ready(&offer.service).is_ok());
+            stand.config.offers.iter().map(|offer| stand.sales.ready(&offer.service).is_ok());
         (ready.collect::<Vec<_>>(), stand.tools.specifications())
     };
     let (mut last, mut beat) = (standing(), tokio::time::Instant::now());
@@ -193,7 +192,7 @@ async fn heartbeat(stand: &Stand, date: &mut u64, mut announced: bool) {
         if due {
             stand.tools.refresh().await;
         }
-        if !stand.counter.is_stopping() && (due || !announced || standing() != last) {
+        if !stand.sales.is_stopping() && (due || !announced || standing() != last) {
             (last, beat) = (standing(), tokio::time::Instant::now());
             announced = announce(stand, date, false).await;
         }

@@ -1,7 +1,7 @@
 //! One job and its money, as the book keeps them. No I/O.
 
 use infertab_protocol::B256;
-use infertab_provider::GuestOrder;
+use infertab_provider::MarketOrder;
 use nostr::{event::Event, key::PublicKey};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -70,7 +70,7 @@ pub(crate) struct Order {
     pub(crate) closed_at: Option<u64>,
 }
 
-impl GuestOrder for Order {
+impl MarketOrder for Order {
     fn keep_until(&self) -> Option<u64> {
         Some(self.closed_at? + if self.stage == Stage::Expired { KEPT_UNPAID } else { KEPT })
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use infertab_broker::Reach;
 use infertab_protocol::{Amount, B256, Fault, FaultCode, Prices, Route, SignedReceipt};
-use infertab_provider::{Counter, Delivery, Tender};
+use infertab_provider::{Delivery, PaymentMethod, Sales};
 use nostr::key::Keys;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
@@ -28,7 +28,7 @@ pub(crate) struct Stand {
     pub(crate) config: Config,
     pub(crate) keys: Keys,
     pub(crate) relays: Relays,
-    pub(crate) counter: Counter,
+    pub(crate) sales: Sales,
     pub(crate) cashier: Cashier,
     pub(crate) mail: nip174::Mail,
     pub(crate) tools: dvmcp::Tools,
@@ -44,20 +44,20 @@ impl Stand {
         config: Config,
         keys: Keys,
         wallet: Option<Wallet>,
-        counter: Counter,
+        sales: Sales,
     ) -> Result<Arc<Self>, Error> {
         Ok(Arc::new(Self {
             relays: Relays::new(config.relays.clone()),
-            cashier: Cashier::new(counter.till(), wallet),
+            cashier: Cashier::new(sales.accounts(), wallet),
             mail: nip174::Mail::default(),
             tools: dvmcp::Tools::start(&config).await?,
-            functions: d4::Functions::define(&config, &keys, &counter).await?,
+            functions: d4::Functions::define(&config, &keys, &sales).await?,
             tasks: CancellationToken::new(),
             rate: RateLimiter::direct(Quota::per_minute(config.requests_per_minute)),
             places: Semaphore::new(MOST_OPEN).into(),
             config,
             keys,
-            counter,
+            sales,
         }))
     }
 
@@ -96,12 +96,12 @@ impl Stand {
 
     /// Where a customer's URLs may lead.
     pub(crate) fn reach(&self) -> Reach {
-        Reach::usual_on(self.counter.till().chain().rpc())
+        Reach::usual_on(self.sales.accounts().chain().rpc())
     }
 
     /// The model of an offer, and its default output limit.
     pub(crate) fn model(&self, offer: &Offer) -> (&str, u32) {
-        self.counter
+        self.sales
             .offer(&offer.service)
             .map_or(("", 0), |listed| (&listed.model, listed.default_max_tokens))
     }
@@ -114,7 +114,7 @@ impl Stand {
         route: Route,
         body: String,
     ) -> Result<Delivery, Fault> {
-        Box::pin(self.counter.sell(service, route, body.into(), Arc::new(Prepaid(sha256(order)))))
+        Box::pin(self.sales.sell(service, route, body.into(), Arc::new(Prepaid(sha256(order)))))
             .await
     }
 
@@ -139,7 +139,7 @@ impl Stand {
 struct Prepaid(B256);
 
 #[async_trait::async_trait]
-impl Tender for Prepaid {
+impl PaymentMethod for Prepaid {
     fn id(&self) -> B256 {
         self.0
     }

@@ -69,7 +69,7 @@ async fn endpoint(
         Some(amount) => deposit(&stand, amount, query.get("nostr")).await,
         None => Ok(json!({
             "tag": "payRequest",
-            "callback": format!("{}{PATH}", stand.counter.public_url()),
+            "callback": format!("{}{PATH}", stand.sales.public_url()),
             "minSendable": LEAST,
             "maxSendable": MOST,
             "metadata": json!([["text/plain", "A deposit for D4 calls"]]).to_string(),

@@ -3,9 +3,8 @@
 use std::{collections::HashSet, fmt, ops::Range};
 
 use toml::de::DeTable;
-use url::Url;
 
-use super::{Config, FineTuning, Location, ServiceType, Storage};
+use super::{Config, FineTuning, Location, ServiceType, Storage, is_http};
 
 const VERSION: u32 = 1;
 
@@ -35,10 +34,6 @@ impl fmt::Display for Mistake {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "`{}` {}", self.path.rsplit('.').next().unwrap_or_default(), self.rule)
     }
-}
-
-pub(super) fn is_http(url: &Url) -> bool {
-    matches!(url.scheme(), "http" | "https") && url.query().is_none() && url.fragment().is_none()
 }
 
 pub(super) fn require(

@@ -324,3 +324,7 @@ impl Config {
             .unwrap_or(Path::new("."))
     }
 }
+
+fn is_http(url: &Url) -> bool {
+    matches!(url.scheme(), "http" | "https") && url.query().is_none() && url.fragment().is_none()
+}

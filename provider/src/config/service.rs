@@ -7,7 +7,7 @@ use infertab_protocol::{Coins, ModelCard, Offer, Prices};
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
-use super::number;
+use super::{is_http, number};
 
 /// What kind of requests a service takes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -100,8 +100,7 @@ fn one_or_more<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Url>, D
         toml::Value::Array(values) => values,
         value => vec![value],
     };
-    let urls =
-        values.iter().map(|value| value.as_str()?.parse().ok().filter(super::check::is_http));
+    let urls = values.iter().map(|value| value.as_str()?.parse().ok().filter(is_http));
     urls.collect::<Option<_>>().ok_or_else(|| {
         de::Error::custom(
             "`engine_url` must be a URL such as \"http://127.0.0.1:8000/v1\", or a list of them",

@@ -1,9 +1,8 @@
 //! Whether a server that is up would serve a sale: it takes the provider's key, and has the model.
 
 use infertab_protocol::Route;
+use reqwest::RequestBuilder;
 use serde_json::json;
-
-use super::{Upstream, upstream::CHECK_LIMIT};
 
 /// How llama.cpp's router and LiteLLM say, with a 400, that they lack a model.
 const NO_SUCH_MODEL: [&str; 2] = ["not found", "Invalid model"];
@@ -50,7 +49,10 @@ impl Access {
 
 /// Asks for one token. A server may lack a route, so the model is missing only if all say so.
 /// `None` when the server is too busy or too broken to tell.
-pub(super) async fn try_model(upstream: &Upstream, model: &str) -> Option<Access> {
+pub(super) async fn try_model(
+    post: impl Fn(&str) -> RequestBuilder,
+    model: &str,
+) -> Option<Access> {
     for route in Route::ALL {
         let messages = json!([{"role": "user", "content": "Hi"}]);
         let body = match route {
@@ -58,7 +60,7 @@ pub(super) async fn try_model(upstream: &Upstream, model: &str) -> Option<Access
             Route::Completion => json!({"model": model, "prompt": "Hi", "max_tokens": 1}),
             _ => json!({"model": model, "input": "Hi"}),
         };
-        let request = upstream.post(route.path()).json(&body).timeout(CHECK_LIMIT);
+        let request = post(route.path()).json(&body);
         let reply = match request.send().await {
             Ok(reply) => reply,
             // Refusals are quick, so a slow server has taken it.

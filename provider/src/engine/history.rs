@@ -11,8 +11,8 @@ use infertab_protocol::{B256, Request};
 
 use super::{
     Fields,
-    rules::is_set,
-    weight::{PROMPT_FIELDS, list},
+    rules::{PROMPT_FIELDS, is_set},
+    weight::list,
 };
 
 /// A prompt is remembered for at least this long, and at most twice as long.

@@ -13,7 +13,7 @@ use super::Upstream;
 use crate::{
     Error,
     config::{Launch, Service},
-    process::{self, Process},
+    engine::process::{self, Process},
 };
 
 /// An engine that has served and then fails its checks for this long is hung.

@@ -11,6 +11,7 @@ mod history;
 mod launch;
 mod prepare;
 mod probe;
+pub(crate) mod process;
 mod room;
 mod rules;
 mod upstream;

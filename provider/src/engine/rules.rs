@@ -8,8 +8,21 @@ use infertab_protocol::{
 };
 use serde_json::{Value, json};
 
-use super::{Fields, errors::invalid, facts::Kind, weight::PROMPT_FIELDS};
+use super::{Fields, errors::invalid, facts::Kind};
 
+/// The fields from which engines make a prompt. The first four can hold media.
+pub(super) const PROMPT_FIELDS: [&str; 10] = [
+    "messages",
+    "prompt",
+    "input",
+    "content",
+    "tools",
+    "functions",
+    "documents",
+    "response_format",
+    "chat_template_kwargs",
+    "suffix",
+];
 /// The longest stop string, in bytes. An answer ends before its stop string, which is unbilled.
 const LONGEST_STOP: usize = 256;
 const MOST_ALTERNATIVES: i64 = 256;

@@ -185,7 +185,9 @@ impl Upstream {
             let is_unchanged = last == Access::Tried && self.is_healthy() && listed == before;
             let tried = match is_settled && (is_listed || is_unchanged) {
                 true => Some(Access::Tried),
-                false => access::try_model(self, &model).await,
+                false => {
+                    access::try_model(|path| self.post(path).timeout(CHECK_LIMIT), &model).await
+                }
             };
             let access = match tried {
                 Some(Access::Tried) if is_listed => Access::Listed,

@@ -11,22 +11,9 @@ use serde_json::value::RawValue;
 
 use super::{
     errors::invalid,
-    rules::{GROWS_INPUT, SHARED_STATE, refused},
+    rules::{GROWS_INPUT, PROMPT_FIELDS, SHARED_STATE, refused},
 };
 
-/// The fields from which engines make a prompt. The first four can hold media.
-pub(super) const PROMPT_FIELDS: [&str; 10] = [
-    "messages",
-    "prompt",
-    "input",
-    "content",
-    "tools",
-    "functions",
-    "documents",
-    "response_format",
-    "chat_template_kwargs",
-    "suffix",
-];
 /// vLLM takes a part with one of these keys as media, whatever its `type` says. SGLang has the last
 /// three in the input of an embedding.
 const MEDIA_KEYS: [&str; 10] = [

@@ -11,14 +11,14 @@ use infertab_protocol::{
     tuning::{JobId, Stage, archive, sealed::Opener},
 };
 
-use super::{Object, Workshop, blocking, on_disk};
+use super::{Object, TuningService, blocking, on_disk};
 use crate::{
     Error,
-    book::JobRecord,
+    accounts::book::JobRecord,
     engine::{Adapter, Engine},
 };
 
-impl Workshop {
+impl TuningService {
     /// The inference service that can serve a job's adapter.
     pub(crate) fn serving_service(&self, job: &JobRecord) -> Result<&str, Fault> {
         let same_weights =
@@ -35,7 +35,7 @@ impl Workshop {
         service: &str,
         engine: &Engine,
     ) -> Result<(), Fault> {
-        let stage = self.till.chain.job(job.id()).await.map_err(Error::from)?.stage;
+        let stage = self.accounts.chain.job(job.id()).await.map_err(Error::from)?.stage;
         if stage != Stage::Paid {
             return Err(Fault::new(
                 FaultCode::Conflict,
@@ -43,7 +43,7 @@ impl Workshop {
             ));
         }
         engine.load(&self.unpack(job).await?).await?;
-        Ok(self.till.book.deploy_job(job.id(), Some(service)).await?)
+        Ok(self.accounts.book.deploy_job(job.id(), Some(service)).await?)
     }
 
     pub(crate) async fn undeploy(
@@ -51,7 +51,7 @@ impl Workshop {
         job: &JobRecord,
         engine: Option<&Engine>,
     ) -> Result<(), Error> {
-        self.till.book.deploy_job(job.id(), None).await?;
+        self.accounts.book.deploy_job(job.id(), None).await?;
         if let Some(engine) = engine {
             engine.unload(&job.id().adapter()).await;
         }
@@ -68,7 +68,7 @@ impl Workshop {
         let Some(id) = model.parse::<JobId>().ok().filter(|id| id.adapter() == model) else {
             return Ok(None);
         };
-        let job = self.till.book.job(id).await?;
+        let job = self.accounts.book.job(id).await?;
         match job
             .filter(|job| job.order.user == user && job.deployed_on.as_deref() == Some(service))
         {
@@ -120,7 +120,7 @@ impl Workshop {
         let _turn = self.unpacking.lock().await;
         for entry in fs::read_dir(self.adapters()).into_iter().flatten().flatten() {
             let Ok(id) = entry.file_name().to_string_lossy().parse() else { continue };
-            if self.till.book.job(id).await?.is_none_or(|job| job.deployed_on.is_none()) {
+            if self.accounts.book.job(id).await?.is_none_or(|job| job.deployed_on.is_none()) {
                 fs::remove_dir_all(entry.path()).map_err(on_disk(&entry.path()))?;
             }
         }

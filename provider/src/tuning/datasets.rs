@@ -13,8 +13,8 @@ use infertab_protocol::{
     },
 };
 
-use super::{Object, Workshop, blocking, on_disk, trainer::Failure};
-use crate::{Error, book::FileRecord};
+use super::{Object, TuningService, blocking, on_disk, trainer::Failure};
+use crate::{Error, accounts::book::FileRecord};
 
 const FILES_PER_USER: usize = 100;
 const COUNTS_PER_FILE: usize = 32;
@@ -32,11 +32,16 @@ fn no_file() -> Fault {
     Fault::new(FaultCode::NotFound, "this provider holds no such file of yours. Upload the dataset")
 }
 
-impl Workshop {
+impl TuningService {
     /// Storage is free, so it is for those who could pay for a job.
     pub(crate) async fn require_funds(&self, user: Address) -> Result<(), Fault> {
-        let total =
-            self.till.chain.statement(user).await.map_err(Error::from)?.map(|ledger| ledger.total);
+        let total = self
+            .accounts
+            .chain
+            .statement(user)
+            .await
+            .map_err(Error::from)?
+            .map(|ledger| ledger.total);
         if total.is_some_and(|total| !total.is_zero() && total >= self.offer.minimum_fee) {
             return Ok(());
         }
@@ -54,12 +59,13 @@ impl Workshop {
         content: Content,
         filename: &str,
     ) -> Result<FileRecord, Fault> {
-        let (book, filename) = (&self.till.book, one_line(filename).chars().take(255).collect());
+        let (book, filename) =
+            (&self.accounts.book, one_line(filename).chars().take(255).collect());
         let file = FileRecord {
             user,
             content,
             filename,
-            created_at: self.till.clock.now(),
+            created_at: self.accounts.clock.now(),
             summary: None,
             counts: Default::default(),
         };
@@ -103,7 +109,7 @@ impl Workshop {
         let file = self.reserve(user, transfer.content, &transfer.filename).await?;
         let (id, parts) = (file.id(), 0..file.content.size.div_ceil(PART));
         if file.summary.is_some() {
-            self.till.book.save_file(&file, self.till.clock.now()).await?;
+            self.accounts.book.save_file(&file, self.accounts.clock.now()).await?;
             return Ok(Missing { missing: Vec::new(), file: file.whole() });
         }
         let arrived = self.storage.parts(id).await?;
@@ -173,14 +179,14 @@ impl Workshop {
         }
         file.summary = Some(summary?);
         self.storage.put(Object::Dataset(file.id()), bytes).await?;
-        self.till.book.save_file(&file, self.till.clock.now()).await?;
+        self.accounts.book.save_file(&file, self.accounts.clock.now()).await?;
         self.storage.remove_parts(file.id()).await?;
         file.whole().ok_or_else(no_file)
     }
 
     /// Whole or not.
     pub(crate) async fn any_file(&self, user: Address, id: &str) -> Result<FileRecord, Fault> {
-        self.till.book.file(user, id.parse().map_err(|_| no_file())?).await?.ok_or_else(no_file)
+        self.accounts.book.file(user, id.parse().map_err(|_| no_file())?).await?.ok_or_else(no_file)
     }
 
     pub(crate) async fn file(&self, user: Address, id: &str) -> Result<DatasetFile, Fault> {
@@ -200,7 +206,7 @@ impl Workshop {
 
     async fn is_needed(&self, file: &FileRecord) -> Result<bool, Error> {
         Ok(self
-            .till
+            .accounts
             .book
             .open_jobs()
             .await?
@@ -210,15 +216,15 @@ impl Workshop {
 
     async fn remove(&self, file: &FileRecord) -> Result<(), Error> {
         self.storage.remove_dataset(file.id()).await?;
-        self.till.book.remove_file(file.id()).await
+        self.accounts.book.remove_file(file.id()).await
     }
 
     /// Removes files that were last used before `time`, and uploads that stopped a day ago.
     pub(super) async fn prune_files(&self, time: u64) -> Result<(), Error> {
-        let yesterday = self.till.clock.now().saturating_sub(24 * 3600);
-        let mut old = self.till.book.files_unused_since(yesterday).await?;
+        let yesterday = self.accounts.clock.now().saturating_sub(24 * 3600);
+        let mut old = self.accounts.book.files_unused_since(yesterday).await?;
         old.retain(|file| file.summary.is_none());
-        for file in old.into_iter().chain(self.till.book.files_unused_since(time).await?) {
+        for file in old.into_iter().chain(self.accounts.book.files_unused_since(time).await?) {
             if !self.is_needed(&file).await? {
                 self.remove(&file).await?;
             }
@@ -255,7 +261,7 @@ impl Workshop {
             file.counts.clear();
         }
         file.counts.insert(key, count);
-        self.till.book.save_file(&file, self.till.clock.now()).await?;
+        self.accounts.book.save_file(&file, self.accounts.clock.now()).await?;
         let deployable =
             self.config.model(&model.name).is_some_and(|model| model.serve_on.is_some());
         Ok(Estimate {

@@ -9,12 +9,14 @@ use infertab_protocol::{
 };
 use tokio::time::sleep;
 
-use super::Workshop;
+use super::TuningService;
 use crate::{
     Error,
-    admit::{stopping, too_many},
-    book::JobRecord,
-    upkeep::DAY,
+    accounts::{
+        admit::{stopping, too_many},
+        book::JobRecord,
+        upkeep::DAY,
+    },
 };
 
 /// A cancellation usually takes effect well within this many pauses.
@@ -42,14 +44,14 @@ fn not_locked() -> Fault {
     )
 }
 
-impl Workshop {
+impl TuningService {
     /// The parameters of an order that is its user's, and is for this service.
     pub(crate) fn check_order(&self, signed: &SignedOrder) -> Result<Parameters, Fault> {
         let order = &signed.message;
-        if order.provider != self.till.provider {
+        if order.provider != self.accounts.provider {
             return Err(invalid("it is for another provider"));
         }
-        if signed.signature.signer(self.till.chain.tuning_domain(), order.id().0)
+        if signed.signature.signer(self.accounts.chain.tuning_domain(), order.id().0)
             != Some(order.user)
         {
             return Err(invalid("it is not signed by its user for this chain and contract"));
@@ -66,16 +68,17 @@ impl Workshop {
 
     /// Locks an order's fee and queues its job. The same order again gives the same job.
     pub(crate) async fn take(self: &Arc<Self>, signed: SignedOrder) -> Result<JobRecord, Fault> {
-        let (parameters, order, till) = (self.check_order(&signed)?, &signed.message, &self.till);
+        let (parameters, order, accounts) =
+            (self.check_order(&signed)?, &signed.message, &self.accounts);
         // Anyone can sign an order, so the chain is read only for one that the book can back.
         let stage =
-            async || till.chain.job(order.id()).await.map(|job| job.stage).map_err(Error::from);
-        if let Some(job) = till.book.job(order.id()).await?
+            async || accounts.chain.job(order.id()).await.map(|job| job.stage).map_err(Error::from);
+        if let Some(job) = accounts.book.job(order.id()).await?
             && stage().await? != Stage::None
         {
             return Ok(job);
         }
-        if till.clock.now() >= order.accept_by.min(order.deadline) {
+        if accounts.clock.now() >= order.accept_by.min(order.deadline) {
             return Err(Fault::new(
                 FaultCode::HeaderExpired,
                 "the order has expired. Make a new one, or check your clock",
@@ -94,7 +97,7 @@ impl Workshop {
                 estimate.fee, order.fee
             )));
         }
-        match (stage().await?, till.book.job(order.id()).await?) {
+        match (stage().await?, accounts.book.job(order.id()).await?) {
             (Stage::None, _) => {}
             (_, Some(job)) => return Ok(job),
             (stage, None) => {
@@ -103,7 +106,12 @@ impl Workshop {
             }
         }
         // Checked here too, so that an order without money cannot hold up the wallet.
-        if till.chain.tuning_account(order.user, order.provider).await.map_err(Error::from)?.free
+        if accounts
+            .chain
+            .tuning_account(order.user, order.provider)
+            .await
+            .map_err(Error::from)?
+            .free
             < order.fee
         {
             return Err(not_covered(order));
@@ -113,30 +121,30 @@ impl Workshop {
             model: model.name.clone(),
             parameters,
             tokens: estimate.count.tokens,
-            created_at: till.clock.now(),
+            created_at: accounts.clock.now(),
             status: Status::Queued,
             attempts: 0,
             latest: None,
             deliverable: None,
             error: None,
             finished_at: None,
-            gas_cost: till.gas_price(till.chain.rpc()).await? * JOB_GAS,
+            gas_cost: accounts.gas_price(accounts.chain.rpc()).await? * JOB_GAS,
             closed: false,
             cancelled: false,
             deployed_on: None,
         };
         // In a task of its own, so that a customer who hangs up cannot cut a transaction short.
-        let workshop = self.clone();
+        let tuning_service = self.clone();
         let accepted = tokio::spawn(async move {
-            let till = &workshop.till;
-            till.book.with_wallet(&till.name, workshop.accept(job, signed)).await
+            let accounts = &tuning_service.accounts;
+            accounts.book.with_wallet(&accounts.name, tuning_service.accept(job, signed)).await
         });
         accepted.await.map_err(|_| stopping())??
     }
 
     /// Why there is no room for `job`, if there is none.
     async fn lack_of_room(&self, job: &JobRecord) -> Result<Option<Fault>, Error> {
-        let (book, id, user) = (&self.till.book, job.id(), job.order.user);
+        let (book, id, user) = (&self.accounts.book, job.id(), job.order.user);
         // The contract refunds a cancelled or failed job whole, so only a limit bounds its gas.
         let usual = self.config.queue_per_user.get().saturating_mul(2).max(LEAST_UNPAID_JOBS);
         let limit = self.config.unpaid_jobs_per_day.map_or(usual, NonZeroU32::get);
@@ -156,7 +164,7 @@ impl Workshop {
         queue.retain(|other| other.is_unfinished() && other.id() != id);
         // An order whose fee is not locked holds no place, whatever became of its transaction.
         let ids: Vec<_> = queue.iter().map(JobRecord::id).collect();
-        let mut queue = self.till.chain.jobs(&ids, None).await?;
+        let mut queue = self.accounts.chain.jobs(&ids, None).await?;
         queue.retain(|other| other.stage.is_open());
         let own = queue.iter().filter(|other| other.user == user).count();
         let limits = [
@@ -173,7 +181,7 @@ impl Workshop {
         mut job: JobRecord,
         signed: SignedOrder,
     ) -> Result<Result<JobRecord, Fault>, Error> {
-        let (book, id, order) = (&self.till.book, job.id(), &signed.message);
+        let (book, id, order) = (&self.accounts.book, job.id(), &signed.message);
         let known = book.job(id).await?;
         if known.as_ref().is_some_and(|known| known.closed) {
             return Ok(Err(not_locked()));
@@ -198,10 +206,10 @@ impl Workshop {
             },
             // It was mined, so it stays on record: it has cost gas, and is never sent again.
             Err(Error::Chain(ChainError::Failed(_)))
-                if !self.till.chain.job(id).await?.stage.is_open() =>
+                if !self.accounts.chain.job(id).await?.stage.is_open() =>
             {
                 self.give_up(&mut job, "its fee could not be locked").await?;
-                book.close_job(id, self.till.clock.now()).await?;
+                book.close_job(id, self.accounts.clock.now()).await?;
                 return Ok(Err(not_locked()));
             }
             Err(Error::Chain(ChainError::Failed(_))) => None,
@@ -238,7 +246,7 @@ impl Workshop {
                 "the job has already ended, so it cannot be cancelled",
             ));
         }
-        self.till.book.cancel_job(job.id()).await?;
+        self.accounts.book.cancel_job(job.id()).await?;
         self.news.notify_one();
         for _ in 0..CANCEL_POLLS {
             job = self.job(user, id).await?;

@@ -27,14 +27,14 @@ use tokio::sync::{Notify, Semaphore};
 
 pub(crate) use self::storage::Object;
 use self::{storage::Storage, trainer::Trainer};
-use crate::{Error, Till, book::JobRecord, config::FineTuning};
+use crate::{Accounts, Error, accounts::book::JobRecord, config::FineTuning};
 
 /// How many datasets are in memory, or under a tokenizer, at one time.
 const READ_AT_ONCE: usize = 2;
 const ARRIVING_AT_ONCE: usize = 64;
 
-pub(crate) struct Workshop {
-    pub(crate) till: Till,
+pub(crate) struct TuningService {
+    pub(crate) accounts: Accounts,
     pub(crate) offer: Offer,
     pub(crate) storage: Storage,
     /// Uploads whose body is being received.
@@ -66,11 +66,11 @@ async fn blocking<T: Send + 'static>(
     done.map_err(|error| Error::Storage(error.to_string()))
 }
 
-impl Workshop {
+impl TuningService {
     /// Checks the store, the models and the trainer, so that none of them fails only in a job.
     pub(crate) async fn open(
         config: FineTuning,
-        till: Till,
+        accounts: Accounts,
         wallet: Arc<dyn Wallet>,
         signer: SigningKey,
         public_url: &str,
@@ -102,7 +102,7 @@ impl Workshop {
             reserving: Default::default(),
             unpacking: Default::default(),
             news: Notify::new(),
-            till,
+            accounts,
             storage,
             config,
             wallet,
@@ -122,9 +122,9 @@ impl Workshop {
         let Ok(access) = SignedAccess::decode(key) else {
             return refuse("is missing or malformed");
         };
-        let (now, expiry) = (self.till.clock.now(), access.message.expiry);
-        if access.message.provider != self.till.provider
-            || !access.is_genuine(self.till.chain.tuning_domain())
+        let (now, expiry) = (self.accounts.clock.now(), access.message.expiry);
+        if access.message.provider != self.accounts.provider
+            || !access.is_genuine(self.accounts.chain.tuning_domain())
         {
             refuse("is not signed for this provider")
         } else if expiry < now {
@@ -139,7 +139,7 @@ impl Workshop {
     /// One of a user's jobs. Another's is as good as absent.
     pub(crate) async fn job(&self, user: Address, id: &str) -> Result<JobRecord, Fault> {
         let job = match id.parse() {
-            Ok(id) => self.till.book.job(id).await?.filter(|job| job.order.user == user),
+            Ok(id) => self.accounts.book.job(id).await?.filter(|job| job.order.user == user),
             Err(_) => None,
         };
         job.ok_or_else(|| {
@@ -167,20 +167,20 @@ impl Workshop {
     ) -> Result<(), Error> {
         let event = Event {
             number: 0,
-            created_at: self.till.clock.now(),
+            created_at: self.accounts.clock.now(),
             message: message.into(),
             metrics,
         };
-        self.till.book.save_job(job, event).await
+        self.accounts.book.save_job(job, event).await
     }
 
     /// Sends a transaction. The caller holds the wallet's turn.
     async fn send(&self, call: impl SolCall) -> Result<(), Error> {
-        self.till.sender(&*self.wallet).call_at(self.till.chain.tuning(), call).await?;
+        self.accounts.sender(&*self.wallet).call_at(self.accounts.chain.tuning(), call).await?;
         Ok(())
     }
 
     async fn send_in_turn(&self, call: impl SolCall) -> Result<(), Error> {
-        self.till.book.with_wallet(&self.till.name, self.send(call)).await
+        self.accounts.book.with_wallet(&self.accounts.name, self.send(call)).await
     }
 }

@@ -17,8 +17,11 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::Workshop;
-use crate::{Error, book::JobRecord, upkeep::DAY};
+use super::TuningService;
+use crate::{
+    Error,
+    accounts::{book::JobRecord, upkeep::DAY},
+};
 
 /// How many times slower the jobs are followed once nothing has happened for a while.
 const QUIET_FACTOR: u32 = 30;
@@ -47,7 +50,7 @@ struct Hands {
 }
 
 /// A place to train in, which is given back when dropped.
-struct Slot(Arc<Workshop>, usize);
+struct Slot(Arc<TuningService>, usize);
 
 impl Drop for Slot {
     fn drop(&mut self) {
@@ -55,11 +58,11 @@ impl Drop for Slot {
     }
 }
 
-impl Workshop {
+impl TuningService {
     /// Dropping the future stops every trainer. Their jobs begin again later.
     pub(crate) async fn keep_working(self: Arc<Self>, poll: Duration) {
         let (mut hands, mut listed_as_idle) = (Hands::default(), false);
-        let lock_time = Duration::from_secs(self.till.chain.lock_time());
+        let lock_time = Duration::from_secs(self.accounts.chain.lock_time());
         let (longest, mut last_news) = ((poll * QUIET_FACTOR).min(lock_time / 20), Instant::now());
         loop {
             while hands.tasks.try_join_next().is_some() {}
@@ -81,26 +84,30 @@ impl Workshop {
         hands: &mut Hands,
         listed_as_idle: &mut bool,
     ) -> Result<(), Error> {
-        let (till, records) = (&self.till, self.till.book.open_jobs().await?);
+        let (accounts, records) = (&self.accounts, self.accounts.book.open_jobs().await?);
         if records.is_empty() && *listed_as_idle {
             return Ok(());
         }
-        let (head, ids) =
-            (till.chain.rpc().head().await?, records.iter().map(JobRecord::id).collect::<Vec<_>>());
-        let latest = till.chain.jobs(&ids, Some(head.number)).await?;
-        let confirmed = match till.confirmations {
+        let (head, ids) = (
+            accounts.chain.rpc().head().await?,
+            records.iter().map(JobRecord::id).collect::<Vec<_>>(),
+        );
+        let latest = accounts.chain.jobs(&ids, Some(head.number)).await?;
+        let confirmed = match accounts.confirmations {
             0 => latest.clone(),
-            depth => match till.chain.jobs(&ids, Some(head.number.saturating_sub(depth))).await {
+            depth => match accounts.chain.jobs(&ids, Some(head.number.saturating_sub(depth))).await
+            {
                 // The contract is younger than that.
                 Err(ChainError::NoContract { .. }) => Vec::new(),
                 other => other?,
             },
         };
         // A free slot that went to another replica's job would keep the next job waiting.
-        let leased = till.book.leased().await?;
+        let leased = accounts.book.leased().await?;
         for (index, (record, job)) in records.iter().zip(&latest).enumerate() {
             let settled = confirmed.get(index).is_some_and(|earlier| earlier.stage == job.stage);
-            let action = self.decide(record, job, settled, till.moment(head).now, head.timestamp);
+            let action =
+                self.decide(record, job, settled, accounts.moment(head).now, head.timestamp);
             let taken =
                 hands.busy.contains_key(&Some(job.id)) || leased.contains(&job.id.to_string());
             let Some(action) = action.filter(|_| !taken) else {
@@ -115,11 +122,17 @@ impl Workshop {
                 }
                 _ => None,
             };
-            let (workshop, id) = (self.clone(), job.id);
+            let (tuning_service, id) = (self.clone(), job.id);
             hands.start(Some(id), async move {
-                let (till, work) = (&workshop.till, workshop.act(id, action, slot));
-                if till.book.unless_leased(&id.to_string(), &till.name, work).await?.is_some() {
-                    workshop.news.notify_one();
+                let (accounts, work) =
+                    (&tuning_service.accounts, tuning_service.act(id, action, slot));
+                if accounts
+                    .book
+                    .unless_leased(&id.to_string(), &accounts.name, work)
+                    .await?
+                    .is_some()
+                {
+                    tuning_service.news.notify_one();
                 }
                 Ok(())
             });
@@ -127,12 +140,15 @@ impl Workshop {
 
         let running = latest.iter().filter(|job| job.stage == Stage::Running).count();
         let occupied = running >= self.config.slots.get() as usize;
-        let listed = till.chain.tuning_service(till.provider, &self.offer.name).await?.occupied;
+        let listed =
+            accounts.chain.tuning_service(accounts.provider, &self.offer.name).await?.occupied;
         *listed_as_idle = !listed && !occupied && !hands.busy.contains_key(&None);
         if listed != occupied && !hands.busy.contains_key(&None) {
-            let (workshop, name) = (self.clone(), self.offer.name.clone());
+            let (tuning_service, name) = (self.clone(), self.offer.name.clone());
             hands.start(None, async move {
-                workshop.send_in_turn(FineTuningServing::setOccupiedCall { name, occupied }).await
+                tuning_service
+                    .send_in_turn(FineTuningServing::setOccupiedCall { name, occupied })
+                    .await
             });
         }
         Ok(())
@@ -149,7 +165,7 @@ impl Workshop {
     ) -> Option<Action> {
         let given_up = matches!(record.status, Status::Failed | Status::Cancelled);
         // A release that is mined too late gives the secret away for nothing.
-        let margin = self.till.chain.lock_time() / 10;
+        let margin = self.accounts.chain.lock_time() / 10;
         match job.stage {
             Stage::None => {
                 (chain_time > record.order.accept_by && settled).then_some(Action::Forget)
@@ -183,7 +199,7 @@ impl Workshop {
     /// The caller holds the job's lease. Another replica may have acted just before: then the
     /// contract refuses the repeat before it is sent.
     async fn act(&self, id: JobId, action: Action, slot: Option<Slot>) -> Result<(), Error> {
-        let (book, domain) = (&self.till.book, self.till.chain.tuning_domain());
+        let (book, domain) = (&self.accounts.book, self.accounts.chain.tuning_domain());
         let Some(mut job) = book.job(id).await? else { return Ok(()) };
         match action {
             Action::Train => match slot {
@@ -244,7 +260,7 @@ impl Workshop {
         status: Status,
         message: &str,
     ) -> Result<(), Error> {
-        (job.status, job.finished_at) = (status, Some(self.till.clock.now()));
+        (job.status, job.finished_at) = (status, Some(self.accounts.clock.now()));
         self.record(job, message, None).await
     }
 
@@ -263,18 +279,18 @@ impl Workshop {
             self.storage.remove_models(job.id()).await?;
         }
         tracing::info!(job = %job.id(), %stage, fee = %job.order.fee, "closed a job");
-        self.till.metrics.job_closed(stage);
-        self.till.book.close_job(job.id(), self.till.clock.now()).await
+        self.accounts.metrics.job_closed(stage);
+        self.accounts.book.close_job(job.id(), self.accounts.clock.now()).await
     }
 
     /// Removes datasets and models that are past the retention time.
     pub(crate) async fn keep_tidy(&self, retention_days: u32) {
         loop {
-            let before = self.till.clock.now().saturating_sub(u64::from(retention_days) * DAY);
+            let before = self.accounts.clock.now().saturating_sub(u64::from(retention_days) * DAY);
             let prune = async {
-                for job in self.till.book.jobs_closed_before(before).await? {
+                for job in self.accounts.book.jobs_closed_before(before).await? {
                     self.storage.remove_models(job.id()).await?;
-                    self.till.book.remove_job(job.id()).await?;
+                    self.accounts.book.remove_job(job.id()).await?;
                 }
                 self.prune_files(before).await?;
                 self.prune_adapters().await

@@ -9,8 +9,8 @@ use infertab_protocol::{
     tuning::{FileId, JobId},
 };
 use object_store::{
-    GetOptions, ObjectStore, ObjectStoreExt, aws::AmazonS3Builder, buffered::BufWriter,
-    local::LocalFileSystem, path::Path, prefix::PrefixStore,
+    GetOptions, ObjectStore, ObjectStoreExt, buffered::BufWriter, local::LocalFileSystem,
+    path::Path,
 };
 use tokio::{fs::File, io::AsyncWriteExt};
 
@@ -57,7 +57,15 @@ impl Storage {
                         .with_automatic_cleanup(true),
                 )
             }
+            #[cfg(not(feature = "s3"))]
+            config::Storage::S3(_) => {
+                let absent = "this program is built without infertab-provider's `s3` feature";
+                return Err(Error::Storage(absent.into()));
+            }
+            #[cfg(feature = "s3")]
             config::Storage::S3(url) => {
+                use object_store::{aws::AmazonS3Builder, prefix::PrefixStore};
+
                 let bucket = AmazonS3Builder::from_env().with_url(url.as_str()).build()?;
                 let prefix = Path::from_url_path(url.path()).map_err(object_store::Error::from)?;
                 Arc::new(PrefixStore::new(bucket, prefix))

@@ -24,7 +24,7 @@ use super::on_disk;
 use crate::{
     Error,
     config::{FineTuning, seconds},
-    process::{self, Process},
+    engine::process::{self, Process},
 };
 
 const MAX_LINE: u64 = 64 << 10;

@@ -14,15 +14,15 @@ use infertab_protocol::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{Object, Workshop, blocking, on_disk, trainer::Failure};
-use crate::{Error, book::JobRecord};
+use super::{Object, TuningService, blocking, on_disk, trainer::Failure};
+use crate::{Error, accounts::book::JobRecord};
 
 const ATTEMPTS: u32 = 3;
 /// A log holds about this many steps, and one more for each quiet minute.
 const LOGGED_STEPS: u64 = 200;
 const LONGEST_QUIET: Duration = Duration::from_secs(60);
 
-impl Workshop {
+impl TuningService {
     pub(super) async fn train(&self, mut job: JobRecord, slot: usize) -> Result<(), Error> {
         if self.offer.model(&job.model).is_none_or(|model| model.root != job.order.model) {
             return self.give_up(&mut job, "the provider no longer has its base model").await;
@@ -57,8 +57,11 @@ impl Workshop {
 
     /// Returns once the job is cancelled or late.
     async fn unwanted(&self, id: JobId, deadline: u64) {
-        while self.till.clock.now() < deadline
-            && !matches!(self.till.book.job(id).await, Ok(Some(JobRecord { cancelled: true, .. })))
+        while self.accounts.clock.now() < deadline
+            && !matches!(
+                self.accounts.book.job(id).await,
+                Ok(Some(JobRecord { cancelled: true, .. }))
+            )
         {
             sleep(Duration::from_millis(250)).await;
         }

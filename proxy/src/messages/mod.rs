@@ -14,7 +14,7 @@ use axum::{
 };
 use infertab_broker::{
     Route,
-    routing::{RouteError, Wish},
+    routing::{RouteError, RoutedRequest},
 };
 use infertab_protocol::Request;
 use serde_json::json;
@@ -40,7 +40,7 @@ pub(crate) async fn create(
     let ignored = Ignored::default();
     let chat = request::read(&body, &ignored, &shared.options)?;
     let (headers, reply) = (ignored.report(), reply::MessageReply::new(&chat)?);
-    let request = Wish::new(Route::Chat, chat.into_body(), key.as_deref())?;
+    let request = RoutedRequest::new(Route::Chat, chat.into_body(), key.as_deref())?;
     Ok((headers, relay(shared, &sent, request, reply).await).into_response())
 }
 

@@ -16,7 +16,7 @@ use axum::{
     http::HeaderMap,
     response::{IntoResponse, Response},
 };
-use infertab_broker::{Route, routing::Wish};
+use infertab_broker::{Route, routing::RoutedRequest};
 use serde_json::{Value, json};
 
 use crate::{
@@ -37,7 +37,7 @@ pub(crate) async fn create(
     let (chat, asked) = request::read(&body, &ignored, &shared, key.as_deref())?;
     let headers = ignored.report();
     let reply = reply::ResponseReply::new(asked, &chat, shared.clone(), key.clone());
-    let request = Wish::new(Route::Chat, chat.into_body(), key.as_deref())?;
+    let request = RoutedRequest::new(Route::Chat, chat.into_body(), key.as_deref())?;
     Ok((headers, relay(shared, &sent, request, reply).await).into_response())
 }
 

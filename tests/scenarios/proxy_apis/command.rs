@@ -54,7 +54,10 @@ async fn both_apis_are_paid_on_the_ledger_and_settings_come_from_flag_environmen
     );
     Cli::terminate(&mut proxy.child).await;
     let paid = cli.json(&["usage"]).await["rows"][0].take();
-    assert_eq!((&paid["requests"], &paid["fee"]), (&json!(5), &json!(world.claim().await)));
+    assert_eq!(
+        (&paid["requests"], &paid["fee"]),
+        (&json!(5), &json!(world.claim_when_paid().await))
+    );
 
     let cli = cli.with("INFERTAB_ALIASES", "one=test,other=test");
     for (flags, names) in [

@@ -46,8 +46,15 @@ impl Rival {
     }
 
     /// Claims all that it can, and returns all that it has ever received.
+    /// Claims once the payments that follow a proxy's answers have arrived.
+    pub(crate) async fn claim_when_paid(&self, chain: &Chain) -> Amount {
+        let owed = async || self.running.accounts().status().await.unwrap().owed;
+        super::eventually("all is paid", async || owed().await.is_zero()).await;
+        self.claim(chain).await
+    }
+
     pub(crate) async fn claim(&self, chain: &Chain) -> Amount {
-        self.running.till().claim(&SignerWallet(key(self.number))).await.unwrap();
+        self.running.accounts().claim(&SignerWallet(key(self.number))).await.unwrap();
         chain.earnings(key(self.number).address()).await.unwrap()
     }
 }

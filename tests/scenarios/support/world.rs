@@ -342,11 +342,11 @@ impl World {
     }
 
     pub(crate) async fn status(&self) -> Status {
-        self.running().till().status().await.unwrap()
+        self.running().accounts().status().await.unwrap()
     }
 
     pub(crate) async fn claim_report(&self) -> infertab_provider::ClaimReport {
-        self.running().till().claim(&SignerWallet(key(PROVIDER))).await.unwrap()
+        self.running().accounts().claim(&SignerWallet(key(PROVIDER))).await.unwrap()
     }
 
     pub(crate) async fn earnings(&self) -> Amount {
@@ -357,6 +357,12 @@ impl World {
     pub(crate) async fn claim(&self) -> Amount {
         assert_eq!(self.claim_report().await.skipped, 0);
         self.earnings().await
+    }
+
+    /// The same, once the payments that follow a proxy's answers have arrived.
+    pub(crate) async fn claim_when_paid(&self) -> Amount {
+        super::eventually("all is paid", async || self.status().await.owed.is_zero()).await;
+        self.claim().await
     }
 
     /// What a device has accepted and signed on its grant.

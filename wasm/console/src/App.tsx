@@ -1,4 +1,4 @@
-import { createBroker, type Broker, type Grant, type Ledger, type Service } from '@infertab/broker'
+import { createBroker, type Broker, type Service } from '@infertab/broker'
 import type { VNode } from 'preact'
 import { useMemo, useState } from 'preact/hooks'
 import { Chat } from './Chat.js'
@@ -7,16 +7,11 @@ import { Devices } from './Devices.js'
 import { Funds } from './Funds.js'
 import { usePurchases } from './history.js'
 import { useLoaded } from './hooks.js'
+import { loadMoney } from './money.js'
 import { Pending } from './parts.js'
 import { keyOf, Services } from './Services.js'
 import { Spending } from './Spending.js'
 import { DEV_CHAIN } from './wallets.js'
-
-export interface Money {
-  ledger: Ledger | null
-  wallet: bigint
-  grants: Grant[]
-}
 
 /** The deployment comes from the site's own file and never from the URL, which anyone can write. */
 async function loadSite(): Promise<Site> {
@@ -26,11 +21,6 @@ async function loadSite(): Promise<Site> {
   const { rpcUrl, ledger } = Object(config) as { rpcUrl?: string; ledger?: string }
   if (!rpcUrl || !ledger) throw new Error('this site needs a config.json with `rpcUrl` and `ledger`')
   return { rpcUrl, reader: await createBroker(null, { rpcUrl, ledger }) }
-}
-
-async function loadMoney(broker: Broker): Promise<Money> {
-  const [ledger, wallet] = await Promise.all([broker.getLedger(), broker.getWalletBalance()])
-  return { ledger, wallet, grants: ledger ? await broker.listGrants() : [] }
 }
 
 export function App(): VNode {

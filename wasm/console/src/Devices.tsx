@@ -1,6 +1,6 @@
 import type { Broker } from '@infertab/broker'
 import type { VNode } from 'preact'
-import type { Money } from './App.js'
+import type { Money } from './money.js'
 import { useAction, type Loaded } from './hooks.js'
 import { Card, Coins, Empty, Progress, short, WAITING_FOR_WALLET } from './parts.js'
 

@@ -1,7 +1,7 @@
 import { formatCoins, type Broker, type Ledger, type SubAccount } from '@infertab/broker'
 import type { VNode } from 'preact'
 import { useState } from 'preact/hooks'
-import type { Money } from './App.js'
+import type { Money } from './money.js'
 import { useAction, useNow, type Action, type Loaded } from './hooks.js'
 import { Card, Coins, Pending, Progress, share, short, WAITING_FOR_WALLET } from './parts.js'
 

@@ -18,6 +18,7 @@ use infertab_broker::{
     attestation::Policy,
     journal::Journal,
     store::{FileStore, MemoryStore, Store},
+    web::Web,
 };
 use infertab_protocol::{Address, Amount};
 pub use keys::ApiKey;
@@ -75,8 +76,7 @@ struct Parts {
     journal: Journal,
     store: Box<dyn Store>,
     options: Options,
-    reach: Reach,
-    http: reqwest::Client,
+    web: Web,
     /// Held during a top-up, so that requests that arrive together make one.
     funding: Mutex<()>,
     /// When each signer's quote was last verified.
@@ -107,7 +107,7 @@ impl Buyer {
         options: Options,
     ) -> Result<Self, Error> {
         let reach = options.reach.unwrap_or(Reach::usual_on(&chain.rpc));
-        let http = reach.client(Duration::from_secs(900))?;
+        let web = Web::new(reach, Duration::from_secs(900))?;
         let store: Box<dyn Store> = match options.store.clone() {
             Some(files) => Box::new(files),
             None => Box::new(MemoryStore::default()),
@@ -118,8 +118,7 @@ impl Buyer {
             wallet: SignerWallet(key),
             journal,
             options,
-            reach,
-            http,
+            web,
             funding: Mutex::default(),
             attested: Mutex::default(),
         })))

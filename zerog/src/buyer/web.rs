@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use infertab_bindings::root_cause;
-use infertab_protocol::{Clock, Fault, SystemClock, text::one_line};
+use infertab_broker::web;
+use infertab_protocol::{Clock, SystemClock, text::one_line};
 use reqwest::{Method, RequestBuilder, Response};
 use serde_json::Value;
 
@@ -29,32 +30,15 @@ pub(super) fn broken(error: reqwest::Error) -> Error {
 }
 
 /// The whole body, within `limit` bytes.
-pub(super) async fn body(mut response: Response, limit: usize) -> Result<Vec<u8>, Error> {
-    let mut body = Vec::new();
-    while let Some(piece) = response.chunk().await.map_err(broken)? {
-        body.extend(piece);
-        if body.len() > limit {
-            return Err(unreachable(
-                response.url().as_str(),
-                format!("its reply is longer than {limit} bytes"),
-            ));
-        }
-    }
-    Ok(body)
+pub(super) async fn body(response: Response, limit: usize) -> Result<Vec<u8>, Error> {
+    let origin = response.url().origin().ascii_serialization();
+    web::read(response, limit).await.map_err(|cause| unreachable(&origin, cause))
 }
 
 /// Any status but success is the provider's refusal.
 pub(super) async fn send(request: RequestBuilder) -> Result<Response, Error> {
-    let response = request.send().await.map_err(broken)?;
-    if response.status().is_success() {
-        return Ok(response);
-    }
-    let status = response.status().as_u16();
-    Err(infertab_broker::Error::Refused(Fault::from_response(
-        status,
-        &body(response, MAX_JSON).await.unwrap_or_default(),
-    ))
-    .into())
+    let accepted = web::accepted(request.send().await.map_err(broken)?).await;
+    Ok(accepted.map_err(infertab_broker::Error::Refused)?)
 }
 
 impl Buyer {
@@ -64,8 +48,8 @@ impl Buyer {
         base: &str,
         path: &str,
     ) -> Result<RequestBuilder, Error> {
-        self.0.reach.check(base).map_err(|cause| unreachable(base, cause))?;
-        Ok(self.0.http.request(method, format!("{}/{path}", base.trim_end_matches('/'))))
+        let url = format!("{}/{path}", base.trim_end_matches('/'));
+        self.0.web.request(method, &url).map_err(|cause| unreachable(base, cause))
     }
 
     pub(super) fn get(&self, base: &str, path: &str) -> Result<RequestBuilder, Error> {

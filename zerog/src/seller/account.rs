@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use infertab_protocol::{Amount, B256, keccak256};
-use infertab_provider::GuestOrder;
+use infertab_provider::MarketOrder;
 use serde::{Deserialize, Serialize};
 
 /// After this many seconds, a request's reservation is taken to be that of a process that died.
@@ -62,7 +62,7 @@ pub(super) struct Answered {
     pub(super) at: u64,
 }
 
-impl GuestOrder for Answered {
+impl MarketOrder for Answered {
     fn keep_until(&self) -> Option<u64> {
         Some(self.at + SIGNATURES_KEPT)
     }

@@ -21,7 +21,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use infertab_protocol::{
     Address, Amount, B256, ChatId, Fault, FaultCode, Prices, Request, Route, SignedReceipt, sse,
 };
-use infertab_provider::{Delivery, Tender};
+use infertab_provider::{Delivery, PaymentMethod};
 use serde_json::{Value, json};
 
 use super::{Stand, account::Answered};
@@ -84,7 +84,7 @@ impl Customer {
         let header =
             headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()).unwrap_or_default();
         let token =
-            Token::read(header, provider, stand.counter.till().now() * 1000).map_err(refused)?;
+            Token::read(header, provider, stand.sales.accounts().now() * 1000).map_err(refused)?;
         let turn = stand.reads.try_acquire().map_err(|_| {
             Fault::new(FaultCode::TooManyRequests, "too many requests at once. Try again shortly")
         })?;
@@ -123,7 +123,7 @@ impl Customer {
 
     /// Stores what is to be signed, before the customer has the last byte.
     async fn record(&self, exchange: &Exchange) -> Result<(), Fault> {
-        let answered = Answered { text: exchange.text(), at: self.stand.counter.till().now() };
+        let answered = Answered { text: exchange.text(), at: self.stand.sales.accounts().now() };
         Ok(self
             .stand
             .till
@@ -136,7 +136,7 @@ impl Customer {
 }
 
 #[async_trait::async_trait]
-impl Tender for Customer {
+impl PaymentMethod for Customer {
     fn id(&self) -> B256 {
         self.id
     }
@@ -154,7 +154,7 @@ impl Tender for Customer {
             self.id,
             request.bounds.cost(&self.prices()),
             self.funds,
-            self.stand.counter.till().now(),
+            self.stand.sales.accounts().now(),
         );
         let admitted = self
             .stand
@@ -183,7 +183,7 @@ async fn sell(
     body: Body,
 ) -> Result<Response, Refusal> {
     let customer = Arc::new(Customer::greet(stand.clone(), &headers).await?);
-    let body = stand.counter.read(body, usize::MAX).await?;
+    let body = stand.sales.read(body, usize::MAX).await?;
     let (mut exchange, key) = (Exchange::new(&body), ChatId::of_guest(customer.id).to_string());
     let headers = |content_type| {
         [
@@ -192,7 +192,7 @@ async fn sell(
             ("x-accel-buffering", "no"),
         ]
     };
-    match stand.counter.sell(&stand.till.config.service, route, body, customer.clone()).await? {
+    match stand.sales.sell(&stand.till.config.service, route, body, customer.clone()).await? {
         Delivery::Whole(body, _) => {
             exchange.pass(body.as_bytes());
             customer.record(&exchange).await?;
@@ -246,19 +246,19 @@ async fn quote(State(stand): State<Arc<Stand>>) -> Result<Json<Value>, Refusal> 
     let (address, mut data) = (stand.signer.address().to_string(), [0; 64]);
     data[..address.len()].copy_from_slice(address.as_bytes());
     let mut report = json!({"report_data": STANDARD.encode(data)});
-    if let Some(evidence) = stand.counter.quote(data).await? {
+    if let Some(evidence) = stand.sales.quote(data).await? {
         (report["quote"], report["event_log"]) =
             (json!(hex::encode(evidence.quote)), json!(evidence.event_log));
         (report["collateral"], report["tcb_info"]) =
-            (json!(evidence.collateral), stand.counter.tee_info().await["tcb_info"].clone());
+            (json!(evidence.collateral), stand.sales.tee_info().await["tcb_info"].clone());
     }
     Ok(Json(report))
 }
 
 async fn models(State(stand): State<Arc<Stand>>) -> Result<Json<Value>, Refusal> {
     let (service, prices) = (&stand.till.config.service, stand.till.config.prices());
-    stand.counter.ready(service)?;
+    stand.sales.ready(service)?;
     let pricing = json!({"prompt": prices.input, "completion": prices.output});
-    let model = json!({"id": stand.counter.offer(service).map(|offer| &offer.model), "object": "model", "pricing": pricing});
+    let model = json!({"id": stand.sales.offer(service).map(|offer| &offer.model), "object": "model", "pricing": pricing});
     Ok(Json(json!({"object": "list", "data": [model]})))
 }

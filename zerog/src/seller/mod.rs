@@ -17,7 +17,7 @@ use alloy::signers::local::PrivateKeySigner;
 pub use config::Config;
 use futures::FutureExt;
 use infertab_bindings::Wallet;
-use infertab_provider::{Counter, Door, Opened};
+use infertab_provider::{Door, Opened, Sales};
 use till::Round;
 pub use till::Till;
 use tokio::{sync::Semaphore, time::sleep};
@@ -38,7 +38,7 @@ pub struct Seller {
 
 struct Stand {
     till: Till,
-    counter: Counter,
+    sales: Sales,
     wallet: Arc<dyn Wallet>,
     signer: PrivateKeySigner,
     /// Without 0G's acknowledgement of the signer, no fee can be settled.
@@ -52,14 +52,14 @@ impl Seller {
         Self { config, wallet }
     }
 
-    async fn start(self, counter: Counter, stop: CancellationToken) -> Result<Opened, Error> {
+    async fn start(self, sales: Sales, stop: CancellationToken) -> Result<Opened, Error> {
         let (till, signer) =
-            (Till::open(counter.till(), self.config).await?, till::signer_from(counter.signer()));
+            (Till::open(sales.accounts(), self.config).await?, till::signer_from(sales.signer()));
         let longest = Duration::from_secs(till.chain.lock_time(Kind::Inference).await? / 4);
         let interval = Duration::from_secs(till.config.settle_seconds.get().into()).min(longest);
         let stand = Arc::new(Stand {
             till,
-            counter,
+            sales,
             wallet: self.wallet,
             signer,
             acknowledged: false.into(),
@@ -67,7 +67,7 @@ impl Seller {
         });
         // A changed listing loses its acknowledgement, and with it the right to settle.
         stand.settle(Round::Last).await;
-        if stand.till.list(&*stand.wallet, &stand.counter, stand.signer.address()).await? {
+        if stand.till.list(&*stand.wallet, &stand.sales, stand.signer.address()).await? {
             stand.acknowledged.store(true, Relaxed);
         } else {
             tracing::warn!(signer = %stand.signer.address(), "nothing is sold on 0G until its contract's owner acknowledges this signer");
@@ -127,10 +127,10 @@ impl Stand {
 impl Door for Seller {
     async fn open(
         self: Box<Self>,
-        counter: Counter,
+        sales: Sales,
         stop: CancellationToken,
     ) -> Result<Opened, infertab_provider::Error> {
-        self.start(counter, stop)
+        self.start(sales, stop)
             .await
             .map_err(|error| infertab_provider::Error::Door(format!("0G: {error}")))
     }

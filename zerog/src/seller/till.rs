@@ -10,7 +10,7 @@ use alloy::{
 };
 use infertab_bindings::{Wallet, abi::amount, request};
 use infertab_protocol::{Address, Amount, SigningKey, keccak256};
-use infertab_provider::{Counter, GuestBook};
+use infertab_provider::{MarketBook, Sales};
 use serde_json::json;
 
 use super::{
@@ -36,9 +36,9 @@ const REVIEWS: u64 = 8;
 /// A provider's book and listing on 0G. Any number of processes may have it open.
 pub struct Till {
     pub(super) chain: Chain,
-    pub(super) book: GuestBook<Account, Answered>,
+    pub(super) book: MarketBook<Account, Answered>,
     pub(super) config: Config,
-    own: infertab_provider::Till,
+    own: infertab_provider::Accounts,
     /// When the sub-accounts of small debts were last read.
     reviewed_at: AtomicU64,
 }
@@ -72,13 +72,13 @@ pub(super) fn signer_from(own: &SigningKey) -> PrivateKeySigner {
 
 impl Till {
     /// Opens the part of a provider's book that is about 0G.
-    pub async fn open(own: &infertab_provider::Till, config: Config) -> Result<Self, Error> {
+    pub async fn open(own: &infertab_provider::Accounts, config: Config) -> Result<Self, Error> {
         let rpc = config.rpc(own.chain().rpc()).await?;
         let chain = Chain::on(rpc, &config.network).await?;
         // Fees from one deployment must never be settled on another.
         let deployment = format!("{} on chain {}", config.network.inference, chain.rpc.chain_id());
-        let pin = own.guests::<String, Answered>("0g deployment");
-        let (book, known) = (own.guests::<Account, Answered>(MARKET), pin.account("").await?);
+        let pin = own.market_book::<String, Answered>("0g deployment");
+        let (book, known) = (own.market_book::<Account, Answered>(MARKET), pin.account("").await?);
         if known != deployment {
             if book.accounts().await?.iter().any(|(_, account)| !account.owed.is_zero()) {
                 return Err(Error::Request(format!(
@@ -120,15 +120,15 @@ impl Till {
     pub(super) async fn list(
         &self,
         wallet: &dyn Wallet,
-        counter: &Counter,
+        sales: &Sales,
         signer: Address,
     ) -> Result<bool, Error> {
         let prices = self.config.prices();
         let params = Inference::ServiceParams {
             serviceType: "chatbot".into(),
-            url: format!("{}{}", counter.public_url(), super::door::BASE),
-            model: counter.offer(&self.config.service).map(|offer| offer.model.clone()).unwrap_or_default(),
-            verifiability: if counter.has_tee() { TEE } else { "" }.into(),
+            url: format!("{}{}", sales.public_url(), super::door::BASE),
+            model: sales.offer(&self.config.service).map(|offer| offer.model.clone()).unwrap_or_default(),
+            verifiability: if sales.has_tee() { TEE } else { "" }.into(),
             inputPrice: units(prices.input),
             outputPrice: units(prices.output),
             additionalInfo: json!({"ProviderType": "decentralized", "TargetSeparated": false, "TEEVerifier": "dstack"}).to_string(),

@@ -1,0 +1,227 @@
+//! Runs a provider in a local market, and says how to buy from it.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use infertab_dev::{MODEL_NAME, Market, PROVIDER_KEY, Progress, Training, USER_KEY};
+use infertab_protocol::Amount;
+use infertab_provider::{Config, Provider};
+use url::Url;
+
+use super::{provider, provider_file::ProviderFile};
+use crate::{
+    engine_probe, files, keys,
+    output::{Output, facts, note, spinner},
+    settings::{PROVIDER_WALLET_VARIABLE, WALLET_VARIABLE, default_home},
+    signals,
+};
+
+const BOOK: &str = "dev-provider.db";
+const STORAGE: &str = "dev-provider-storage";
+const WORK: &str = "dev-provider-work";
+const BANNER: &str = "# Written by `infertab dev`, anew at each start.\n";
+
+#[derive(Args)]
+pub(crate) struct Dev {
+    /// Where the env file, the logs and the dev home go [default: dev in the platform's data folder]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Use this engine, and start no model. An OpenAI base URL, ending in /v1
+    #[arg(long, value_name = "URL")]
+    engine_url: Option<Url>,
+    /// That engine's model [default: the first that it lists]
+    #[arg(long, requires = "engine_url")]
+    model: Option<String>,
+    /// How long a refund from a sub-account waits
+    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(5..))]
+    lock_time: u32,
+    /// The most that one user can leave unpaid. At 0, everything is paid ahead
+    #[arg(long, value_name = "AMOUNT", default_value = "0.02", allow_hyphen_values = true)]
+    credit: Amount,
+    /// Also sell fine-tuning of the small model. The first time, this installs about 5 GB
+    #[arg(long)]
+    fine_tune: bool,
+}
+
+/// What has been started so far, which is stopped however the run ends.
+struct Running {
+    market: Market,
+    provider: Option<Provider>,
+}
+
+impl Dev {
+    pub(super) async fn run(self, output: Output) -> Result<()> {
+        let folder = std::path::absolute(
+            self.dir.clone().map_or_else(|| default_home().map(|home| home.join("dev")), Ok)?,
+        )?;
+        let _lock = files::try_lock(&folder.join("dev.lock"))?.with_context(|| {
+            format!(
+                "another `infertab dev` is running in {}. Stop it, or give another --dir",
+                folder.display()
+            )
+        })?;
+        clear_last_run(&folder)?;
+
+        let mut stop = std::pin::pin!(signals::stop_requested()?);
+        let progress = Progress { note, wait: |message| Box::new(spinner(message)) };
+        let mut running = Running { market: Market::new(folder.clone(), progress), provider: None };
+        let result = tokio::select! {
+            () = &mut stop => Ok(()),
+            // Ctrl-C reaches the servers too, and one may be seen to exit first.
+            result = self.serve(&folder, &mut running, output) => tokio::time::timeout(Duration::from_millis(200), stop).await.or(result),
+        };
+        fs::remove_file(folder.join("env")).ok();
+        // The chain goes with this process, so there is nothing to wait for.
+        if let Some(provider) = running.provider {
+            tokio::time::timeout(Duration::from_secs(3), provider.stop()).await.ok();
+        }
+        running.market.stop().await;
+        result
+    }
+
+    /// Returns only when something has failed.
+    async fn serve(&self, folder: &Path, running: &mut Running, output: Output) -> Result<()> {
+        let market = &mut running.market;
+        let training = if self.fine_tune { Some(market.training().await?) } else { None };
+        let (rpc_url, chain) = market.chain(self.lock_time).await?;
+        let engine_url = match &self.engine_url {
+            Some(url) => url.clone(),
+            None => market.engine().await?,
+        };
+        let model = engine_probe::model(&engine_url, self.model.as_deref()).await?;
+
+        let home = folder.join("home");
+        let nostr = market.nostr().await?;
+        let config = self.write_provider_file(
+            &home.join("provider.toml"),
+            &engine_url,
+            &model,
+            training,
+            nostr.table(),
+        )?;
+        provider::log_to(
+            File::create(folder.join("provider.log"))?,
+            provider::LogFormat::Text,
+            false,
+        );
+        let provider = running.provider.insert(
+            provider::start(
+                config,
+                chain.clone(),
+                keys::parse(PROVIDER_KEY)?,
+                nostr.provider_wallet.parse().ok(),
+            )
+            .await?,
+        );
+        let (address, endpoint) =
+            (provider.accounts().provider().to_string(), provider.offers()[0].url.clone());
+
+        let environment = BTreeMap::from([
+            ("INFERTAB_RPC_URL", rpc_url.clone()),
+            ("INFERTAB_LEDGER", chain.ledger().to_string()),
+            (keys::KEY_VARIABLE, USER_KEY.into()),
+            (keys::PROVIDER_KEY_VARIABLE, PROVIDER_KEY.into()),
+            ("INFERTAB_HOME", home.to_str().context("--dir must be a UTF-8 path")?.into()),
+            ("INFERTAB_PROVIDER", address.clone()),
+            ("INFERTAB_ENDPOINT", endpoint.clone()),
+            ("INFERTAB_MODEL", model.name.clone()),
+            ("INFERTAB_RELAYS", nostr.relay()),
+            ("INFERTAB_LIGHTNING_NETWORK", "regtest".into()),
+            (WALLET_VARIABLE, nostr.user_wallet.clone()),
+            (PROVIDER_WALLET_VARIABLE, nostr.provider_wallet.clone()),
+        ]);
+        let exports: String = environment
+            .iter()
+            .map(|(name, value)| format!("export {name}={}\n", shell_word(value)))
+            .collect();
+        files::replace(&folder.join("env"), &exports)?;
+        let summary = facts([
+            ("Chain", rpc_url),
+            ("Provider", address),
+            ("Endpoint", endpoint),
+            ("Model", model.name),
+            ("Relay", nostr.relay()),
+            ("Lightning", "simulated, with no real money".into()),
+        ]);
+        let env_file = shell_word(&folder.join("env").to_string_lossy());
+        let mut steps = format!(
+            "  source {env_file}\n  infertab ledger add 1\n  infertab chat \"What is 2+2?\""
+        );
+        if self.fine_tune {
+            steps += &format!("\n  infertab finetune run DATASET --model {MODEL_NAME}");
+        }
+        output.result(
+            &environment,
+            format!("{summary}\n\nReady, until Ctrl-C. In another terminal:\n\n{steps}"),
+        );
+
+        Err(market.failure().await)
+    }
+
+    fn write_provider_file(
+        &self,
+        path: &Path,
+        engine_url: &Url,
+        model: &engine_probe::Model,
+        training: Option<Training>,
+        nostr: String,
+    ) -> Result<Config> {
+        let file = ProviderFile {
+            listen: ([127, 0, 0, 1], 0).into(),
+            public_url: None,
+            book: BOOK,
+            poll_ms: 100,
+            // Gas costs nothing real here, so small fees need not wait.
+            gas_multiple: 0,
+            name: "chat",
+            model,
+            engine_url,
+            input_price: "0.000001".parse()?,
+            output_price: "0.000004".parse()?,
+            credit: self.credit,
+        };
+        let tuning = training.map(|training| training.tables(STORAGE, WORK));
+        files::replace(
+            path,
+            &format!("{BANNER}{}{nostr}{}", file.text(), tuning.unwrap_or_default()),
+        )?;
+        Ok(Config::load(path)?)
+    }
+}
+
+/// Removes what belonged to the last chain, and refuses a folder whose files are someone else's.
+fn clear_last_run(folder: &Path) -> Result<()> {
+    for (name, start) in [("env", "export INFERTAB_"), ("home/provider.toml", BANNER)] {
+        let path = folder.join(name);
+        let ours = !path.exists()
+            || fs::read(&path).is_ok_and(|bytes| bytes.starts_with(start.as_bytes()));
+        ensure!(
+            ours,
+            "{} was not written by `infertab dev`, which would replace it. Give another --dir",
+            path.display()
+        );
+    }
+    for name in [
+        "env".into(),
+        format!("home/{BOOK}"),
+        format!("home/{BOOK}-wal"),
+        format!("home/{BOOK}-shm"),
+    ] {
+        fs::remove_file(folder.join(name)).ok();
+    }
+    fs::remove_dir_all(folder.join("home").join(STORAGE)).ok();
+    Ok(())
+}
+
+/// An engine names its own model, and that name must not run in the shell that reads the env file.
+fn shell_word(text: &str) -> String {
+    let plain = !text.is_empty()
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_./:@+".contains(c));
+    if plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}

@@ -1,0 +1,13 @@
+//! What a provider and a customer need around them, on loopback: a chain, a model, a relay and
+//! simulated Lightning wallets. `infertab dev` runs a provider among them.
+
+mod market;
+mod nostr;
+mod progress;
+mod server;
+mod tools;
+
+pub use market::{Market, PROVIDER_KEY, USER_KEY};
+pub use nostr::Nostr;
+pub use progress::Progress;
+pub use tools::{MODEL_NAME, Training};

@@ -1,0 +1,4 @@
+//! Quotes from the TEE that a provider runs in.
+
+pub(crate) mod agent;
+pub(crate) mod pccs;
