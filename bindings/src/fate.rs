@@ -12,7 +12,11 @@ use infertab_protocol::{Clock, SystemClock};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::{ChainError, Rpc, platform, rpc::Written};
+use crate::{
+    ChainError, Rpc,
+    platform::{self, boxed},
+    rpc::Written,
+};
 
 /// A node that refuses the state of a block is taken to have dropped it only when the transaction
 /// is this many blocks old, and the block is that many. Otherwise the refusal is an accident.
@@ -185,6 +189,8 @@ impl Rpc {
 
     /// The transaction that has filled `slot` by block `head`. It is null if that happened before
     /// the slot was chosen, and `None` if so long ago that the node has dropped the state.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub(crate) async fn filler(&self, slot: Slot, head: u64) -> Result<Option<Value>, ChainError> {
         let (mut empty, mut filled, mut is_pruned) = (slot.after, head, false);
         let is_old = slot.after + PRUNED_AFTER.0 < head;

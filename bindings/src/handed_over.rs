@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use crate::{
     ChainError, Mined, Rpc, Sending,
     fate::{CONFIRMATION_WAIT, Emitted, Polls, field},
+    platform::boxed,
 };
 
 /// How long a call waits for a transaction that no node holds.
@@ -91,6 +92,8 @@ impl Sending<'_> {
     }
 
     /// It was handed over `age` seconds ago.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub(crate) async fn look_at_handed_over(
         &mut self,
         index: usize,

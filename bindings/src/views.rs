@@ -159,6 +159,8 @@ impl Chain {
     }
 
     /// One service.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub async fn service(&self, provider: Address, name: &str) -> Result<Service, ChainError> {
         let call = InferenceServing::getServiceCall { provider, name: name.into() };
         Ok(self.rpc().view(self.serving(), call, None).await?.into())

@@ -31,6 +31,7 @@ pub struct Builder<On = Network> {
     secret: Option<B256>,
     budget: Option<Budget>,
     pays_in_background: bool,
+    #[cfg_attr(target_arch = "wasm32", allow(dead_code, reason = "`fetch` decides"))]
     silence: Duration,
     grant_lifetime: Duration,
     clock: Arc<dyn Clock>,
@@ -148,7 +149,7 @@ impl<On> Builder<On> {
         let web =
             Web::new(self.reach.unwrap_or_else(|| Reach::usual_on(chain.rpc())), self.silence)?;
         #[cfg(target_arch = "wasm32")]
-        let web = Web { http: infertab_bindings::platform::http_client(self.silence)? };
+        let web = Web { http: crate::web::Client };
         Ok(Broker(Arc::new(Shared {
             budget: self.budget.unwrap_or_else(|| Budget::usual_on(chain.rpc())),
             chain,

@@ -9,11 +9,13 @@ use infertab_bindings::{
 use infertab_protocol::{
     ChatId, Fault, FaultCode, ModelCard, Payment, SignedReceipt, flow::Extension, text::one_line,
 };
-use reqwest::{Method, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::{Error, web};
+use crate::{
+    Error,
+    web::{self, Client, HttpError, Method, RequestBuilder, Response},
+};
 
 pub(crate) const MAX_RESPONSE: usize = 256 << 20;
 const MAX_JSON: usize = 4 << 20;
@@ -24,7 +26,7 @@ const RECEIPT_POLLS: u32 = 12;
 
 #[derive(Clone)]
 pub(crate) struct Endpoint {
-    pub(crate) http: reqwest::Client,
+    pub(crate) http: Client,
     pub(crate) url: String,
 }
 
@@ -97,7 +99,7 @@ impl Endpoint {
         web::read(response, limit).await.map_err(|cause| self.broken(cause))
     }
 
-    pub(crate) fn failure(&self, error: &reqwest::Error) -> Error {
+    pub(crate) fn failure(&self, error: &HttpError) -> Error {
         self.broken(root_cause(error))
     }
 

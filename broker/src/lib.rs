@@ -36,6 +36,8 @@ mod budget;
 mod client;
 mod endpoint;
 mod error;
+#[cfg(target_arch = "wasm32")]
+mod fetch;
 mod inference;
 #[cfg(feature = "routing")]
 pub mod journal;

@@ -3,8 +3,16 @@
 use futures::StreamExt;
 use infertab_bindings::root_cause;
 use infertab_protocol::Fault;
-use reqwest::{Method, RequestBuilder, Response};
+#[cfg(not(target_arch = "wasm32"))]
+pub(crate) use reqwest::Client;
+pub use reqwest::Method;
+#[cfg(not(target_arch = "wasm32"))]
+pub use reqwest::{Error as HttpError, RequestBuilder, Response};
 
+#[cfg(target_arch = "wasm32")]
+pub(crate) use crate::fetch::Client;
+#[cfg(target_arch = "wasm32")]
+pub use crate::fetch::{Error as HttpError, RequestBuilder, Response};
 #[cfg(not(target_arch = "wasm32"))]
 use crate::{Error, Reach};
 
@@ -14,7 +22,7 @@ pub(crate) const SHORT_REPLY: usize = 64 << 10;
 /// A client that goes only where its reach allows. In wasm32, the runtime's `fetch` decides that.
 #[derive(Clone)]
 pub struct Web {
-    pub(crate) http: reqwest::Client,
+    pub(crate) http: Client,
     #[cfg(not(target_arch = "wasm32"))]
     reach: Reach,
 }
@@ -40,6 +48,16 @@ impl Web {
     pub(crate) fn check(&self, _: &str) -> Result<(), String> {
         Ok(())
     }
+}
+
+#[cfg(not(target_arch = "wasm32"))]
+pub(crate) fn header(response: &Response, name: &str) -> Option<String> {
+    response.headers().get(name)?.to_str().ok().map(String::from)
+}
+
+#[cfg(target_arch = "wasm32")]
+pub(crate) fn header(response: &Response, name: &str) -> Option<String> {
+    response.header(name)
 }
 
 /// The whole body, or why there is none within `limit` bytes.

@@ -7,7 +7,6 @@ use infertab_protocol::{
     Address, Answer, FaultCode, RECEIPT_HEADER, Receipt, Route, SignedReceipt, flow::FLOW_HEADER,
     keccak256,
 };
-use reqwest::{Response, header::CONTENT_TYPE};
 use serde_json::Value;
 use tokio::sync::oneshot;
 
@@ -17,7 +16,11 @@ use super::{
     headers::Issued,
     remedies::Remedies,
 };
-use crate::{Error, verify::Evidence};
+use crate::{
+    Error,
+    verify::Evidence,
+    web::{self, HttpError, Response},
+};
 
 /// How often a request is sent to a provider that is busy or out of reach.
 const ATTEMPTS: u32 = 4;
@@ -126,7 +129,7 @@ impl Inference {
         let headers = headers.iter().chain(flow.as_deref().map(|flow| (FLOW_HEADER, flow)));
         let request = endpoint
             .post(body.request.route.path())
-            .header(CONTENT_TYPE, "application/json")
+            .header("content-type", "application/json")
             .body(body.bytes.clone());
         let request = headers.fold(request, |request, (name, value)| request.header(name, value));
         let (error, unsent) = match request.send().await {
@@ -146,13 +149,13 @@ impl Inference {
 }
 
 #[cfg(not(target_arch = "wasm32"))]
-fn never_left(error: &reqwest::Error) -> bool {
+fn never_left(error: &HttpError) -> bool {
     error.is_connect() || error.is_builder()
 }
 
 /// `fetch` does not say how far a failed request got.
 #[cfg(target_arch = "wasm32")]
-fn never_left(error: &reqwest::Error) -> bool {
+fn never_left(error: &HttpError) -> bool {
     error.is_builder()
 }
 
@@ -161,30 +164,29 @@ async fn receive(
     response: Response,
     settlement: Settlement,
 ) -> Result<Reply, Failure> {
-    let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
-    let (body, receipt) = if header(CONTENT_TYPE.as_str())
-        .is_some_and(|kind| kind.starts_with("text/event-stream"))
-    {
-        let mut events = Box::new(Events::new(attempt, response));
-        match events.begin().await {
-            Ok(None) => return Ok(Reply::Stream(events, settlement)),
-            Ok(Some(body)) => {
-                let (unpaid, receipt) = events.into_attempt();
-                attempt = unpaid;
-                (body, receipt)
+    let header = |name| web::header(&response, name);
+    let (body, receipt) =
+        if header("content-type").is_some_and(|kind| kind.starts_with("text/event-stream")) {
+            let mut events = Box::new(Events::new(attempt, response));
+            match events.begin().await {
+                Ok(None) => return Ok(Reply::Stream(events, settlement)),
+                Ok(Some(body)) => {
+                    let (unpaid, receipt) = events.into_attempt();
+                    attempt = unpaid;
+                    (body, receipt)
+                }
+                Err(Error::Refused(fault)) if is_free(&fault) => {
+                    return Err(Failure::Free(Error::Refused(fault)));
+                }
+                Err(error) => return Err(error.into()),
             }
-            Err(Error::Refused(fault)) if is_free(&fault) => {
-                return Err(Failure::Free(Error::Refused(fault)));
+        } else {
+            let receipt = header(RECEIPT_HEADER).and_then(|text| SignedReceipt::decode(&text).ok());
+            match attempt.sent.endpoint.read(response, attempt.sent.send_options.most_bytes).await {
+                Ok(body) => (body, receipt),
+                Err(error) => return attempt.lose().await.and(Err(error)).map_err(Failure::Final),
             }
-            Err(error) => return Err(error.into()),
-        }
-    } else {
-        let receipt = header(RECEIPT_HEADER).and_then(|text| SignedReceipt::decode(text).ok());
-        match attempt.sent.endpoint.read(response, attempt.sent.send_options.most_bytes).await {
-            Ok(body) => (body, receipt),
-            Err(error) => return attempt.lose().await.and(Err(error)).map_err(Failure::Final),
-        }
-    };
+        };
     let mut answer = Answer::default();
     answer.absorb(&serde_json::from_slice::<Value>(&body).unwrap_or_default()["choices"]);
     let receipt = attempt.pay(receipt, Evidence::Whole(&answer, Some(keccak256(&body)))).await?;

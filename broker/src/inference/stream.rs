@@ -2,13 +2,13 @@
 
 use std::collections::VecDeque;
 
-use futures::{StreamExt, TryStreamExt};
+use bytes::Bytes;
+use futures::StreamExt;
 use infertab_protocol::{
     Fault, Outcome, RECEIPT_HEADER, Receipt, SignedReceipt, Transcript,
     flow::Note,
     sse::{DONE, Event, Parser},
 };
-use reqwest::Response;
 use serde_json::Value;
 use tokio::sync::oneshot;
 
@@ -16,12 +16,16 @@ use super::{
     attempt::{Attempt, is_free},
     flow::Extender,
 };
-use crate::{Error, verify::Evidence};
+use crate::{
+    Error,
+    verify::Evidence,
+    web::{HttpError, Response},
+};
 
 #[cfg(not(target_arch = "wasm32"))]
-type Chunks = futures::stream::BoxStream<'static, reqwest::Result<Vec<u8>>>;
+type Chunks = futures::stream::BoxStream<'static, Result<Bytes, HttpError>>;
 #[cfg(target_arch = "wasm32")]
-type Chunks = futures::stream::LocalBoxStream<'static, reqwest::Result<Vec<u8>>>;
+type Chunks = futures::stream::LocalBoxStream<'static, Result<Bytes, HttpError>>;
 
 /// The events of a streamed answer. They are unverified until the stream ends without an error.
 /// Reading them pays for more, and dropping it cancels the request and pays for the tokens produced.
@@ -52,7 +56,7 @@ impl Settlement {
 impl Events {
     pub(super) fn new(attempt: Attempt, response: Response) -> Self {
         Self {
-            chunks: Some(Box::pin(response.bytes_stream().map_ok(Vec::from))),
+            chunks: Some(Box::pin(response.bytes_stream())),
             attempt,
             extender: Extender::new(),
             parser: Parser::default(),

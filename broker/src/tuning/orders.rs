@@ -12,12 +12,16 @@ use infertab_protocol::{
         Parameters, SignedOrder, Stage,
     },
 };
-use reqwest::Method;
 use serde::{Serialize, de::IgnoredAny};
 use serde_json::json;
 
 use super::{FineTuning, Seller, TuningError, seller::ATTEMPTS};
-use crate::{Error, lag::Lag, shared::random};
+use crate::{
+    Error,
+    lag::Lag,
+    shared::random,
+    web::{Method, RequestBuilder},
+};
 
 /// How long a provider usually gets to deliver.
 pub const DEFAULT_DEADLINE: Duration = Duration::from_secs(24 * 3600);
@@ -122,9 +126,8 @@ impl Seller {
             if let Some(call) = self.setting_aside(short).await? {
                 self.tuning.0.top_up(call).await?;
             }
-            let submit = |call: reqwest::RequestBuilder| {
-                call.header(ORDER_HEADER, order.encode()).json(&json!({}))
-            };
+            let submit =
+                |call: RequestBuilder| call.header(ORDER_HEADER, order.encode()).json(&json!({}));
             match self.ask::<IgnoredAny>(Method::POST, "task", submit).await {
                 // The provider's node lacks the fee, or another of the user's jobs took it.
                 Err(TuningError::Broker(Error::Refused(Fault {

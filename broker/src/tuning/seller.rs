@@ -13,7 +13,6 @@ use infertab_protocol::{
         dataset::{self, DatasetError, Summary},
     },
 };
-use reqwest::{Method, RequestBuilder};
 use serde::{
     Deserialize,
     de::{DeserializeOwned, IgnoredAny},
@@ -24,6 +23,7 @@ use crate::{
     Error,
     attestation::{Attested, Policy},
     endpoint::Endpoint,
+    web::{Method, RequestBuilder},
 };
 
 const PARTS_AT_ONCE: usize = 4;
