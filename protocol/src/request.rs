@@ -173,8 +173,15 @@ impl Request {
     /// The first half of [`parse`](Self::parse), for a caller that needs more of the body.
     pub fn json(body: &[u8]) -> Result<Value, RequestError> {
         let body = form::without_mark(body);
-        check_shape(body)?;
-        serde_json::from_slice(body).map_err(RequestError::Json)
+        // A shorter body cannot hold too many values, and the parser limits its own depth.
+        if body.len() > MAX_VALUES as usize {
+            check_shape(body)?;
+        }
+        match serde_json::from_slice(body) {
+            Ok(json) if is_within(&json, MAX_DEPTH) => Ok(json),
+            Ok(_) => Err(RequestError::TooDeep),
+            Err(error) => check_shape(body).and(Err(RequestError::Json(error))),
+        }
     }
 
     /// The second half.
@@ -249,6 +256,15 @@ pub fn check_shape(body: &[u8]) -> Result<(), RequestError> {
         }
     }
     Ok(())
+}
+
+fn is_within(json: &Value, depth: u32) -> bool {
+    let is_within = |inner| is_within(inner, depth - 1);
+    match json {
+        Value::Array(items) => depth > 0 && items.iter().all(is_within),
+        Value::Object(fields) => depth > 0 && fields.values().all(is_within),
+        _ => true,
+    }
 }
 
 fn field<'a, T>(
@@ -412,7 +428,9 @@ mod tests {
         };
         let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
         assert!(parse(nested(99)).is_ok() && parse(format!(r#""\"{}""#, nested(500))).is_ok());
-        assert!(matches!(parse(nested(100)), Err(RequestError::TooDeep)));
+        for depth in [100, 500, 1 << 20] {
+            assert!(matches!(parse(nested(depth)), Err(RequestError::TooDeep)));
+        }
         assert!(matches!(
             parse(format!("[{}0]", "0,".repeat(1 << 20))),
             Err(RequestError::TooManyValues)

@@ -18,6 +18,7 @@ impl Event {
     /// The event as it is sent.
     pub fn encode(&self) -> String {
         match self {
+            Self::Data(data) if !data.contains('\n') => ["data: ", data, "\n\n"].concat(),
             Self::Data(data) => format!("data: {}\n\n", data.replace('\n', "\ndata: ")),
             Self::Comment(comment) => format!(": {comment}\n\n"),
         }
@@ -39,16 +40,17 @@ pub struct Parser {
 
 impl Parser {
     /// The events that `bytes` complete.
-    pub fn push(&mut self, bytes: &[u8]) -> Result<Vec<Event>, TooLarge> {
+    pub fn push(&mut self, mut bytes: &[u8]) -> Result<Vec<Event>, TooLarge> {
         let mut events = Vec::new();
-        for &byte in bytes {
-            match byte {
-                b'\n' if self.after_return => {}
-                b'\n' | b'\r' => events.extend(self.end_line()),
-                _ => self.line.push(byte),
+        while let Some(end) = memchr::memchr2(b'\n', b'\r', bytes) {
+            self.line.extend_from_slice(&bytes[..end]);
+            if !(self.after_return && bytes[0] == b'\n') {
+                events.extend(self.end_line());
             }
-            self.after_return = byte == b'\r';
+            (self.after_return, bytes) = (bytes[end] == b'\r', &bytes[end + 1..]);
         }
+        self.after_return &= bytes.is_empty();
+        self.line.extend_from_slice(bytes);
         let held = self.line.len() + self.data.as_ref().map_or(0, String::len);
         if held > MAX_EVENT { Err(TooLarge) } else { Ok(events) }
     }
@@ -58,7 +60,8 @@ impl Parser {
             return self.data.take().map(Event::Data);
         }
         let line = std::mem::take(&mut self.line);
-        let line = String::from_utf8_lossy(&line);
+        let line = String::from_utf8(line)
+            .unwrap_or_else(|broken| String::from_utf8_lossy(broken.as_bytes()).into());
         let (field, value) = line.split_once(':').unwrap_or((&line, ""));
         let value = value.strip_prefix(' ').unwrap_or(value);
         match (field, &mut self.data) {

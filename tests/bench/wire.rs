@@ -18,8 +18,17 @@ pub(crate) fn body() -> String {
     body_of(1000)
 }
 
+/// A chat in turns of at most 2 KB of code, with the escapes that an agent's session has.
 pub(crate) fn body_of(bytes: usize) -> String {
-    json!({"model": "test", "messages": [{"role": "user", "content": "word ".repeat(bytes / 5 - 8)}], "max_tokens": 32}).to_string()
+    let line = "fn name() -> &'static str {
+    \"infertab\"
+}
+";
+    let text = line.repeat(bytes.min(2000) / (line.len() + 5));
+    let turn =
+        |number: usize| json!({"role": (["user", "assistant"][number % 2]), "content": text});
+    let messages: Vec<_> = (0..bytes.div_ceil(2000)).map(turn).collect();
+    json!({"model": "test", "messages": messages, "max_tokens": 32}).to_string()
 }
 
 pub(crate) fn request(path: &str, header: &str, body: &str) -> Vec<u8> {

@@ -159,13 +159,14 @@ impl Call<'_> {
 }
 
 impl Stream {
-    /// The next bytes, to the end of a line at most, or none when the connection has ended, in
+    /// The next bytes, to the end of one event at most, or none when the connection has ended, in
     /// whatever way. Only the meter can tell whether the answer was finished by then.
     pub(crate) async fn line(&mut self) -> Result<Bytes, Fault> {
         if self.unread.is_empty() {
             self.unread = self.receive().await?;
         }
-        let end = self.unread.iter().position(|byte| *byte == b'\n').map(|end| end + 1);
+        let with_blank_line = |end| end + usize::from(self.unread.get(end) == Some(&b'\n'));
+        let end = memchr::memchr(b'\n', &self.unread).map(|end| with_blank_line(end + 1));
         Ok(self.unread.split_to(end.unwrap_or(self.unread.len())))
     }
 

@@ -9,7 +9,7 @@ use serde_json::{
 
 /// A JSON object whose values keep their exact text, so that what the gateway does not know passes
 /// through unchanged. A repeated key keeps its last value, the one that was priced.
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
 pub(crate) struct Fields(IndexMap<String, Box<RawValue>>);
 
 impl Fields {
@@ -46,6 +46,9 @@ impl Fields {
     }
 
     pub(crate) fn to_json(&self) -> String {
-        serde_json::to_string(&self.0).expect("raw JSON values under string keys always serialise")
+        let size = self.0.iter().map(|(name, raw)| name.len() + raw.get().len() + 4).sum::<usize>();
+        let mut json = Vec::with_capacity(size + 2);
+        serde_json::to_writer(&mut json, &self.0).expect("raw values under string keys serialise");
+        String::from_utf8(json).expect("JSON is UTF-8")
     }
 }

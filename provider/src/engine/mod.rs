@@ -123,7 +123,7 @@ impl Engine {
     /// The body to send, or a refusal of what could not be billed.
     pub(crate) fn prepare(
         &self,
-        body: &[u8],
+        fields: Fields,
         request: &Request,
         model: &str,
     ) -> Result<Prepared, Fault> {
@@ -132,7 +132,7 @@ impl Engine {
             context: self.context_of(upstream),
         };
         let targets: Vec<_> = self.upstreams.iter().map(target).collect();
-        prepare::prepare(body, request, model, &targets)
+        prepare::prepare(fields, request, model, &targets)
     }
 
     /// Tries the servers, the healthy and least busy first, until one has taken the request.

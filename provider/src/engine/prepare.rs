@@ -36,7 +36,7 @@ pub(super) struct Target {
 /// The customer's body within the rules, with the model, an output limit and usage reports.
 /// Whatever decides the cost is written in the one form that all engines read alike.
 pub(super) fn prepare(
-    body: &[u8],
+    mut fields: Fields,
     request: &Request,
     model: &str,
     targets: &[Target],
@@ -45,8 +45,6 @@ pub(super) fn prepare(
     if llama_cpp && request.choices > 1 && (!request.stream || request.prompts > 1) {
         return Err(unmeterable());
     }
-    let mut fields: Fields = serde_json::from_slice(form::without_mark(body))
-        .map_err(|error| invalid(error.to_string()))?;
     let kinds: Vec<_> = targets.iter().map(|target| target.kind).collect();
     rules::apply(&mut fields, request, &kinds)?;
     fields.set("model", &json!(model));
@@ -139,7 +137,10 @@ mod tests {
     fn sent(route: Route, body: &Value, default: u64, targets: &[Target]) -> Value {
         let body = body.to_string();
         let request = Request::parse(route, body.as_bytes(), default as u32).unwrap();
-        let prepared = prepare(body.as_bytes(), &request, "m", targets).unwrap().fields.to_json();
+        let prepared = prepare(serde_json::from_str(&body).unwrap(), &request, "m", targets)
+            .unwrap()
+            .fields
+            .to_json();
         let mut sent: Value = serde_json::from_str(&prepared).unwrap();
         assert_eq!(sent.as_object_mut().unwrap().remove("model").unwrap(), "m");
         sent
@@ -207,7 +208,8 @@ mod tests {
         {
             let mut request = Request::parse(Route::Chat, body.as_bytes(), 9).unwrap();
             request.stream = true;
-            let sent = prepare(body.as_bytes(), &request, "m", &[VLLM]).unwrap();
+            let sent =
+                prepare(serde_json::from_str(body).unwrap(), &request, "m", &[VLLM]).unwrap();
             assert_eq!(
                 (sent.fields.get("stream"), sent.shown.at_end),
                 (json!(true), at_end),

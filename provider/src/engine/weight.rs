@@ -1,15 +1,13 @@
 //! Refuses a prompt that holds more than its input bound allows for. The bound cannot grow instead,
 //! because customers work it out themselves and pay no receipt above it. No I/O.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
-use infertab_protocol::{
-    Fault, Request,
-    form::{skip_string, without_mark},
-};
-use serde_json::value::RawValue;
+use infertab_protocol::{Fault, Request, form::skip_string};
+use serde_json::{Value, value::RawValue};
 
 use super::{
+    Fields,
     errors::invalid,
     rules::{GROWS_INPUT, PROMPT_FIELDS, SHARED_STATE, refused},
 };
@@ -45,8 +43,6 @@ const LEEWAY: u64 = 1024;
 /// A batch, a conversation, a message, its content, and a part.
 const DEEPEST_PART: u32 = 5;
 
-type Object<'a> = HashMap<String, &'a RawValue>;
-
 /// The parts of a prompt that come to more than their text.
 #[derive(Default)]
 struct Parts {
@@ -56,22 +52,20 @@ struct Parts {
     references: Vec<String>,
 }
 
-/// `request` is as it was parsed, before any flow terms cut its bounds.
-pub(crate) fn check_weight(body: &[u8], request: &Request) -> Result<(), Fault> {
-    let fields: Object<'_> =
-        serde_json::from_slice(without_mark(body)).map_err(|error| invalid(error.to_string()))?;
+/// `json`, `fields` and `request` are one body, before any flow terms cut its bounds.
+pub(crate) fn check_weight(json: &Value, fields: &Fields, request: &Request) -> Result<(), Fault> {
     let (mut parts, mut bytes) = (Parts::default(), 0);
     for (position, name) in PROMPT_FIELDS.into_iter().enumerate() {
-        let Some(value) = fields.get(name) else { continue };
+        let Some(value) = fields.raw(name) else { continue };
         // In a bare prompt, a number is the id of one token.
         bytes += text_bytes(value, !matches!(name, "prompt" | "input" | "content"));
         if position < 4 {
-            parts.find(value, DEEPEST_PART)?;
+            parts.find(&json[name], DEEPEST_PART)?;
         }
     }
     let holds = bytes.saturating_sub(parts.media_bytes)
         + parts.media * Request::MEDIA_TOKENS
-        + repeated_tools(&parts.references, fields.get("tools").copied());
+        + repeated_tools(&parts.references, fields.raw("tools"));
     if holds <= request.bounds.input + LEEWAY {
         return Ok(());
     }
@@ -92,57 +86,55 @@ fn repeated_tools(references: &[String], tools: Option<&RawValue>) -> u64 {
 }
 
 impl Parts {
-    fn find(&mut self, value: &RawValue, depth: u32) -> Result<(), Fault> {
+    fn find(&mut self, value: &Value, depth: u32) -> Result<(), Fault> {
         let Some(depth) = depth.checked_sub(1) else { return Ok(()) };
-        if let Some(items) = list(value) {
-            return items.into_iter().try_for_each(|item| self.find(item, depth));
+        match value {
+            Value::Array(items) => items.iter().try_for_each(|item| self.find(item, depth)),
+            Value::Object(_) => self.add(value).and_then(|()| self.find(&value["content"], depth)),
+            _ => Ok(()),
         }
-        let Some(mut fields) = object(value) else { return Ok(()) };
-        // An assistant's message has an `audio` of another meaning.
-        if fields.contains_key("role") {
-            fields.remove("audio");
-        }
-        self.add(&fields)?;
-        fields.get("content").map_or(Ok(()), |content| self.find(content, depth))
     }
 
-    fn add(&mut self, part: &Object<'_>) -> Result<(), Fault> {
-        let text = |name| serde_json::from_str::<String>(part.get(name)?.get()).ok();
-        let kind = text("type");
-        if kind.as_deref() == Some("tool_reference") || part.contains_key("tool_reference") {
-            self.references.extend(text("name"));
+    fn add(&mut self, part: &Value) -> Result<(), Fault> {
+        let is = |name: &str| part.get(name).is_some() || part["type"] == name;
+        if is("tool_reference") {
+            self.references.extend(part["name"].as_str().map(String::from));
         }
-        let is_tensor = |name: &&str| part.contains_key(*name) || kind.as_deref() == Some(*name);
-        if let Some(name) = EMBEDS.into_iter().find(is_tensor) {
+        if let Some(name) = EMBEDS.into_iter().find(|name| is(name)) {
             return Err(refused(name, GROWS_INPUT));
         }
-        for data in MEDIA_KEYS.iter().filter_map(|key| part.get(*key)) {
-            for fields in [part, &object(data).unwrap_or_default()] {
+        // An assistant's message has an `audio` of another meaning.
+        let keys = MEDIA_KEYS.iter().filter(|key| **key != "audio" || part.get("role").is_none());
+        for data in keys.filter_map(|key| part.get(key)) {
+            for fields in [part, data] {
                 refuse_any(fields, &MEDIA_NAMES, SHARED_STATE)?;
                 refuse_any(fields, &MEDIA_SIZES, GROWS_INPUT)?;
             }
-            self.media += list(data).map_or(is_given(data).into(), |items| items.len() as u64);
-            self.media_bytes += text_bytes(data, false);
+            self.media += data.as_array().map_or((!data.is_null()).into(), Vec::len) as u64;
+            self.media_bytes += characters(data);
         }
         Ok(())
     }
 }
 
-fn refuse_any(fields: &Object<'_>, names: &[&str], reason: &str) -> Result<(), Fault> {
-    let found = names.iter().find(|name| fields.get(**name).is_some_and(|value| is_given(value)));
+fn refuse_any(fields: &Value, names: &[&str], reason: &str) -> Result<(), Fault> {
+    let found = names.iter().find(|name| !fields[**name].is_null());
     found.map_or(Ok(()), |name| Err(refused(name, reason)))
 }
 
-fn is_given(value: &RawValue) -> bool {
-    value.get() != "null"
+/// Never more than [`text_bytes`] counts, however the value was written.
+fn characters(value: &Value) -> u64 {
+    let count = |text: &str| text.chars().count() as u64;
+    match value {
+        Value::String(text) => count(text),
+        Value::Array(items) => items.iter().map(characters).sum(),
+        Value::Object(fields) => fields.iter().map(|(name, it)| count(name) + characters(it)).sum(),
+        _ => 0,
+    }
 }
 
 pub(super) fn list(value: &RawValue) -> Option<Vec<&RawValue>> {
     value.get().starts_with('[').then(|| serde_json::from_str(value.get()).ok())?
-}
-
-fn object(value: &RawValue) -> Option<Object<'_>> {
-    value.get().starts_with('{').then(|| serde_json::from_str(value.get()).ok())?
 }
 
 /// The bytes in strings and keys as they were sent, so also under a repeated key, whose values

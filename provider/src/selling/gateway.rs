@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use infertab_protocol::{
     B256, BillingHeader, Fault, FaultCode, ModelCard, Offer, Prices, Request, RequestError, Route,
-    SigningKey, flow::Flow,
+    SigningKey, flow::Flow, form::without_mark,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -13,7 +13,7 @@ use crate::{
     accounts::admit::{Admission, SignedRequest, stopping},
     attestation::agent::Agent,
     config::{Limits, ServiceType},
-    engine::{self, Engine},
+    engine::{self, Engine, Fields},
     tuning::TuningService,
 };
 
@@ -93,18 +93,15 @@ impl ServiceOnSale {
         Ok(())
     }
 
-    pub(crate) fn read(&self, route: Route, body: &[u8]) -> Result<Request, Fault> {
+    /// The request as it is priced, and in the exact text that is passed on.
+    pub(crate) fn read(&self, route: Route, body: &[u8]) -> Result<(Request, Fields), Fault> {
         self.takes(route)?;
+        let json = Request::json(body).map_err(unreadable)?;
         let request =
-            Request::parse(route, body, self.offer.default_max_tokens).map_err(|error| {
-                let too_large =
-                    matches!(error, RequestError::TooDeep | RequestError::TooManyValues);
-                Fault::new(
-                    if too_large { FaultCode::TooLarge } else { FaultCode::InvalidRequest },
-                    error.to_string(),
-                )
-            })?;
-        engine::check_weight(body, &request).map(|()| request)
+            Request::of_json(route, &json, self.offer.default_max_tokens).map_err(unreadable)?;
+        let fields = serde_json::from_slice(without_mark(body))
+            .map_err(|error| unreadable(RequestError::Json(error)))?;
+        engine::check_weight(&json, &fields, &request).map(|()| (request, fields))
     }
 
     pub(crate) fn other_model(&self) -> Fault {
@@ -114,6 +111,14 @@ impl ServiceOnSale {
         );
         Fault::new(FaultCode::ModelNotFound, message)
     }
+}
+
+fn unreadable(error: RequestError) -> Fault {
+    let code = match error {
+        RequestError::TooDeep | RequestError::TooManyValues => FaultCode::TooLarge,
+        _ => FaultCode::InvalidRequest,
+    };
+    Fault::new(code, error.to_string())
 }
 
 impl Gateway {

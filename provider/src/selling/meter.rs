@@ -42,8 +42,8 @@ pub(crate) struct Meter {
     choices: u64,
     /// Whether each choice that has begun has its `finish_reason`.
     finished: BTreeMap<u64, bool>,
-    /// A usage chunk to end the stream with.
-    closing: Option<Fields>,
+    /// The last chunk that had a usage, to end the stream with.
+    closing: Option<String>,
 }
 
 impl Meter {
@@ -196,9 +196,12 @@ impl Meter {
                 }
                 Event::Data(data) if data == DONE => {
                     self.done = true;
-                    self.closing.take().filter(|_| self.shown.at_end)
+                    let closing = self.closing.take().filter(|_| self.shown.at_end);
+                    let mut closing = closing.map(|data| self.read(data.as_bytes())).transpose()?;
+                    closing.iter_mut().for_each(|fields| fields.set("choices", &json!([])));
+                    closing
                 }
-                Event::Data(data) => self.chunk(&data)?,
+                Event::Data(data) => self.chunk(data)?,
             };
             if let Some(data) = fields.map(|mut fields| self.show(&mut fields)) {
                 self.transcript.event(&data);
@@ -208,7 +211,7 @@ impl Meter {
         Ok(())
     }
 
-    fn chunk(&mut self, data: &str) -> Result<Option<Fields>, Fault> {
+    fn chunk(&mut self, data: String) -> Result<Option<Fields>, Fault> {
         let mut fields = self.read(data.as_bytes())?;
         let choices = fields.get("choices");
         let has_choices = choices.as_array().is_some_and(|choices| !choices.is_empty());
@@ -232,10 +235,8 @@ impl Meter {
             *self.finished.entry(choice["index"].as_u64().unwrap_or(0)).or_default() |=
                 !matches!(reason, "" | "abort" | "error");
         }
-        if fields.get("usage").is_object() {
-            let mut closing = fields.clone();
-            closing.set("choices", &json!([]));
-            self.closing = Some(closing);
+        if fields.raw("usage").is_some_and(|usage| usage.get().starts_with('{')) {
+            self.closing = Some(data);
             if !has_choices {
                 return Ok(None);
             }
@@ -407,7 +408,7 @@ mod tests {
     fn without_counts_a_whole_call_in_one_chunk_and_a_picture_are_billed() {
         let mut meter = meter_without_limit();
         meter.request.media = 1;
-        meter.chunk(&call(&"x".repeat(4000), None).to_string()).unwrap();
+        meter.chunk(call(&"x".repeat(4000), None).to_string()).unwrap();
         assert_eq!(meter.counted(), (meter.request.bounds.likely_input + 256, 993));
     }
 

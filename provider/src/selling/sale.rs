@@ -78,7 +78,7 @@ impl Gateway {
 
     async fn open<'a>(&'a self, order: &'a Order, body: Bytes) -> Result<(Sale<'a>, Bytes), Fault> {
         let ServiceOnSale { offer, engine, .. } = &*order.on_sale;
-        let mut request = order.on_sale.read(order.route, &body)?;
+        let (mut request, fields) = order.on_sale.read(order.route, &body)?;
         let streamed = request.stream;
         let first = match order.flow {
             Some(flow) => first_window(&order.on_sale, flow, &mut request)?,
@@ -90,7 +90,7 @@ impl Gateway {
         };
         let model = adapter.as_ref().map_or(&offer.model, |adapter| &adapter.name);
         let Prepared { mut fields, shown, answers_each } =
-            engine.prepare(&body, &request, model)?;
+            engine.prepare(fields, &request, model)?;
         let (hash, mut window) = (keccak256(body), None);
         let id = match &order.payer {
             Payer::Ledger(signed) => {

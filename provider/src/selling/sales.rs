@@ -82,11 +82,11 @@ impl Sales {
     pub fn check(&self, service: &str, route: Route, body: &[u8]) -> Result<Request, Fault> {
         let on_sale = self.gateway.service(service)?;
         self.gateway.ready(&on_sale)?;
-        let request = on_sale.read(route, body)?;
+        let (request, fields) = on_sale.read(route, body)?;
         if request.model.as_ref().is_some_and(|model| *model != on_sale.offer.model) {
             return Err(on_sale.other_model());
         }
-        on_sale.engine.prepare(body, &request, &on_sale.offer.model).map(|_| request)
+        on_sale.engine.prepare(fields, &request, &on_sale.offer.model).map(|_| request)
     }
 
     /// Reads a request body within the gateway's limit on time, and at most `limit` bytes of it.
