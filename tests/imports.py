@@ -43,25 +43,36 @@ class Rust:
         for file in sorted(Path().glob("*/src/**/*.rs")):
             crate, _, *rest = file.with_suffix("").parts
             if rest[-1] != "tests":
-                self.read((crate, *(p for p in rest if p not in ("mod", "lib", "main"))), file)
+                self.read(
+                    (crate, *(p for p in rest if p not in ("mod", "lib", "main"))), file
+                )
 
     def read(self, module: Module, file: Path) -> None:
         self.files[module] = file
-        source = re.sub(r"//.*", "", file.read_text().split("#[cfg(test)]\nmod tests {")[0])
+        source = re.sub(
+            r"//.*", "", file.read_text().split("#[cfg(test)]\nmod tests {")[0]
+        )
         for public, tree in USE.findall(source):
             for path in paths(tree):
                 target, _, alias = path.partition(" as ")
                 parts = target.removesuffix("::self").split("::")
                 self.names[module][alias or parts[-1]] = parts
                 self.used[module] += [] if public else [parts]
-        self.used[module] += [path.split("::") for path in INLINE.findall(USE.sub("", source))]
+        self.used[module] += [
+            path.split("::") for path in INLINE.findall(USE.sub("", source))
+        ]
 
     def home(self, module: Module, path: list[str]) -> Module | None:
-        if path[0] not in ("crate", "self", "super") and (*module, path[0]) not in self.files:
+        if (
+            path[0] not in ("crate", "self", "super")
+            and (*module, path[0]) not in self.files
+        ):
             return None
         for part in path:
             if part in ("crate", "self", "super"):
-                module = {"crate": module[:1], "self": module, "super": module[:-1]}[part]
+                module = {"crate": module[:1], "self": module, "super": module[:-1]}[
+                    part
+                ]
             elif (*module, part) in self.files:
                 module = (*module, part)
             elif part in self.names[module]:

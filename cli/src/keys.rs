@@ -144,3 +144,15 @@ pub(crate) fn ask(prompt: &str) -> Result<Zeroizing<String>> {
         ),
     }
 }
+
+#[test]
+fn a_command_needs_its_password_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let (keystore, password) = (folder.path().join("keystore"), folder.path().join("password"));
+    std::fs::write(&keystore, include_str!("../formats/keystore-8192.json")).unwrap();
+    std::fs::write(&password, "pass wörd").unwrap();
+    let keys = Keys::new(Some(keystore), PathBuf::new(), Some(password.clone()));
+    let first = keys.wallet().unwrap();
+    std::fs::remove_file(password).unwrap();
+    assert_eq!(keys.provider_wallet(None).unwrap(), first);
+}

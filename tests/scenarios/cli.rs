@@ -2,7 +2,9 @@
 
 use std::process::Stdio;
 
+use alloy::sol_types::SolCall;
 use futures::future::join_all;
+use infertab_bindings::abi::InferenceServing::listServicesCall;
 use infertab_protocol::{Amount, BILLING_HEADER, FaultCode};
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
@@ -17,6 +19,28 @@ async fn customer(world: &World) -> (Cli, String) {
     let cli = Cli::of(world).await;
     cli.json(&["ledger", "add", "1"]).await;
     (cli, world.provider.to_string())
+}
+
+#[tokio::test]
+async fn chat_keeps_to_the_routing_rules_and_reads_the_listings_once() {
+    let (world, node) = (World::new().await, Relay::start().await);
+    let (cli, provider) = customer(&world).await;
+    for (name, value, words) in [
+        ("INFERTAB_DENY", provider.as_str(), "on the deny list"),
+        ("INFERTAB_MAX_OUTPUT_PRICE", "0.000000001", "above the ceiling"),
+        ("INFERTAB_KEEP_DAYS", "2", "at least 3"),
+    ] {
+        cli.with(name, value).run(&["chat", "hi"]).await.fails_with(words);
+    }
+
+    let (reading, readings) = std::sync::mpsc::channel();
+    let selector = alloy::hex::encode_prefixed(listServicesCall::SELECTOR);
+    node.point_at(&world.anvil.url);
+    node.alter(move |call| reading.send(call.request_body.contains(&selector)).unwrap());
+    for command in [&["chat", "hi"][..], &["services"]] {
+        cli.with("INFERTAB_RPC_URL", &node.url).json(command).await;
+        assert_eq!(readings.try_iter().filter(|lists| *lists).count(), 1, "{command:?}");
+    }
 }
 
 #[tokio::test]

@@ -39,5 +39,5 @@ pub use market::{Delivery, Market};
 pub use purchase::{Billing, Purchase};
 pub use reading::Reading;
 pub use request::RoutedRequest;
-pub use router::{Routed, Router, RouterBuilder};
+pub use router::{NOT_ATTESTED, Routed, Router, RouterBuilder};
 pub use rules::{Preference, Rules};

@@ -10,6 +10,8 @@ use super::{
 };
 use crate::{Error, journal::Journal};
 
+/// Why [`Router::listings`] rules out a service where attestation is required.
+pub const NOT_ATTESTED: &str = "it is not attested";
 /// How many sellers one request is sent to. Each new one costs a transaction.
 const MOST_ATTEMPTS: usize = 5;
 const PROBED_TOGETHER: usize = 16;
@@ -200,7 +202,7 @@ impl Router {
                     "it was dropped because {reason}. `infertab proxy readmit {}` undoes that",
                     listing.seller
                 )),
-                None if attested_only && !attested => Some("it is not attested".into()),
+                None if attested_only && !attested => Some(NOT_ATTESTED.into()),
                 None => self.0.rules.objection(listing, *worth).map(String::from),
             }
         };

@@ -1,11 +1,14 @@
-use std::io::{IsTerminal, stdin};
+use std::{
+    io::{IsTerminal, stdin},
+    sync::Arc,
+};
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 use futures::StreamExt;
 use infertab_broker::{
-    Broker, Route,
-    routing::{Delivery, Listing, Routed, Router},
+    Broker, Error, Route,
+    routing::{Delivery, Listing, NOT_ATTESTED, Routed, Router},
 };
 use infertab_markets::lightning::SAT;
 use infertab_protocol::{
@@ -76,6 +79,20 @@ fn message(role: &str, content: &str) -> Value {
     json!({"role": role, "content": content})
 }
 
+fn all_ruled_out(services: &[(Arc<Listing>, String)]) -> anyhow::Error {
+    if let Some((listing, _)) = services.iter().find(|(_, why)| why == NOT_ATTESTED) {
+        let seller = &listing.seller;
+        let message =
+            format!("{seller} is not attested: it has no TEE, or its market cannot check one");
+        return Error::Market { code: "not_attested", message }.into();
+    }
+    let line = |(listing, why): &(Arc<Listing>, String)| {
+        format!("\n  {} in {}: {}", listing.seller, listing.market, one_line(why))
+    };
+    let lines: String = services.iter().map(line).collect();
+    anyhow!("no chat service matches that may be used:{lines}")
+}
+
 impl Chat {
     pub(super) async fn run(mut self, settings: &Settings, output: Output) -> Result<()> {
         let prompt = self.prompt.take().map(argument_or_stdin).transpose()?;
@@ -124,7 +141,7 @@ impl Chat {
             && markets.iter().all(|market| LIGHTNING_MARKETS.contains(&market.as_str()));
         let provider =
             self.provider.clone().or(usual.filter(|usual| !(by_key && usual.starts_with("0x"))));
-        let (mut found, mut ruled_out) = (Vec::new(), String::new());
+        let (mut found, mut ruled_out) = (Vec::new(), Vec::new());
         for (listing, objection) in router.listings().await? {
             let matches = listing.serves(Route::Chat)
                 && provider.as_ref().is_none_or(|seller| *seller == listing.seller)
@@ -132,10 +149,7 @@ impl Chat {
                 && self.model.as_ref().is_none_or(|model| *model == listing.offer.model);
             match objection {
                 _ if !matches => {}
-                Some(why) => {
-                    ruled_out +=
-                        &format!("\n  {} in {}: {}", listing.seller, listing.market, one_line(&why))
-                }
+                Some(why) => ruled_out.push((listing, why)),
                 None => found.push(Listing::clone(&listing)),
             }
         }
@@ -146,9 +160,7 @@ impl Chat {
             found.truncate(1);
         }
         match found.len() {
-            0 if !ruled_out.is_empty() => {
-                bail!("no chat service matches that may be used:{ruled_out}")
-            }
+            0 if !ruled_out.is_empty() => Err(all_ruled_out(&ruled_out)),
             0 => bail!("no chat service matches. `infertab services` lists what is on offer"),
             1 => Ok(found.remove(0)),
             _ => bail!(

@@ -148,6 +148,15 @@ impl Accounts {
         MarketBook::new(self.book.clone(), market, self.name.clone())
     }
 
+    #[doc(hidden)]
+    pub fn guests<A, O>(&self, market: &'static str) -> MarketBook<A, O>
+    where
+        A: Default + Serialize + DeserializeOwned + Send + 'static,
+        O: MarketOrder,
+    {
+        self.market_book(market)
+    }
+
     /// Sums up the book and the chain.
     pub async fn status(&self) -> Result<Status, Error> {
         let at = self.moment(self.chain.rpc().head().await?);

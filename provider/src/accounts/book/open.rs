@@ -167,6 +167,22 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn an_account_in_memory_gives_way_to_another_processs_write() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = "version = 1\nlisten = \"127.0.0.1:0\"\nbook = \"book.db\"";
+        let config = Config::parse(file, &folder.path().join("provider.toml")).unwrap();
+        let (domain, at) = (Domain::new(1, Default::default()), Moment { now: 1, lock_time: 30 });
+        let provider = Some(Address::ZERO);
+        let open =
+            async || Book::open(&config, provider, &domain, Default::default()).await.unwrap().0;
+        let (books, scope) = ([open().await, open().await], Scope::user(Default::default()));
+        for book in [0, 0, 1, 0, 1, 1].map(|number| &books[number]) {
+            book.update(scope.clone(), at, |it, _| it.billed += Amount::COIN).await.unwrap();
+        }
+        assert_eq!(books[0].account(scope, at).await.unwrap().billed, Amount::COIN * 6);
+    }
+
+    #[tokio::test]
     async fn a_book_of_format_5_opens_whole() {
         let dump = include_str!("../../../formats/book-5.sql");
         let (book, _, _folder) =
