@@ -131,6 +131,28 @@ test('listing needs no signer, and bad setups are named', async () => {
   assert.deepEqual([unreachable.code, unreachable.message.includes('secret')], ['rpc_unreachable', false])
 })
 
+test("a listing's URL gets a request only if it is HTTP, and a dead one is named with its cause", async () => {
+  const hex = (text) => Buffer.from(text).toString('hex')
+  const wallet = walletOn(market, market.account())
+  await (await createBroker(wallet, { ledger })).addLedger(1)
+  const { url } = (await (await createBroker(null, { rpcUrl, ledger })).listInferenceService())[0]
+  for (const [start, cause] of [
+    ['data:,', /not an HTTP URL/],
+    ['/admin/', /Invalid URL/],
+    ['http://127.0.0.1:2/', /ECONNREFUSED/],
+  ]) {
+    const relisting = async (call) => {
+      const result = await wallet.request(call)
+      return call.method === 'eth_call' ? result.replace(hex(url), hex(start.padEnd(url.length, 'a'))) : result
+    }
+    const broker = await createBroker({ request: relisting }, { ledger })
+    await assert.rejects(client(broker).chat.completions.create(request('hi')), {
+      code: 'provider_unreachable',
+      message: cause,
+    })
+  }
+})
+
 test('amounts are exact as numbers, strings and bigints', async () => {
   const broker = await customer()
   for (const amount of [0.1, 1e-7, ' 1.50', '.5', 3n]) await broker.depositFund(amount)

@@ -6,7 +6,7 @@ use std::sync::{
 use infertab_protocol::{Amount, Clock, Proof, Usage};
 
 use super::{limits::Admission, sql::Sql, *};
-use crate::store::StoreError;
+use crate::store::{Store, StoreError};
 
 #[derive(Debug, Default)]
 struct Calendar(AtomicU64);
@@ -114,6 +114,21 @@ async fn a_journal_of_format_1_opens_whole() {
     journal.export(0..u64::MAX, |exported| proofs.push(exported.proof)).await.unwrap();
     let proof: Proof = serde_json::from_value(proofs.remove(0)).unwrap();
     assert_eq!((proof.check(), proof.receipt.message.fee), (Ok(()), spent.fee));
+}
+
+#[tokio::test]
+async fn a_journal_of_format_2_opens_whole() {
+    let (journal, folder) = stored(include_str!("../../formats/journal-2.sql")).await;
+    let (journal, mut proofs) = (journal.unwrap(), Vec::new());
+    let spent = journal.spending(&[], 0..u64::MAX).await.unwrap().remove(0);
+    assert_eq!((spent.requests, spent.fee), (2, "0.000132".parse().unwrap()));
+    journal.export(0..u64::MAX, |exported| proofs.push(exported.proof)).await.unwrap();
+    let check = |proof| serde_json::from_value::<Proof>(proof).unwrap().check();
+    assert_eq!(proofs.into_iter().map(check).collect::<Vec<_>>(), [Ok(()), Ok(())]);
+
+    let (key,) = journal.read(|db| db.one::<(String,)>("SELECT key FROM tabs", ())).unwrap();
+    let mut entry = journal.store(folder.path()).open(&key).await.unwrap();
+    assert_eq!((entry.tab().accepted, entry.tab().tickets.len()), (spent.fee, 3));
 }
 
 #[tokio::test]

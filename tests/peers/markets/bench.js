@@ -71,7 +71,10 @@ function fileStore() {
     lock: (key) =>
       new Promise((resolve) => {
         const earlier = turns.get(key) ?? Promise.resolve()
-        turns.set(key, earlier.then(() => new Promise(resolve)))
+        turns.set(
+          key,
+          earlier.then(() => new Promise(resolve)),
+        )
       }),
     get: (key) => readFile(key, 'utf8').catch(() => undefined),
     set: async (key, value) => {

@@ -183,6 +183,21 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_book_of_format_6_opens_whole() {
+        let dump = include_str!("../../../formats/book-6.sql");
+        let (book, domain, _folder) =
+            open_sample(dump, "0x490f637474051b559C3D367c152BFe6eb38664c3").await;
+        let at = Moment { now: 1_798_164_900, lock_time: 30 };
+        let user = book.customers().await.unwrap()[0];
+        let account = book.account(Scope::user(user), at).await.unwrap();
+        assert_eq!(account.collectable(at), "0.000132".parse().unwrap());
+        let id = "chatcmpl-8799fd9791813c7c2d4dc88c46b1c0ce7184ad48b4f3499e4ba48e8680460afa";
+        let found = book.lookup(id.parse().unwrap()).await.unwrap();
+        let Lookup::Ended(receipt) = found else { panic!("no receipt") };
+        assert_eq!(receipt.signer(&domain), account.acknowledged_signer);
+    }
+
+    #[tokio::test]
     async fn a_book_of_format_5_opens_whole() {
         let dump = include_str!("../../../formats/book-5.sql");
         let (book, _, _folder) =
