@@ -17,6 +17,8 @@ use super::{
 const MAX_RESPONSE: usize = 256 << 20;
 /// An engine may first refuse a limit as above its context, and then as not fitting the prompt.
 const MAX_REFITS: usize = 2;
+/// The bytes of a stream's backlog that are taken together.
+const MOST_GATHERED: usize = 4096;
 
 pub(crate) enum Output {
     Whole(Vec<u8>),
@@ -26,7 +28,8 @@ pub(crate) enum Output {
 /// Dropping it hangs up, which cancels the request.
 pub(crate) struct Stream {
     unread: Bytes,
-    response: Response,
+    /// `None` once the connection has ended.
+    response: Option<Response>,
     silence: Duration,
     _load: Arc<()>,
 }
@@ -87,6 +90,7 @@ impl Call<'_> {
             .get(CONTENT_TYPE)
             .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
         if status.is_success() && is_stream {
+            let response = Some(response);
             let mut stream =
                 Stream { unread: Bytes::new(), response, silence: self.silence, _load: load };
             stream.unread = stream.receive().await.map_err(Failure::Final)?;
@@ -170,17 +174,38 @@ impl Stream {
         Ok(self.unread.split_to(end.unwrap_or(self.unread.len())))
     }
 
+    /// The next piece, with those that have already arrived behind it. A gateway that has fallen
+    /// behind then passes them on in one write, which lets it catch up.
     async fn receive(&mut self) -> Result<Bytes, Fault> {
+        let mut gathered = Vec::from(self.piece().await?);
+        while (1..MOST_GATHERED).contains(&gathered.len()) {
+            tokio::select! {
+                biased;
+                piece = self.piece() => match piece {
+                    Ok(piece) if !piece.is_empty() => gathered.extend_from_slice(&piece),
+                    _ => break,
+                },
+                // The connection's own task hands the pieces over, and needs a turn for each.
+                () = tokio::task::yield_now() => break,
+            }
+        }
+        Ok(gathered.into())
+    }
+
+    async fn piece(&mut self) -> Result<Bytes, Fault> {
+        let Some(response) = &mut self.response else { return Ok(Bytes::new()) };
         loop {
-            match self.response.chunk().await {
-                Ok(Some(bytes)) if bytes.is_empty() => {}
-                Ok(bytes) => return Ok(bytes.unwrap_or_default()),
+            match response.chunk().await {
+                Ok(Some(bytes)) if bytes.is_empty() => continue,
+                Ok(Some(bytes)) => return Ok(bytes),
+                Ok(None) => {}
                 Err(error) if error.is_timeout() => return Err(silent(self.silence)),
                 Err(error) => {
-                    tracing::warn!(cause = root_cause(&error), "an engine's stream broke off");
-                    return Ok(Bytes::new());
+                    tracing::warn!(cause = root_cause(&error), "an engine's stream broke off")
                 }
             }
+            self.response = None;
+            return Ok(Bytes::new());
         }
     }
 }

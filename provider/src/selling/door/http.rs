@@ -34,6 +34,8 @@ use crate::{Delivery, accounts::book::Lookup, selling::gateway::Gateway};
 
 const MAX_HEADERS: usize = 16 << 10;
 const MAX_PAYMENT: usize = 4 << 10;
+/// Events that are ready together leave as one piece, which costs every later hop less.
+const EVENTS_TOGETHER: usize = 16;
 
 /// The door's routes, added to `others`, whose responses have the headers `exposed`.
 pub(crate) fn router(
@@ -151,7 +153,8 @@ async fn paid(
             .into_response(),
         Delivery::Stream(mut events) => {
             let events = futures::stream::poll_fn(move |context| events.poll_recv(context));
-            let body = Body::from_stream(events.map(|event| Ok::<_, Infallible>(event.encode())));
+            let texts = events.map(|event| event.encode()).ready_chunks(EVENTS_TOGETHER);
+            let body = Body::from_stream(texts.map(|texts| Ok::<_, Infallible>(texts.concat())));
             let headers = [
                 ("content-type", "text/event-stream"),
                 ("cache-control", "no-cache"),
