@@ -12,16 +12,13 @@ mod signals;
 use std::process::ExitCode;
 
 use clap::Parser;
+use infertab_allocator as _;
 
 use crate::{
     commands::Command,
     output::Output,
     settings::{Flags, Settings},
 };
-
-/// A gateway makes many small allocations on several threads, where the system's allocator is slow.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Buy and sell AI inference and fine-tuning on a prepaid on-chain tab. Amounts are in coins.
 #[derive(Parser)]
