@@ -1,4 +1,4 @@
-import { createBroker, type Broker, type Service } from '@infertab/broker'
+import { createBroker, type Service } from '@infertab/broker'
 import type { VNode } from 'preact'
 import { useMemo, useState } from 'preact/hooks'
 import { Chat } from './Chat.js'
