@@ -72,7 +72,8 @@ test('deposit, chat, reload, a second tab, revocation and refund, with every pro
 
   await page.reload()
   const other = await open(profile, realUrl)
-  for (const fee of await Promise.all([buy(page, 'Say hi.'), buy(other, 'Say bye.')])) fees += fee
+  const capital = (tab, country) => buy(tab, `What is the capital of ${country}?`)
+  for (const fee of await Promise.all([capital(page, 'France'), capital(other, 'Italy')])) fees += fee
   assert.equal(wallet.prompts.length, 4, 'neither a reload nor a second tab asks again')
   await page
     .getByRole('region', { name: 'Spending' })
