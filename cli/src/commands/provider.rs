@@ -13,7 +13,7 @@ use infertab_markets::{
     Seller, Takings, config::Config as NostrConfig, event::keys_from, lightning::Connection,
 };
 use infertab_protocol::{Address, Amount, SigningKey, parse_address};
-use infertab_provider::{Builder, Config, Till};
+use infertab_provider::{Accounts, Builder, Config};
 use infertab_zerog as zerog;
 use serde_json::json;
 use tracing_subscriber::{
@@ -128,8 +128,8 @@ impl Provider {
             }
             Action::Status => status(&Config::load(&path)?, settings, output).await,
             Action::Claim => {
-                let (till, wallet) = open_till(&Config::load(&path)?, settings).await?;
-                let report = waiting("Claiming", till.claim(&wallet)).await?;
+                let (accounts, wallet) = open_accounts(&Config::load(&path)?, settings).await?;
+                let report = waiting("Claiming", accounts.claim(&wallet)).await?;
                 let text = match (report.grants, report.skipped) {
                     (0, 0) => "There is nothing to claim.".into(),
                     (_, 0) => format!(
@@ -148,8 +148,9 @@ impl Provider {
                 let config = Config::load(&path)?;
                 let table = zerog::Config::of(&config)?
                     .context("the provider's file has no [zerog] table")?;
-                let (till, wallet) = open_till(&config, settings).await?;
-                waiting("Leaving", zerog::Till::open(&till, table).await?.leave(&wallet)).await?;
+                let (accounts, wallet) = open_accounts(&config, settings).await?;
+                waiting("Leaving", zerog::Till::open(&accounts, table).await?.leave(&wallet))
+                    .await?;
                 output.result(&json!({"left": true}), "The stake is back in the wallet. Remove [zerog] from the file, or the next start stakes again.");
                 Ok(())
             }
@@ -289,8 +290,8 @@ pub(super) fn allow_open_files() {
 }
 
 async fn status(config: &Config, settings: &Settings, output: Output) -> Result<()> {
-    let till = Till::open(config, settings.chain().await?).await?;
-    let status = waiting("Reading the book", till.status()).await?;
+    let accounts = Accounts::open(config, settings.chain().await?).await?;
+    let status = waiting("Reading the book", accounts.status()).await?;
     let summary = facts([
         ("Provider", format!("{}, holding {} coins", status.provider, status.wallet)),
         ("Customers", status.customers.to_string()),
@@ -305,7 +306,7 @@ async fn status(config: &Config, settings: &Settings, output: Output) -> Result<
     let (mut document, mut text) =
         (json!(status), format!("{summary}\n\n{}", services::list(&status.services)));
     if NostrConfig::of(config)?.is_some() {
-        let takings = Takings::of(&till).await?;
+        let takings = Takings::of(&accounts).await?;
         text += &format!(
             "\n\nLightning customers hold {} of credit, in {} accounts.",
             takings.credit_msat, takings.accounts
@@ -313,7 +314,7 @@ async fn status(config: &Config, settings: &Settings, output: Output) -> Result<
         document["lightning"] = json!(takings);
     }
     if let Some(table) = zerog::Config::of(config)? {
-        let unsettled = zerog::Till::open(&till, table).await?.unsettled().await?;
+        let unsettled = zerog::Till::open(&accounts, table).await?.unsettled().await?;
         text += &format!("\n\nOn 0G, {unsettled} of fees are not settled yet.");
         document["zerog"] = json!({"unsettled": unsettled});
     }
@@ -321,17 +322,17 @@ async fn status(config: &Config, settings: &Settings, output: Output) -> Result<
     Ok(())
 }
 
-async fn open_till(
+async fn open_accounts(
     config: &Config,
     settings: &Settings,
-) -> Result<(Till, SignerWallet<PrivateKeySigner>)> {
-    let till = Till::open(config, settings.chain().await?).await?;
+) -> Result<(Accounts, SignerWallet<PrivateKeySigner>)> {
+    let accounts = Accounts::open(config, settings.chain().await?).await?;
     let key = settings.keys.provider_wallet(config.keystore.as_deref())?;
     ensure!(
-        key.address() == till.provider(),
+        key.address() == accounts.provider(),
         "the book belongs to {}, but the wallet is {}. Use the provider's wallet",
-        till.provider(),
+        accounts.provider(),
         key.address()
     );
-    Ok((till, SignerWallet(key)))
+    Ok((accounts, SignerWallet(key)))
 }

@@ -195,7 +195,7 @@ impl Accounts {
     /// The latest block, for readings that do not wait for a gateway to get there.
     pub(crate) async fn latest(&self) -> Result<View, Error> {
         let view = View { era: self.book.era().await?, head: self.chain.rpc().head().await? };
-        self.book.witness(view.head).await?;
+        self.book.note_relied_block(view.head).await?;
         Ok(view)
     }
 

@@ -59,11 +59,11 @@ impl<'a> Window<'a> {
         if used <= self.allowed() {
             return None;
         }
-        let (mut news, began) = (self.signed.allowed.subscribe(), Instant::now());
+        let (mut updates, began) = (self.signed.allowed.subscribe(), Instant::now());
         let mut asked = began;
         loop {
             self.admission.reread_allowance(self.signed).await;
-            let allowed = *news.borrow_and_update();
+            let allowed = *updates.borrow_and_update();
             if used <= allowed.output {
                 return None;
             }
@@ -74,15 +74,15 @@ impl<'a> Window<'a> {
                 asked = Instant::now();
                 outlet.send([ask(used)]).await;
             }
-            timeout(RECHECK_HELD, news.changed()).await.ok();
+            timeout(RECHECK_HELD, updates.changed()).await.ok();
         }
     }
 
     /// Ends when the customer has said that it no longer reads.
     pub(crate) async fn given_up(self) {
-        let mut news = self.signed.allowed.subscribe();
-        while news.borrow_and_update().cut != Some(Cut::Gone) {
-            if timeout(RECHECK_RUNNING, news.changed()).await.is_err() {
+        let mut updates = self.signed.allowed.subscribe();
+        while updates.borrow_and_update().cut != Some(Cut::Gone) {
+            if timeout(RECHECK_RUNNING, updates.changed()).await.is_err() {
                 self.admission.reread_allowance(self.signed).await;
             }
         }

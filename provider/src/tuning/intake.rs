@@ -233,7 +233,7 @@ impl TuningService {
         if order.fee < job.gas_cost {
             tracing::warn!(job = %id, gas = %job.gas_cost, "a job's fee is below its gas. Raise `minimum_fee`");
         }
-        self.news.notify_one();
+        self.wake_queue.notify_one();
         Ok(Ok(job))
     }
 
@@ -247,7 +247,7 @@ impl TuningService {
             ));
         }
         self.accounts.book.cancel_job(job.id()).await?;
-        self.news.notify_one();
+        self.wake_queue.notify_one();
         for _ in 0..CANCEL_POLLS {
             job = self.job(user, id).await?;
             if !job.is_unfinished() {

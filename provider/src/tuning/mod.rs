@@ -51,7 +51,7 @@ pub(crate) struct TuningService {
     reserving: tokio::sync::Mutex<()>,
     /// Held while a deployed adapter's folder is made or removed.
     unpacking: tokio::sync::Mutex<()>,
-    news: Notify,
+    wake_queue: Notify,
 }
 
 fn on_disk(path: &Path) -> impl Fn(io::Error) -> Error {
@@ -101,7 +101,7 @@ impl TuningService {
             counting: Default::default(),
             reserving: Default::default(),
             unpacking: Default::default(),
-            news: Notify::new(),
+            wake_queue: Notify::new(),
             accounts,
             storage,
             config,

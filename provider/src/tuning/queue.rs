@@ -73,7 +73,7 @@ impl TuningService {
             }
             // A job can wait days for its customer, and each round costs RPC calls.
             let pause = (last_news.elapsed() / 10).min(longest).max(poll);
-            if timeout(pause, self.news.notified()).await.is_ok() {
+            if timeout(pause, self.wake_queue.notified()).await.is_ok() {
                 last_news = Instant::now();
             }
         }
@@ -132,7 +132,7 @@ impl TuningService {
                     .await?
                     .is_some()
                 {
-                    tuning_service.news.notify_one();
+                    tuning_service.wake_queue.notify_one();
                 }
                 Ok(())
             });

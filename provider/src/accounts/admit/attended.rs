@@ -41,9 +41,9 @@ impl Attended {
     }
 
     /// Tells the request's sale, if that runs here.
-    pub(super) fn allow(&self, id: ChatId, news: Allowed) {
+    pub(super) fn allow(&self, id: ChatId, update: Allowed) {
         if let Some((_, allowed)) = self.all().get(&id) {
-            allowed.send_if_modified(|allowed| allowed.merge(news));
+            allowed.send_if_modified(|allowed| allowed.merge(update));
         }
     }
 }

@@ -61,7 +61,7 @@ impl Book {
     }
 
     /// Notes a block that readings rely on. It could be replaced before any gateway sees it.
-    pub(crate) async fn witness(&self, head: Head) -> Result<(), Error> {
+    pub(crate) async fn note_relied_block(&self, head: Head) -> Result<(), Error> {
         let sql = query(
             "INSERT INTO witnesses (hash, block) VALUES ($1, $2) ON CONFLICT (hash) DO NOTHING",
         );
@@ -69,14 +69,14 @@ impl Book {
         Ok(())
     }
 
-    pub(crate) async fn witnesses(&self) -> Result<Vec<(u64, B256)>, Error> {
+    pub(crate) async fn relied_blocks(&self) -> Result<Vec<(u64, B256)>, Error> {
         let rows: Vec<(i64, String)> =
             query_as("SELECT block, hash FROM witnesses").fetch_all(&self.pool).await?;
         rows.iter().map(|(block, hash)| Ok((block.unsigned_abs(), parse(hash)?))).collect()
     }
 
-    pub(crate) async fn dismiss_witnesses(&self, witnesses: &[(u64, B256)]) -> Result<(), Error> {
-        for (_, hash) in witnesses {
+    pub(crate) async fn forget_relied_blocks(&self, relied: &[(u64, B256)]) -> Result<(), Error> {
+        for (_, hash) in relied {
             let sql = query("DELETE FROM witnesses WHERE hash = $1").bind(hash.to_string());
             sql.execute(&self.pool).await?;
         }

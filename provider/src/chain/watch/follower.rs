@@ -72,19 +72,19 @@ impl Follower {
 
     /// `None` when it has stopped short of the latest block.
     async fn step(&mut self, accounts: &Accounts) -> Result<Option<Position>, Error> {
-        let (era, mut witnesses) = (accounts.book.era().await?, accounts.book.witnesses().await?);
+        let (era, mut relied) = (accounts.book.era().await?, accounts.book.relied_blocks().await?);
         let view = View { era, head: self.head(accounts).await? };
         // Those that a node further ahead has shown wait until this one gets there.
-        witnesses.retain(|(block, _)| *block <= view.head.number);
+        relied.retain(|(block, _)| *block <= view.head.number);
         let last = self.followed.filter(|last| last.era == era);
-        if !is_intact(accounts, view.head, last, &witnesses).await? {
+        if !is_intact(accounts, view.head, last, &relied).await? {
             tracing::warn!(
                 block = view.head.number,
                 "the chain is not the one that was followed, so accounts are read again"
             );
             accounts.metrics.reorgs.inc();
             accounts.book.start_era().await?;
-            accounts.book.dismiss_witnesses(&witnesses).await?;
+            accounts.book.forget_relied_blocks(&relied).await?;
             // A block read before an era began must not be entered under it.
             return Ok(None);
         }
@@ -104,7 +104,7 @@ impl Follower {
             return Ok(None);
         }
         // From here on, a change to one of those blocks changes the followed one too.
-        accounts.book.dismiss_witnesses(&witnesses).await?;
+        accounts.book.forget_relied_blocks(&relied).await?;
         Ok(Some(Position { view, skipped_to: followed.skipped_to }))
     }
 
@@ -147,7 +147,7 @@ impl Follower {
         let reached = if done == head {
             view.head
         } else {
-            accounts.book.witness(view.head).await?;
+            accounts.book.note_relied_block(view.head).await?;
             accounts.chain.rpc().block(done.into()).await?.ok_or(Error::NodeBehind(done))?
         };
         let entered =
@@ -169,14 +169,14 @@ async fn is_intact(
     accounts: &Accounts,
     head: Head,
     last: Option<Followed>,
-    witnesses: &[(u64, B256)],
+    relied: &[(u64, B256)],
 ) -> Result<bool, Error> {
     if let Some(last) = last.filter(|last| last.block > head.number) {
         // No ancestor of the followed block is younger than it.
         let is_younger = last.time.is_some_and(|time| head.timestamp > time);
         return if is_younger { Ok(false) } else { Err(Error::NodeBehind(last.block)) };
     }
-    for &(block, hash) in last.map(|last| (last.block, last.hash)).iter().chain(witnesses) {
+    for &(block, hash) in last.map(|last| (last.block, last.hash)).iter().chain(relied) {
         let found = match head.number - block {
             0 => head.hash,
             1 => head.parent,

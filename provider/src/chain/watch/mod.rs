@@ -32,9 +32,9 @@ use crate::{
     config::Following,
 };
 
-/// However many requests ask for news, polls are this far apart.
+/// However many requests ask for one, polls are this far apart.
 const SHORTEST_POLL: Duration = Duration::from_millis(200);
-const LONGEST_WAIT_FOR_NEWS: Duration = Duration::from_secs(10);
+const LONGEST_WAIT_FOR_A_POLL: Duration = Duration::from_secs(10);
 /// A poll that takes longer has met a node in trouble.
 const SLOWEST_POLL: Duration = Duration::from_secs(5);
 const LONGEST_LAG_AT_START: Duration = Duration::from_secs(30);
@@ -154,7 +154,7 @@ impl Watch {
         let (asked, mut seen) = (Instant::now(), self.seen.subscribe());
         self.hurry.notify_one();
         let polled =
-            timeout(LONGEST_WAIT_FOR_NEWS, seen.wait_for(|seen| seen.tried >= asked)).await;
+            timeout(LONGEST_WAIT_FOR_A_POLL, seen.wait_for(|seen| seen.tried >= asked)).await;
         polled.is_ok_and(|seen| seen.is_ok_and(|seen| seen.succeeded >= asked))
     }
 
@@ -174,7 +174,7 @@ impl Watch {
                 Err(error) => {
                     let lasted = trouble.get_or_insert(began).elapsed();
                     // The next call may well land on a node that has the block.
-                    if may_be_lag(&error) && lasted < LONGEST_WAIT_FOR_NEWS {
+                    if may_be_lag(&error) && lasted < LONGEST_WAIT_FOR_A_POLL {
                         continue;
                     }
                     if !std::mem::replace(&mut reported, true) {
