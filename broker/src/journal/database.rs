@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, OpenFlags, config::DbConfig};
 use tokio::sync::oneshot;
 
 use super::{
@@ -167,6 +167,8 @@ fn connect(path: Option<&Path>) -> sql::Result<Connection> {
     let db = Connection::open_with_flags(path.unwrap_or(Path::new(":memory:")), flags)?;
     db.busy_timeout(BUSY_WAIT)?;
     db.set_prepared_statement_cache_capacity(64);
+    // SQLite would otherwise plan some statements again for each value that is bound to them.
+    db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     // Requests have random ids, so each dirties an index page of its own. A larger cache and rarer
     // checkpoints read and copy those pages less often.
     db.execute_batch(

@@ -201,3 +201,14 @@ async fn a_change_that_fails_leaves_nothing_and_harms_no_other() {
     let sellers = journal.dropped().await.unwrap().into_iter().map(|dropped| dropped.seller);
     assert_eq!(sellers.collect::<Vec<_>>(), ["a", "c"]);
 }
+
+#[tokio::test]
+async fn a_statement_is_planned_once_whatever_is_bound_to_it() {
+    let journal = Journal::in_memory().await.unwrap();
+    let replanned = journal.write(|db| {
+        let some = "SELECT id FROM purchases LIMIT ?";
+        (1..4).try_for_each(|most| db.all::<(i64,)>(some, [most]).map(drop))?;
+        Ok(db.prepare_cached(some)?.get_status(rusqlite::StatementStatus::RePrepare))
+    });
+    assert_eq!(replanned.await.unwrap(), 0);
+}
