@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
+use infertab_bindings::platform::boxed;
 use infertab_protocol::{
     Amount, BillingHeader, Fault, Offer, Payment, Request, Route, SigningKey, attestation::Evidence,
 };
@@ -96,6 +97,7 @@ impl Sales {
     }
 
     /// Sells one request that `method` pays for.
+    #[boxed]
     pub async fn sell(
         &self,
         service: &str,
@@ -116,6 +118,7 @@ impl Sales {
     }
 
     /// Sells one request that a billing header pays for.
+    #[boxed]
     pub async fn sell_on_ledger(
         &self,
         service: &str,
@@ -128,6 +131,7 @@ impl Sales {
     }
 
     /// Takes a voucher that comes without a request. Returns what its user still owes.
+    #[boxed]
     pub async fn settle(&self, payment: Payment) -> Result<Amount, Fault> {
         self.gateway.admission.settle(payment).await
     }
