@@ -36,7 +36,7 @@ impl App {
         world.toml = world.toml.replace(&world.front.url, &format!("http://{address}"));
         let gateway = Gateway::start(&world).await;
         let cli = rich(&world, 1).await.with("INFERTAB_HOME", folder.join("home").display());
-        let proxy = Proxy::start(&cli.with("INFERTAB_LOG", "warn"), &[]).await;
+        let proxy = Proxy::start(&cli, &[]).await;
         assert_eq!(proxy.ask("hi").await.status, 200);
         let address = proxy.url.replace("http://", "").replace("/v1", "");
         Self { world, cli, address, gateway, proxy }

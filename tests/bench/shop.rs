@@ -29,11 +29,11 @@ struct Customer {
     total: Amount,
 }
 
-/// A provider's file for the engine at `url`, with every default but the log's level.
+/// A provider's file for the engine at `url`, with every default.
 pub(crate) async fn world(url: &str) -> World {
     let mut world = World::idle("0.1").await;
     world.toml = world.toml.replace(&world.engine.url, url).replace("poll_ms = 50", "");
-    world.environment.push(("INFERTAB_LOG".into(), "warn".into()));
+    world.environment.push(("INFERTAB_LOG".into(), "info".into()));
     world
 }
 
