@@ -95,6 +95,14 @@ impl Ticket {
         now >= self.ask_at && (self.ask_at != 0 || !self.in_flight(now))
     }
 
+    /// Makes a request of the first release due at once, when its process can no longer end it.
+    #[cfg(feature = "routing")]
+    pub(crate) fn take_over(&mut self) {
+        if self.state == State::Open && self.body.is_some() && self.ask_at == 0 {
+            (self.deadline, self.ask_at) = (self.lapses_at.saturating_sub(LONGEST_ANSWER), 1);
+        }
+    }
+
     /// Makes the cost cover `output` tokens, as far as the request's limit goes.
     pub(crate) fn grow(&mut self, output: u64) {
         if let Some(most) = &mut self.most_output {

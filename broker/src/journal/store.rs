@@ -24,7 +24,10 @@ use super::{
     sql::damaged,
     tab_rows::{self, Stored},
 };
-use crate::store::{Entry, FileStore, MOVED, Store, StoreError, Tab, disk};
+use crate::{
+    store::{Entry, FileStore, MOVED, Store, StoreError, Tab, disk},
+    ticket::Ticket,
+};
 
 /// After this long, a busy process lets others that want the tab go first.
 const LONGEST_TURN: Duration = Duration::from_millis(100);
@@ -144,7 +147,9 @@ impl Slot {
         match file {
             Some(text) if text == MOVED.as_bytes() => in_journal(),
             Some(json) => {
-                Ok((Tab::from_json(&json, &self.file.to_string_lossy())?, Stored::default()))
+                let mut tab = Tab::from_json(&json, &self.file.to_string_lossy())?;
+                tab.tickets.values_mut().for_each(Ticket::take_over);
+                Ok((tab, Stored::default()))
             }
             None => Ok((in_journal()?.0, Stored::default())),
         }

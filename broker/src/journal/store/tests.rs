@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::*;
-use crate::{journal::sql::Sql, ticket::Ticket};
+use crate::{journal::sql::Sql, ticket::LONGEST_ANSWER};
 
 const RELEASED: &str = include_str!("../../../formats/tab-1.json");
 
@@ -86,6 +86,27 @@ async fn a_file_moves_in_whole_with_its_first_change_and_a_file_store_then_stops
     new.open("a").await.unwrap().commit().await.unwrap();
     assert_eq!(read(&store(&home)).await, before);
     assert!(raise(&old).await.unwrap_err().0.contains("has moved into the journal"));
+}
+
+#[tokio::test]
+async fn what_the_first_release_was_sending_is_asked_about_at_once_after_the_move() {
+    let (home, deadline) = (tempfile::tempdir().unwrap(), 600);
+    let sent = Ticket {
+        body: Some(B256::ZERO),
+        lapses_at: deadline + LONGEST_ANSWER,
+        ..Ticket::default()
+    };
+    let by_its_caller = Ticket { lapses_at: deadline, ..Ticket::default() };
+    let mut tab = Tab::default();
+    for (number, ticket) in [(1, sent), (2, by_its_caller)] {
+        tab.tickets.insert(ChatId::of_guest(B256::with_last_byte(number)), ticket);
+    }
+    fs::write(home.path().join("a.json"), tab.to_json().unwrap()).unwrap();
+    raise(&store(&home)).await.unwrap();
+
+    let mut entry = store(&home).open("a").await.unwrap();
+    let moved = entry.tab().tickets.values().map(|ticket| (ticket.is_due(1), ticket.deadline));
+    assert_eq!(moved.collect::<Vec<_>>(), [(true, deadline), (false, 0)]);
 }
 
 #[tokio::test]
