@@ -118,7 +118,9 @@ async fn a_hundred_requests_at_once_through_two_proxies_never_pass_the_daily_lim
     assert!((20..=76).contains(&count), "{count}");
     assert_eq!(world.claim_when_paid().await, FEE * count);
     assert!(on_grants(&cli, "signed").await <= coins("0.002"));
-    assert_eq!(cli.json(&["ledger", "show"]).await["available"], json!(coins("0.998")));
+    // A top-up is at most the room that its request found, and any of them can be the first to fund.
+    let moved = coins("1") - world.funds(1).await.0;
+    assert!((FEE * count..coins("0.004")).contains(&moved), "{moved}");
 
     drop(proxies);
     let request = json!({"model": "test", "messages": [], "max_tokens": 400});
