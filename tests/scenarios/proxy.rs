@@ -110,17 +110,17 @@ async fn a_hundred_requests_at_once_through_two_proxies_never_pass_the_daily_lim
     let world = World::with_credit("0").await;
     let cli = customer(&world).await.with("INFERTAB_DAILY_LIMIT", "0.002");
     let proxies = [Proxy::start(&cli, &[]).await, Proxy::start(&cli, &[]).await];
+    // A top-up is as large as the room that its request found, so one goes first and finds all.
+    assert_eq!(proxies[0].ask("hi").await.status, 200);
     let requests =
         (0..100).map(|number| Response::of(proxies[number % 2].chat("slow", number % 3 == 0)));
-    let count = served(&join_all(requests).await, "the daily limit, which is 0.002");
+    let count = 1 + served(&join_all(requests).await, "the daily limit, which is 0.002");
 
     // 0.002 pays for 76, and the last must leave room for the most that it could cost.
     assert!((20..=76).contains(&count), "{count}");
     assert_eq!(world.claim_when_paid().await, FEE * count);
     assert!(on_grants(&cli, "signed").await <= coins("0.002"));
-    // A top-up is at most the room that its request found, and any of them can be the first to fund.
-    let moved = coins("1") - world.funds(1).await.0;
-    assert!((FEE * count..coins("0.004")).contains(&moved), "{moved}");
+    assert_eq!(cli.json(&["ledger", "show"]).await["available"], json!(coins("0.998")));
 
     drop(proxies);
     let request = json!({"model": "test", "messages": [], "max_tokens": 400});
