@@ -100,7 +100,7 @@ contract FineTuningServing is FineTuningCatalog, EIP712 {
 
     /// @notice Moves up to `most` that no job has locked to the caller's ledger. A provider does no work
     /// before the fee is locked, so this needs no lock time.
-    function reclaim(address provider, uint256 most) public {
+    function reclaim(address provider, uint256 most) public virtual {
         Account storage account = _accounts[provider][msg.sender];
         uint96 amount = SafeCast.toUint96(Math.min(most, account.balance));
         account.balance -= amount;
@@ -170,19 +170,19 @@ contract FineTuningServing is FineTuningCatalog, EIP712 {
     }
 
     /// @notice Locked fees count, so a ledger cannot be deleted while a refund may still come to it.
-    function fundsOf(address user, address provider) public view override returns (Funds memory funds) {
+    function fundsOf(address user, address provider) public view virtual override returns (Funds memory funds) {
         funds = super.fundsOf(user, provider);
         funds.balance += lockedOf[user][provider];
     }
 
-    function _close(bytes32 id, Job storage job, Stage stage, uint256 earned) private {
+    function _close(bytes32 id, Job storage job, Stage stage, uint256 earned) internal virtual {
         lockedOf[job.user][job.provider] -= job.fee;
         earningsOf[job.provider] += earned;
         _enter(id, job, stage);
         if (earned != job.fee) LEDGER.depositFor{value: job.fee - earned}(job.user);
     }
 
-    function _enter(bytes32 id, Job storage job, Stage stage) private {
+    function _enter(bytes32 id, Job storage job, Stage stage) internal {
         job.stage = stage;
         emit JobChanged(job.provider, job.user, id, stage);
     }

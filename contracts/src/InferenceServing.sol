@@ -64,8 +64,8 @@ contract InferenceServing is InferenceCatalog, EIP712 {
 
     error NotYourGrant(address user);
 
-    mapping(bytes32 id => GrantState) private _grants;
-    mapping(address provider => mapping(address user => mapping(uint32 epoch => uint64))) private _epochEndedAt;
+    mapping(bytes32 id => GrantState) internal _grants;
+    mapping(address provider => mapping(address user => mapping(uint32 epoch => uint64))) internal _epochEndedAt;
 
     constructor(ILedger ledger, uint32 lockTime) SubAccounts(ledger, lockTime) EIP712("infertab", "1") {}
 
@@ -96,7 +96,7 @@ contract InferenceServing is InferenceCatalog, EIP712 {
 
     /// @notice Moves what the rows prove from sub-accounts to the caller's earnings. A bad row is reported
     /// by `ClaimSkipped` and does not stop the others.
-    function claim(Claim[] calldata rows) external returns (uint256 paid) {
+    function claim(Claim[] calldata rows) public returns (uint256 paid) {
         for (uint256 i; i < rows.length; ++i) {
             paid += _claim(rows[i], i);
         }
@@ -162,7 +162,7 @@ contract InferenceServing is InferenceCatalog, EIP712 {
     }
 
     /// @dev The earlier of the grant's own revocation and the end of its epoch, or zero for neither.
-    function _revokedAt(Grant memory grant, uint64 own) private view returns (uint64) {
+    function _revokedAt(Grant memory grant, uint64 own) internal view virtual returns (uint64) {
         uint64 ended = _epochEndedAt[grant.provider][grant.user][grant.epoch];
         return ended != 0 && (own == 0 || ended < own) ? ended : own;
     }

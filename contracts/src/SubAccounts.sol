@@ -73,7 +73,7 @@ abstract contract SubAccounts is IServing {
     }
 
     /// @inheritdoc IServing
-    function retrieve(address user, address provider) external {
+    function retrieve(address user, address provider) external virtual {
         require(msg.sender == address(LEDGER), OnlyLedger());
         Account storage account = _accounts[provider][user];
         uint96 amount = _pending(account);
@@ -99,7 +99,7 @@ abstract contract SubAccounts is IServing {
     }
 
     /// @notice Pays out all of the caller's earnings.
-    function withdraw(address payable to) external {
+    function withdraw(address payable to) external virtual {
         require(to != address(0), ZeroAddress());
         uint256 amount = earningsOf[msg.sender];
         earningsOf[msg.sender] = 0;
@@ -114,14 +114,14 @@ abstract contract SubAccounts is IServing {
         return Funds({balance: account.balance, pendingRefund: pending, unlockAt: pending == 0 ? 0 : account.unlockAt});
     }
 
-    function _acknowledge(address user, address provider, address signer) private {
+    function _acknowledge(address user, address provider, address signer) internal {
         address current = signerOf[provider];
         require(current != address(0), UnknownProvider(provider));
         require(signer == current, SignerMismatch(current, signer));
         acknowledgedSigner[user][provider] = signer;
     }
 
-    function _pending(Account storage account) private view returns (uint96) {
+    function _pending(Account storage account) internal view returns (uint96) {
         return account.requested < account.balance ? account.requested : account.balance;
     }
 }

@@ -2,9 +2,9 @@
 pragma solidity ^0.8.30;
 
 import {VM} from "../script/Vm.sol";
+import {Balances} from "../src/Balances.sol";
 import {FineTuningCatalog} from "../src/FineTuningCatalog.sol";
 import {FineTuningServing as T} from "../src/FineTuningServing.sol";
-import {Ledger} from "../src/Ledger.sol";
 import {Order, Orders} from "../src/Orders.sol";
 import {SubAccounts} from "../src/SubAccounts.sol";
 import {Workshop} from "./Workshop.sol";
@@ -153,7 +153,7 @@ contract JobsTest is Workshop {
         ledger.retrieve(tuning, PROVIDER);
         tuning.reclaim(PROVIDER, type(uint256).max);
         VM.assertEq(ledger.getLedger(alice).available, WEALTH - 1000);
-        VM.expectRevert(abi.encodeWithSelector(Ledger.SubAccountNotEmpty.selector, PROVIDER, 1000));
+        VM.expectRevert(abi.encodeWithSelector(Balances.SubAccountNotEmpty.selector, PROVIDER, 1000));
         ledger.deleteLedger();
     }
 

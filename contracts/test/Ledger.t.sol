@@ -3,6 +3,7 @@ pragma solidity ^0.8.30;
 
 import {Deploy} from "../script/Deploy.s.sol";
 import {VM} from "../script/Vm.sol";
+import {Balances} from "../src/Balances.sol";
 import {ILedger} from "../src/IServing.sol";
 import {Ledger} from "../src/Ledger.sol";
 import {SubAccounts} from "../src/SubAccounts.sol";
@@ -37,13 +38,13 @@ contract LedgerTest is Market {
 
     function test_aLedgerOpensOnce() public {
         open(alice, 5, 0);
-        VM.expectRevert(abi.encodeWithSelector(Ledger.LedgerExists.selector, alice));
+        VM.expectRevert(abi.encodeWithSelector(Balances.LedgerExists.selector, alice));
         VM.prank(alice);
         ledger.addLedger();
     }
 
     function test_anyoneDepositsToAnOpenLedgerOnly() public {
-        VM.expectRevert(abi.encodeWithSelector(Ledger.NoLedger.selector, alice));
+        VM.expectRevert(abi.encodeWithSelector(Balances.NoLedger.selector, alice));
         ledger.depositFor{value: 3}(alice);
         open(alice, 5, 0);
         ledger.depositFor{value: 3}(alice);
@@ -53,7 +54,7 @@ contract LedgerTest is Market {
     function testFuzz_refundPaysExactlyAndNeverMore(uint96 deposit, uint96 amount) public {
         open(alice, deposit, 0);
         if (amount > deposit) {
-            VM.expectRevert(abi.encodeWithSelector(Ledger.InsufficientBalance.selector, deposit, amount));
+            VM.expectRevert(abi.encodeWithSelector(Balances.InsufficientBalance.selector, deposit, amount));
         }
         VM.prank(alice);
         ledger.refund(amount, alice);
@@ -63,7 +64,7 @@ contract LedgerTest is Market {
 
     function test_refundToZeroIsRefused() public {
         open(alice, 5, 0);
-        VM.expectRevert(abi.encodeWithSelector(Ledger.ZeroRecipient.selector));
+        VM.expectRevert(abi.encodeWithSelector(Balances.ZeroRecipient.selector));
         VM.prank(alice);
         ledger.refund(5, payable(0));
     }
@@ -81,7 +82,7 @@ contract LedgerTest is Market {
         open(alice, 100, 30);
         VM.prank(alice);
         ledger.transfer(serving, PROVIDER, 5, address(0));
-        Ledger.Statement memory statement = ledger.getLedger(alice);
+        Balances.Statement memory statement = ledger.getLedger(alice);
         VM.assertEq(statement.available, 65);
         VM.assertEq(statement.total, 100);
         VM.assertEq(statement.subAccounts.length, 1);
@@ -98,7 +99,7 @@ contract LedgerTest is Market {
     function test_deleteWaitsForEmptySubAccounts() public {
         open(alice, 100, 30);
         VM.startPrank(alice);
-        VM.expectRevert(abi.encodeWithSelector(Ledger.SubAccountNotEmpty.selector, PROVIDER, 30));
+        VM.expectRevert(abi.encodeWithSelector(Balances.SubAccountNotEmpty.selector, PROVIDER, 30));
         ledger.deleteLedger();
         ledger.requestRetrieval(serving, PROVIDER, 30);
         pass(LOCK);

@@ -5,20 +5,34 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs'
 
 /**
  * @param {string} contract
- * @param {boolean} deployable the ledger deploys the other contracts itself
- * @returns {string}
+ * @returns {{ items: string[], bytecode: string }}
  */
-function artifact(contract, deployable) {
+function built(contract) {
   /** @type {{ abi: object[], bytecode: { object: string } }} */
-  const built = JSON.parse(readFileSync(`contracts/out/${contract}.sol/${contract}.json`, 'utf8'))
-  const abi = built.abi.map((item) => `  ${JSON.stringify(item)}`).join(',\n')
-  const bytecode = deployable ? `,\n"bytecode": "${built.bytecode.object}"` : ''
-  return `{"abi": [\n${abi}\n]${bytecode}}\n`
+  const { abi, bytecode } = JSON.parse(readFileSync(`contracts/out/${contract}.sol/${contract}.json`, 'utf8'))
+  // Rust programs know the structs of `Balances` under the name of the ledger that has them.
+  const items = abi.map((item) => JSON.stringify(item).replaceAll('struct Balances.', 'struct Ledger.'))
+  return { items, bytecode: bytecode.object }
 }
 
-for (const contract of ['Ledger', 'InferenceServing', 'FineTuningServing']) {
-  const path = `bindings/artifacts/${contract}.json`
-  const fresh = artifact(contract, contract === 'Ledger')
+/**
+ * A token contract gets only what it adds to the one that it is `like`. The ledgers deploy the
+ * contracts that need no `bytecode`.
+ * @type {{ contract: string, like?: string, bytecode?: true }[]}
+ */
+const ARTIFACTS = [
+  { contract: 'Ledger', bytecode: true },
+  { contract: 'InferenceServing' },
+  { contract: 'FineTuningServing' },
+  { contract: 'TokenLedger', like: 'Ledger', bytecode: true },
+  { contract: 'TokenInference', like: 'InferenceServing' },
+  { contract: 'TokenFineTuning', like: 'FineTuningServing', bytecode: true },
+]
+
+for (const { contract, like, bytecode } of ARTIFACTS) {
+  const [path, own, shared] = [`bindings/artifacts/${contract}.json`, built(contract), like ? built(like).items : []]
+  const abi = own.items.filter((item) => !shared.includes(item)).map((item) => `  ${item}`)
+  const fresh = `{"abi": [\n${abi.join(',\n')}\n]${bytecode ? `,\n"bytecode": "${own.bytecode}"` : ''}}\n`
   if (!process.argv.includes('--check')) {
     writeFileSync(path, fresh)
   } else if (!existsSync(path) || readFileSync(path, 'utf8') !== fresh) {
