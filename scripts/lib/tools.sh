@@ -62,6 +62,17 @@ python_tools() {
   export PATH="$PWD/.tools/python/bin:$PATH"
 }
 
+# Runs the proofs of contracts/test/proofs. halmos itself fails whenever a canary does, as each must.
+proofs() {
+  local report=contracts/cache/proofs.json log=contracts/cache/proofs.log
+  pip_packages scripts/lib/halmos.txt .tools/halmos
+  rm -f "$report"
+  PATH=$PWD/.tools/halmos/bin:$PATH PYTHONPATH=.tools/halmos python3 -m halmos --forge-build-out contracts/out \
+    --match-contract 'Proofs$' --function '(check|canary)_' --default-bytes-lengths 0,65 --early-exit \
+    --solver-threads 1 --solver-timeout-assertion 5m --no-status --json-output "$report" >"$log" 2>&1 || true
+  node scripts/lib/proofs.js "$report" || fail "a proof does not hold. See $log"
+}
+
 # The gateway that bills nothing, which the benchmarks compare with.
 vllm_router() {
   need python3 "Python 3.10 or later"
