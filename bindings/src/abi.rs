@@ -1,6 +1,12 @@
 //! The contracts' calls, events and errors, and conversions to the protocol's types.
 //! `scripts/bindings` refreshes the artifacts.
 
+use alloy::{
+    network::TransactionBuilder,
+    primitives::{Address, U256},
+    rpc::types::TransactionRequest,
+    sol_types::SolCall,
+};
 use infertab_protocol::{Amount, Grant, Offer, Payment, Prices, Service};
 
 /// `Ledger.sol`.
@@ -21,9 +27,43 @@ pub mod tuning {
     alloy::sol!(FineTuningServing, "artifacts/FineTuningServing.json");
 }
 
+/// What `TokenLedger.sol` has beyond [`Ledger`].
+#[allow(missing_docs)]
+pub mod token_ledger {
+    alloy::sol!(TokenLedger, "artifacts/TokenLedger.json");
+}
+
+/// What `TokenInference.sol` has beyond [`InferenceServing`].
+#[allow(missing_docs)]
+pub mod token_inference {
+    alloy::sol!(TokenInference, "artifacts/TokenInference.json");
+}
+
+/// The code of `TokenFineTuning.sol`. Its calls are those of [`FineTuningServing`].
+#[allow(missing_docs)]
+pub mod token_tuning {
+    alloy::sol!(TokenFineTuning, "artifacts/TokenFineTuning.json");
+}
+
+alloy::sol! {
+    /// ERC-20, with the parts of EIP-712 and ERC-3009 that USDC has.
+    #[allow(missing_docs)]
+    interface Erc20 {
+        function name() returns (string);
+        function symbol() returns (string);
+        function version() returns (string);
+        function DOMAIN_SEPARATOR() returns (bytes32);
+        function balanceOf(address wallet) returns (uint256);
+        function approve(address spender, uint256 units) returns (bool);
+        function authorizationState(address wallet, bytes32 nonce) returns (bool);
+    }
+}
+
 pub use ledger::Ledger;
 use serving::InferenceCatalog;
 pub use serving::InferenceServing;
+pub use token_inference::TokenInference;
+pub use token_ledger::TokenLedger;
 pub use tuning::FineTuningServing;
 
 impl From<Grant> for InferenceServing::Grant {
@@ -95,6 +135,12 @@ impl From<InferenceCatalog::Service> for Service {
 }
 
 /// An amount from a `uint256` that a contract returned.
-pub fn amount(units: alloy::primitives::U256) -> Amount {
+pub fn amount(units: U256) -> Amount {
     Amount::from_units(units.saturating_to())
+}
+
+/// A call to a contract that carries `value`.
+pub fn request(to: Address, call: &impl SolCall, value: Amount) -> TransactionRequest {
+    let request = TransactionRequest::default().to(to).with_input(call.abi_encode());
+    request.value(U256::from(value.units()))
 }

@@ -47,12 +47,34 @@ pub enum ChainError {
         /// The server's chain.
         chain_id: u64,
     },
+    /// A known ledger, or a part of a token ledger, is yet to be deployed.
+    #[error(
+        "nobody has finished deploying the ledger {0} on this chain. Anyone with gas can: run `infertab deploy` with the same network or token"
+    )]
+    NotDeployed(Address),
+    /// A known address holds other code than it must.
+    #[error(
+        "the code at {0} is not infertab's ledger, so this node cannot be trusted. Use another RPC URL"
+    )]
+    WrongCode(Address),
+    /// The chain lacks a contract that a deployment needs.
+    #[error(
+        "chain {chain_id} has no {what} at {address}, so the ledger cannot be deployed this way"
+    )]
+    Lacks {
+        /// What kind of contract.
+        what: &'static str,
+        /// Where it should be.
+        address: Address,
+        /// The server's chain.
+        chain_id: u64,
+    },
     /// A contract refused the call. Nothing changed.
     #[error(transparent)]
     Revert(#[from] Revert),
     /// The wallet cannot pay for the transaction.
     #[error(
-        "the wallet {0} holds too few coins for this amount plus gas. Send coins to it, or use a smaller amount"
+        "the wallet {0} holds too little for this amount plus gas. Send more to it, or use a smaller amount"
     )]
     InsufficientFunds(Address),
     /// The wallet did not sign.

@@ -25,9 +25,12 @@ impl Fees {
 
     /// Whether a transaction with these fees would have to wait at the `market`'s.
     pub(crate) fn lag(self, market: Self) -> bool {
-        // The market's `most` allows for a base fee that doubles.
-        let price = market.tip.map_or(market.most, |tip| market.most.midpoint(tip));
-        self.most < price || self.tip < market.tip
+        self.most < market.likely() || self.tip < market.tip
+    }
+
+    /// What gas costs now, for fees from [`Rpc::fees`], whose `most` allows for a base fee that doubles.
+    pub fn likely(self) -> u128 {
+        self.tip.map_or(self.most, |tip| self.most.midpoint(tip))
     }
 }
 

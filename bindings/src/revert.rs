@@ -1,11 +1,12 @@
 use alloy::{
     primitives::Address,
-    sol_types::{SolError, SolInterface},
+    sol_types::{self, SolError, SolInterface},
 };
 use infertab_protocol::{Amount, text::one_line, tuning::Stage};
 
 use crate::abi::{
-    FineTuningServing as T, InferenceServing::InferenceServingErrors, Ledger::LedgerErrors, amount,
+    FineTuningServing as T, InferenceServing::InferenceServingErrors, Ledger::LedgerErrors,
+    TokenInference, TokenLedger, amount,
 };
 
 /// Why a contract refused a call.
@@ -18,7 +19,7 @@ pub enum Revert {
     #[error("{0} has no ledger. Its owner opens one with `infertab ledger add AMOUNT`")]
     NoLedger(Address),
     #[error(
-        "the ledger has {available} coins available, and this needs {needed}. Add more with `infertab ledger deposit`, or bring sub-accounts home with `infertab ledger retrieve`"
+        "the ledger has {available} coins available, and this needs {needed} coins. Add more with `infertab ledger deposit`, or bring sub-accounts home with `infertab ledger retrieve`"
     )]
     InsufficientBalance { available: Amount, needed: Amount },
     #[error(
@@ -59,6 +60,15 @@ pub enum Revert {
     TooLarge,
     #[error("the recipient does not accept coins. Pay out to another address")]
     RecipientRefused,
+    #[error("the token moves only in steps of {0} coins. Round the amount")]
+    NotWholeUnits(Amount),
+    #[error("the token did not move the exact amount, so it cannot be used")]
+    InexactTransfer,
+    #[error("the sub-account has changed since this was signed. Try again")]
+    Outdated,
+    /// What the token, or a recipient, gave as its reason.
+    #[error("the transfer was refused: {0}")]
+    Reason(String),
     #[error(
         "the contract refused the call and gave no known reason. Check the addresses, and that the recipient accepts coins"
     )]
@@ -92,12 +102,12 @@ impl Revert {
             (_, Ok(S::ZeroLockTime(_))) => Self::ZeroLockTime,
             (_, Ok(S::SafeCastOverflowedUintDowncast(_))) => Self::TooLarge,
             (_, Ok(S::FailedCall(_))) => Self::RecipientRefused,
-            _ => Self::of_job(data),
+            _ => Self::by_selector(data),
         }
     }
 
-    /// By selector, since a third decoder of whole interfaces would add much to the wasm.
-    fn of_job(data: &[u8]) -> Self {
+    /// By selector, since more decoders of whole interfaces would add much to the wasm.
+    fn by_selector(data: &[u8]) -> Self {
         let number = data.last_chunk().copied().map_or(0, u64::from_be_bytes);
         match data.first_chunk().copied().unwrap_or_default() {
             T::WrongStage::SELECTOR => {
@@ -110,7 +120,15 @@ impl Revert {
             T::TermsChanged::SELECTOR => Self::Terms("the listing has changed"),
             T::TooLate::SELECTOR => Self::Terms("it is too late"),
             T::WrongModel::SELECTOR => Self::Terms("that is not its model"),
-            _ => Self::Unknown,
+            TokenLedger::NotWholeUnits::SELECTOR => {
+                Self::NotWholeUnits(Amount::from_units(number.into()))
+            }
+            TokenLedger::InexactTransfer::SELECTOR => Self::InexactTransfer,
+            TokenInference::WrongTurn::SELECTOR | TokenInference::WrongEpoch::SELECTOR => {
+                Self::Outdated
+            }
+            _ => sol_types::Revert::abi_decode(data)
+                .map_or(Self::Unknown, |error| Self::Reason(one_line(&error.reason))),
         }
     }
 }

@@ -240,6 +240,11 @@ impl Rpc {
         self.ask("eth_getBalance", json!([wallet, self.present().await?])).await.map(abi::amount)
     }
 
+    /// The code at an address, which is empty where there is no contract.
+    pub async fn code(&self, address: Address) -> Result<Bytes, ChainError> {
+        self.ask("eth_getCode", json!([address, self.present().await?])).await
+    }
+
     /// Reads from a contract, at a block or else at the latest.
     pub async fn view<C: SolCall>(
         &self,

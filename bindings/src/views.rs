@@ -78,6 +78,9 @@ pub struct GrantState {
 }
 
 impl GrantState {
+    /// The `revoked_at` of a grant that has ended with no time to claim, because its user has left.
+    pub const RELEASED: u64 = 1;
+
     /// When `grant` stops being served. It stays claimable for the lock time after that.
     pub fn ends_at(&self, grant: &Grant) -> u64 {
         self.revoked_at.unwrap_or(u64::MAX).min(grant.expiry)
@@ -99,7 +102,8 @@ pub struct Standing {
 }
 
 impl Chain {
-    /// A user's ledger, if they have one.
+    /// A user's ledger, if they have one. A token ledger opens with its first deposit, so there
+    /// everyone has one.
     #[cfg_attr(not(target_arch = "wasm32"), boxed)]
     #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub async fn statement(&self, user: Address) -> Result<Option<Statement>, ChainError> {
@@ -113,7 +117,7 @@ impl Chain {
                 account.funds.unlockAt,
             ),
         });
-        Ok(ledger.open.then(|| Statement {
+        Ok((ledger.open || self.token().is_some()).then(|| Statement {
             user,
             available: Amount::from_units(ledger.available),
             total: amount(ledger.total),

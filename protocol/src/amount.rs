@@ -6,8 +6,9 @@ use serde_json::Value;
 
 const DECIMALS: usize = 18;
 const UNITS_PER_COIN: u128 = 10u128.pow(DECIMALS as u32);
+pub(crate) const MILLION: u64 = 1_000_000;
 
-/// An exact amount of the chain's coin.
+/// An exact amount of a [`Currency`](crate::Currency), with 18 decimals whatever a token has itself.
 ///
 /// People read and type coins, so [`Display`](fmt::Display) and [`FromStr`] use those. Programs
 /// exchange the smallest unit, so serde uses a decimal string of that. Arithmetic saturates: a
@@ -36,13 +37,16 @@ pub enum AmountError {
     #[error("an amount cannot be negative")]
     Negative,
     /// It is finer than the smallest unit.
-    #[error("too many decimals: the coin has {DECIMALS} decimal places")]
+    #[error("too many decimals: an amount has at most {DECIMALS} decimal places")]
     TooPrecise,
+    /// As a price for a million tokens, it leaves one token finer than the smallest unit.
+    #[error("too many decimals: a price per million tokens has at most 12")]
+    TooPreciseForAMillion,
     /// It is more than a sub-account can hold.
     #[error("the amount is too large: the most is {} coins", Amount::MAX)]
     TooLarge,
     /// It is not a number.
-    #[error("an amount is a number of coins, such as 0.1, 2 or 1e-3")]
+    #[error("an amount is a number with no symbol, such as 0.1, 2 or 1e-3")]
     NotANumber,
 }
 
@@ -76,6 +80,23 @@ impl Amount {
         scaled
             .checked_div(U256::from(rate.0))
             .map_or(Self::MAX, |units| Self(units.saturating_to()))
+    }
+
+    /// The price of one token, when this is the price of a million.
+    pub fn per_token(self) -> Result<Self, AmountError> {
+        let million = u128::from(MILLION);
+        let is_exact = self.0.is_multiple_of(million);
+        is_exact.then_some(Self(self.0 / million)).ok_or(AmountError::TooPreciseForAMillion)
+    }
+
+    /// Rounded down to a multiple of `unit`.
+    pub fn floor(self, unit: Self) -> Self {
+        Self(self.0 - self.0 % unit.0.max(1))
+    }
+
+    /// Rounded up to a multiple of `unit`.
+    pub fn ceil(self, unit: Self) -> Self {
+        (self + (unit - Self(1))).floor(unit)
     }
 
     /// Whether this is nothing.
@@ -155,6 +176,27 @@ impl<'de> Deserialize<'de> for Coins {
             }
         };
         text.parse().map(Self).map_err(de::Error::custom)
+    }
+}
+
+/// A price that is typed for a million tokens. It holds the price of one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Coins")]
+pub struct PerMillion(pub Amount);
+
+impl TryFrom<Coins> for PerMillion {
+    type Error = AmountError;
+
+    fn try_from(typed: Coins) -> Result<Self, AmountError> {
+        typed.0.per_token().map(Self)
+    }
+}
+
+impl FromStr for PerMillion {
+    type Err = AmountError;
+
+    fn from_str(text: &str) -> Result<Self, AmountError> {
+        Coins(text.parse()?).try_into()
     }
 }
 

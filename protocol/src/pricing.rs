@@ -29,6 +29,9 @@ pub struct Usage {
 }
 
 impl Prices {
+    /// How many tokens a price is for where people read or type it.
+    pub const MILLION: u64 = crate::amount::MILLION;
+
     /// What `usage` costs.
     pub fn fee(&self, usage: Usage) -> Amount {
         let cached = usage.cached_tokens.min(usage.input_tokens);

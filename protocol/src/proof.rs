@@ -35,7 +35,7 @@ pub enum ProofError {
     Request,
     #[error("the receipt's prices are above the agreed ones")]
     Price,
-    #[error("the receipt asks {stated} coins, but its tokens and prices make {computed}")]
+    #[error("the receipt asks {stated} coins, but its tokens and prices make {computed} coins")]
     Fee { stated: Amount, computed: Amount },
 }
 
