@@ -40,6 +40,8 @@ pub(crate) struct Metrics {
     pub(crate) reorgs: Counter,
     pub(crate) claimed: Coins,
     pub(crate) claim_failures: Counter,
+    pub(crate) relay_fees: Coins,
+    pub(crate) relay_failures: Counter,
     pub(crate) wallet: Gauge<f64, AtomicU64>,
     pub(crate) book: BookMetrics,
 }
@@ -94,6 +96,13 @@ impl Metrics {
                 r,
                 "claim_failures",
                 "Rounds of claims that failed",
+                Counter::default(),
+            ),
+            relay_fees: add(r, "relay_fees_coins", "Fees for relayed steps", Coins::default()),
+            relay_failures: add(
+                r,
+                "relay_failures",
+                "Relayed steps that burnt gas for no fee",
                 Counter::default(),
             ),
             wallet: add(

@@ -22,6 +22,7 @@ use crate::{
     attestation::agent::Agent,
     chain::{
         listing::{self, Wanted},
+        relay::Relayer,
         watch::{self, Watch},
     },
     config::seconds,
@@ -89,6 +90,10 @@ impl Builder {
             accounts.book.end_leases(GATEWAY).await?;
         }
         watch::check_node(&accounts, config.chain).await?;
+        accounts.coin_price()?;
+        for doubt in config.doubts(accounts.chain.currency()) {
+            tracing::warn!("{doubt}");
+        }
         if config.chain.confirmations == 0 && !accounts.chain.rpc().is_dev() {
             tracing::warn!("`confirmations` is 0, so a deposit is served on before it is final");
         }
@@ -161,6 +166,7 @@ impl Builder {
         let gateway = Arc::new(Gateway {
             tuning_service,
             agent,
+            relayer: Relayer::new(&admission.accounts, wallet.clone(), &config).map(Arc::new),
             admission,
             signer,
             services,

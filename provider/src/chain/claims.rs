@@ -23,6 +23,7 @@ use crate::{
 
 const READS_AT_ONCE: usize = 8;
 const PAYOUT_GAS: u64 = 60_000;
+const TOKEN_PAYOUT_GAS: u64 = 100_000;
 
 /// What a round of claims did.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -52,7 +53,7 @@ enum Round {
 pub async fn withdraw(chain: &Chain, wallet: &dyn Wallet, to: Address) -> Result<Amount, Error> {
     let mut paid = Amount::ZERO;
     for serving in [chain.serving(), chain.tuning()] {
-        if !chain.earnings_in(serving, wallet.address()).await?.is_zero() {
+        if chain.earnings_in(serving, wallet.address()).await? >= chain.unit() {
             paid += withdrawn(
                 serving,
                 &chain.call(wallet, serving, InferenceServing::withdrawCall { to }).await?,
@@ -101,6 +102,27 @@ impl Accounts {
         }
         let price = rpc.node().get_gas_price().await.map_err(|error| rpc.explain(error))?;
         Ok(Amount::from_units(price))
+    }
+
+    /// The same on the ledger's chain, in the ledger's currency.
+    pub(crate) async fn ledger_gas_price(&self) -> Result<Amount, Error> {
+        Ok(self.gas_price(self.chain.rpc()).await?.at(self.coin_price()?))
+    }
+
+    /// What one of the coins that pay for gas is worth in the ledger's currency.
+    pub(crate) fn coin_price(&self) -> Result<Amount, Error> {
+        let (chain, coin) = (&self.chain, self.chain.gas_currency());
+        if chain.token().is_none() {
+            return Ok(Amount::COIN);
+        }
+        let usual = coin.rough_dollars().filter(|_| chain.currency().is_dollar());
+        self.claims.coin_price.map(|price| price.0).or(usual).ok_or_else(|| Error::Unsupported {
+            setting: "coin_price",
+            reason: format!(
+                "gas is paid in {coin} and fees in {0}. Set it under [claims] to what 1 of the first is worth in {0}",
+                chain.currency()
+            ),
+        })
     }
 
     /// Claims at the routine interval, and sooner when a refund or the end of a grant would put
@@ -162,7 +184,7 @@ impl Accounts {
         }
         let gas_price = match round {
             Round::All => Amount::ZERO,
-            _ => self.gas_price(self.chain.rpc()).await?,
+            _ => self.ledger_gas_price().await?,
         };
         let mut rows = Vec::new();
         let mut groups = users.chunks(BATCH).peekable();
@@ -217,7 +239,7 @@ impl Accounts {
     }
 
     /// Each user is held to account for their rows' gas, at the price `blamed`.
-    async fn send_batch(
+    pub(super) async fn send_batch(
         &self,
         wallet: &dyn Wallet,
         batch: &[Row],
@@ -273,11 +295,12 @@ impl Accounts {
         }
         for serving in [self.chain.serving(), self.chain.tuning()] {
             let earnings = self.chain.earnings_in(serving, self.provider).await?;
-            if earnings.is_zero() {
+            if earnings < self.chain.unit() {
                 continue;
             }
             mark = None;
-            if !self.is_worth(earnings, PAYOUT_GAS, self.gas_price(self.chain.rpc()).await?) {
+            let gas = self.chain.token().map_or(PAYOUT_GAS, |_| TOKEN_PAYOUT_GAS);
+            if !self.is_worth(earnings, gas, self.ledger_gas_price().await?) {
                 continue;
             }
             // A payout that cannot be made must not slow down the claims, and loses nothing.

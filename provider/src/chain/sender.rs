@@ -38,10 +38,15 @@ impl Sender<'_> {
         to: Address,
         call: impl SolCall,
     ) -> Result<Mined, ChainError> {
-        self.send(request(to, &call, Amount::ZERO)).await
+        let (request, slot) = self.prepare(request(to, &call, Amount::ZERO)).await?;
+        self.press(request, slot).await
     }
 
-    async fn send(&self, request: TransactionRequest) -> Result<Mined, ChainError> {
+    /// Gives a transaction its nonce and gas limit, unless it would revert.
+    pub(crate) async fn prepare(
+        &self,
+        request: TransactionRequest,
+    ) -> Result<(TransactionRequest, Slot), ChainError> {
         let (rpc, from) = (self.rpc, self.wallet.address());
         let mut slot = rpc.first_slot(from).await?;
         // A transaction that is already waiting may be someone's own, and gets its time too.
@@ -49,7 +54,15 @@ impl Sender<'_> {
             rpc.wait_for(slot, &[], self.patience).await.ok();
             slot = rpc.first_slot(from).await?;
         }
-        let request = rpc.prepare(from, request, slot.after.into()).await?.nonce(slot.nonce);
+        Ok((rpc.prepare(from, request, slot.after.into()).await?.nonce(slot.nonce), slot))
+    }
+
+    pub(crate) async fn press(
+        &self,
+        request: TransactionRequest,
+        slot: Slot,
+    ) -> Result<Mined, ChainError> {
+        let rpc = self.rpc;
         let (mut fees, mut hashes) = (rpc.fees().await?, Vec::new());
         for _ in 0..=RAISES {
             if let Some(mined) = self.offer(fees.apply(request.clone()), slot, &mut hashes).await? {

@@ -205,11 +205,29 @@ output_price = 2
     }
 
     #[test]
+    fn a_price_per_million_tokens_is_the_same_price_and_one_that_is_far_off_is_doubted() {
+        let load = |from, to| Config::parse(&CLEAN.replace(from, to), Path::new("p.toml")).unwrap();
+        let clean = load("", "");
+        for line in ["_per_million = \"1\"", "_per_million = 1", "_per_million = 1.0"] {
+            assert_eq!(load(" = \"1e-6\"", line).services[0].prices(), clean.services[0].prices());
+        }
+        let currency = infertab_protocol::Currency::default();
+        assert!(clean.doubts(&currency)[0].contains("2000000 coins per million tokens looks"));
+        assert_eq!(load("output_price", "output_price_per_million").doubts(&currency), [""; 0]);
+    }
+
+    #[test]
     fn a_mistake_is_named_with_its_line() {
         let second = format!("output_price = 2\n{}", &CLEAN[CLEAN.find("[[").unwrap()..]);
         for (from, to, cause) in [
             ("\"1e-6\"", "0.000001", "line 8: put the amount in quotes"),
             ("\"1e-6\"", "\"1,5\"", "line 8: a comma"),
+            (" = \"1e-6\"", "_per_million = \"1e-13\"", "line 8: too many decimals"),
+            (
+                "= 2\n",
+                "= 2\noutput_price_per_million = 2",
+                "line 10: give `output_price_per_million` or",
+            ),
             ("model", "modle", "line 6: unknown field `modle`"),
             ("\"chat\"", "\"..\"", "line 5: `name` must"),
             ("\"http://127.0.0.1:8000/v1\"", "[\"localhost:8000\"]", "line 7: `engine_url` must"),

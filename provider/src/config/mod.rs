@@ -1,6 +1,7 @@
 //! A provider's TOML file.
 
 mod check;
+mod prices;
 mod service;
 mod tuning;
 
@@ -13,9 +14,10 @@ use std::{
     time::Duration,
 };
 
-use infertab_protocol::{Address, Coins, parse_address, text};
+use infertab_protocol::{Address, Coins, Currency, parse_address, text};
 use serde::{Deserialize, Deserializer, de};
 pub use service::{Launch, Service, ServiceType};
+use toml::de::DeTable;
 pub use tuning::{Attestation, BaseModel, FineTuning, Quota, Storage};
 use url::Url;
 
@@ -57,6 +59,9 @@ pub struct Config {
     /// How long a silent replica keeps its reservations and its turn to claim.
     #[serde(default = "number::<15>")]
     pub lease_seconds: NonZeroU32,
+    /// On a token ledger, whether it sends the transactions of customers who have no gas, for a fee.
+    #[serde(default = "yes")]
+    pub relay: bool,
     /// How the chain is followed.
     #[serde(default)]
     pub chain: Following,
@@ -101,7 +106,11 @@ impl Source {
     }
 
     fn read<T: de::DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        toml::from_str(&self.text).map_err(|error| self.refuse(error.span(), error.message()))
+        let refuse = |error: toml::de::Error| self.refuse(error.span(), error.message());
+        let mut document = DeTable::parse(&self.text).map_err(refuse)?;
+        prices::per_token(document.get_mut())
+            .map_err(|(span, why)| self.refuse(Some(span), &why))?;
+        T::deserialize(toml::Deserializer::from(document)).map_err(refuse)
     }
 
     fn blame(&self, mistake: check::Mistake) -> ConfigError {
@@ -149,6 +158,9 @@ pub struct Claims {
     /// A routine claim or payout must bring in this many times its gas. With zero, gas counts for
     /// nothing in any decision, and customers can make the provider waste it.
     pub gas_multiple: u64,
+    /// On a token ledger: what one of the coins that pay for gas is worth in the token. With zero,
+    /// gas counts for nothing, and relaying is free.
+    pub coin_price: Option<Coins>,
     /// A transaction that waits this long is sent again with higher fees.
     pub resend_seconds: NonZeroU32,
     /// Earnings are paid out to this address after routine claims.
@@ -181,6 +193,10 @@ pub struct Limits {
 
 fn number<const N: u32>() -> NonZeroU32 {
     const { NonZeroU32::new(N).expect("defaults are not zero") }
+}
+
+fn yes() -> bool {
+    true
 }
 
 pub(crate) fn seconds(count: NonZeroU32) -> Duration {
@@ -224,6 +240,7 @@ impl Default for Claims {
             interval_seconds: number::<3600>(),
             minimum: Coins::default(),
             gas_multiple: 20,
+            coin_price: None,
             resend_seconds: number::<60>(),
             payout_address: None,
         }
@@ -313,6 +330,20 @@ impl Config {
     /// Unless it `holds`, says that the key at `path`, such as `nostr.offer.0.service`, breaks `rule`.
     pub fn require(&self, holds: bool, path: &str, rule: &'static str) -> Result<(), ConfigError> {
         check::require(holds, path, rule).map_err(|mistake| self.source.blame(mistake))
+    }
+
+    /// A warning for each price that looks a million times off, on a ledger in `currency`.
+    pub fn doubts(&self, currency: &Currency) -> Vec<String> {
+        let services = self.services.iter().flat_map(|service| {
+            [service.input_price, service.output_price].map(|price| (&service.name, price))
+        });
+        let tuning = self.fine_tuning.iter().map(|tuning| (&tuning.name, tuning.price_per_token));
+        let doubt = |(name, price): (_, Coins)| {
+            let advice =
+                "Keys that end in `_per_million` are for a million tokens, and the others for one";
+            Some(format!("in `{name}`, {}. {advice}", currency.doubt(price.0)?))
+        };
+        services.chain(tuning).filter_map(doubt).collect()
     }
 
     /// The folder that the file's relative paths start from.

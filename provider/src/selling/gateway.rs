@@ -12,6 +12,7 @@ use crate::{
     PaymentMethod,
     accounts::admit::{Admission, SignedRequest, stopping},
     attestation::agent::Agent,
+    chain::relay::Relayer,
     config::{Limits, ServiceType},
     engine::{self, Engine, Fields},
     tuning::TuningService,
@@ -23,6 +24,7 @@ pub(crate) struct Gateway {
     pub(crate) services: BTreeMap<String, Arc<ServiceOnSale>>,
     pub(crate) tuning_service: Option<Arc<TuningService>>,
     pub(crate) agent: Option<Agent>,
+    pub(crate) relayer: Option<Arc<Relayer>>,
     pub(crate) limits: Limits,
     /// Closed once the provider takes no new requests.
     pub(crate) running: TaskTracker,

@@ -93,7 +93,7 @@ impl TuningService {
         let estimate = self.estimate(order.user, &file, model, parameters).await?;
         if estimate.fee != order.fee {
             return Err(changed(&format!(
-                "the job costs {} coins, and the order is for {}",
+                "the job costs {} coins, and the order is for {} coins",
                 estimate.fee, order.fee
             )));
         }
@@ -128,7 +128,7 @@ impl TuningService {
             deliverable: None,
             error: None,
             finished_at: None,
-            gas_cost: accounts.gas_price(accounts.chain.rpc()).await? * JOB_GAS,
+            gas_cost: accounts.ledger_gas_price().await? * JOB_GAS,
             closed: false,
             cancelled: false,
             deployed_on: None,

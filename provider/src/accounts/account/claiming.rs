@@ -92,6 +92,14 @@ impl Account {
         self.rows_of(|_| true, at)
     }
 
+    /// What to claim as the user leaves for good: the largest row, which the fee for leaving covers,
+    /// and each that pays for its own gas.
+    pub(crate) fn last_rows(&mut self, gas_price: Amount, at: Moment) -> Vec<Row> {
+        let rows = self.rows(at).into_iter().enumerate();
+        let kept = rows.filter(|(place, row)| *place == 0 || row.amount >= gas_price * row.gas);
+        kept.map(|(_, row)| row).collect()
+    }
+
     /// The largest first, as far as the balance goes.
     fn rows_of(&self, chosen: impl Fn(&Line) -> bool, at: Moment) -> Vec<Row> {
         let unlocks_at = if self.is_leaving(at) { self.unlocks_at } else { u64::MAX };

@@ -54,9 +54,16 @@ pub(crate) struct Account {
     gas_loss: Amount,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     review: Option<claiming::Review>,
+    /// Nothing is sold before this time, because a release may be mined until then.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub(crate) closed_until: u64,
     /// The [active](Self::active) grants, and the one in use.
     #[serde(skip)]
     pub(crate) grants: Vec<Line>,
+}
+
+fn is_zero(time: &u64) -> bool {
+    *time == 0
 }
 
 /// By how much a request misses one part of the rule.

@@ -226,6 +226,9 @@ impl Admission {
                 if request.is_some() {
                     return Attempt::Refused(refusals::used());
                 }
+                if at.now < account.closed_until {
+                    return Attempt::Refused(refusals::leaving());
+                }
                 let Some(line) = account.current(id, cutoff) else { return Attempt::Unread };
                 let usable = refusals::usable(line, account.epoch, at);
                 if let Err(fault) = usable.and(refusals::room_for(account, id, at)) {

@@ -1,6 +1,6 @@
 //! What a customer is told when a request is not admitted.
 
-use infertab_protocol::{Address, Amount, B256, Fault, FaultCode::*, Offer, Payment};
+use infertab_protocol::{Address, Amount, B256, Fault, FaultCode::*, Offer, Payment, Prices};
 
 use crate::accounts::account::{Account, Line, MOST_GRANTS, Moment, Shortfall};
 
@@ -58,6 +58,10 @@ pub(super) fn unconfirmed() -> Fault {
     )
 }
 
+pub(super) fn leaving() -> Fault {
+    Fault::new(Unavailable, "this wallet is leaving the provider. Try again when that is done")
+}
+
 pub(crate) fn stopping() -> Fault {
     Fault::new(Unavailable, "the provider is stopping, and nothing was charged. Try again shortly")
 }
@@ -67,9 +71,10 @@ pub(crate) fn too_many(limit: &str) -> Fault {
 }
 
 pub(super) fn price_changed(offer: &Offer, provider: Address) -> Fault {
-    let (input, output) = (offer.prices.input, offer.prices.output);
+    let (input, output) =
+        (offer.prices.input * Prices::MILLION, offer.prices.output * Prices::MILLION);
     let message = format!(
-        "the prices have risen to {input} per input token and {output} per output token, and nothing was charged. To accept them, run `infertab ledger acknowledge {provider}`"
+        "the prices have risen to {input} coins per million input tokens and {output} coins per million output tokens, and nothing was charged. To accept them, run `infertab ledger acknowledge {provider}`"
     );
     Fault::new(PriceChanged, message)
 }
@@ -126,13 +131,13 @@ pub(super) fn unpaid(
         Shortfall::Cap { .. } => (
             PaymentRequired,
             format!(
-                "this request can cost {cost} coins, which is {needed} more than is left of its grant's cap. Lower max_tokens, or make a new grant: run `infertab ledger revoke {provider}`, and raise the budget"
+                "this request can cost {cost} coins, which is {needed} coins more than is left of its grant's cap. Lower max_tokens, or make a new grant: run `infertab ledger revoke {provider}`, and raise the budget"
             ),
         ),
         Shortfall::Funds { .. } => (
             InsufficientBalance,
             format!(
-                "this request can cost {cost} coins, and your sub-account, less pending refunds and unclaimed fees, is {needed} short. Run `infertab ledger transfer {provider} {needed}`"
+                "this request can cost {cost} coins, and your sub-account, less pending refunds and unclaimed fees, is {needed} coins short. Run `infertab ledger transfer {provider} {needed}`"
             ),
         ),
         _ if needed <= owed => (
@@ -149,7 +154,7 @@ pub(super) fn unpaid(
         _ => (
             PaymentRequired,
             format!(
-                "you owe {owed} coins and this request can cost {cost}, which is {needed} more than your vouchers and credit cover. Verify the responses you skipped, give max_tokens when you make the header, or pay ahead with {}",
+                "you owe {owed} coins and this request can cost {cost} coins, which is {needed} coins more than your vouchers and credit cover. Verify the responses you skipped, give max_tokens when you make the header, or pay ahead with {}",
                 settle(needed)
             ),
         ),

@@ -4,8 +4,11 @@ use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use futures::StreamExt;
 use infertab_protocol::{Fault, FaultCode};
+use serde::de::DeserializeOwned;
 
 use crate::{config::seconds, selling::gateway::Gateway};
+
+const MAX_MESSAGE: usize = 4 << 10;
 
 /// Reads a body within the limits on size and time. `hold` accounts for each piece of it.
 pub(crate) async fn read(
@@ -53,4 +56,15 @@ pub(crate) async fn read(
         )
     };
     tokio::time::timeout(seconds(patience), reading).await.map_err(too_slow)?
+}
+
+/// Reads a short message, which `what` names.
+pub(super) async fn read_json<T: DeserializeOwned>(
+    gateway: &Gateway,
+    body: Body,
+    what: &str,
+) -> Result<T, Fault> {
+    serde_json::from_slice(&read(gateway, body, MAX_MESSAGE, |_| Ok(())).await?).map_err(|error| {
+        Fault::new(FaultCode::InvalidRequest, format!("the body is not {what}: {error}"))
+    })
 }

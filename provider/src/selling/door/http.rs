@@ -17,7 +17,6 @@ use infertab_protocol::{
     flow::{FLOW_HEADER, Flow},
     form::is_plain_encoding,
 };
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tower_http::{
     cors::{AllowHeaders, AllowMethods, Any, CorsLayer},
@@ -25,15 +24,14 @@ use tower_http::{
 };
 
 use super::{
-    body::read,
+    body::{read, read_json},
     quote::quote,
     refusal::{Refusal, SHOULD_RETRY},
-    tuning,
+    relay, tuning,
 };
 use crate::{Delivery, accounts::book::Lookup, selling::gateway::Gateway};
 
 const MAX_HEADERS: usize = 16 << 10;
-const MAX_PAYMENT: usize = 4 << 10;
 /// Events that are ready together leave as one piece, which costs every later hop less.
 const EVENTS_TOGETHER: usize = 16;
 
@@ -60,6 +58,7 @@ pub(crate) fn router(
         .route(&at("models"), get(models))
         .route(&at("ready"), get(ready))
         .route(&at("signature/{id}"), get(signature))
+        .route(&at("relay"), get(relay::fees).post(relay::relay))
         .route(&at("settle"), post(settle))
         .route(&at("flow/{id}"), post(extend));
     for &route in Route::ALL {
@@ -80,7 +79,7 @@ pub(crate) fn router(
         .with_state(gateway)
 }
 
-/// Limits the headers, and counts every refusal.
+/// Limits the headers, counts every refusal, and names the currency of its amounts.
 async fn guard(State(gateway): State<Arc<Gateway>>, request: Request, next: Next) -> Response {
     let size: usize =
         request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
@@ -92,10 +91,11 @@ async fn guard(State(gateway): State<Arc<Gateway>>, request: Request, next: Next
     } else {
         next.run(request).await
     };
-    if let Some(fault) = response.extensions().get() {
-        gateway.admission.accounts.metrics.refused(fault);
-    }
-    response
+    let (accounts, fault) = (&gateway.admission.accounts, response.extensions().get::<Fault>());
+    let Some(mut fault) = fault.cloned() else { return response };
+    accounts.metrics.refused(&fault);
+    fault.message = accounts.chain.currency().label(&fault.message);
+    response.map(|_| fault.body().to_string().into())
 }
 
 fn check_encoding(headers: &HeaderMap) -> Result<(), Fault> {
@@ -221,7 +221,7 @@ async fn signature(
 }
 
 async fn settle(State(gateway): State<Arc<Gateway>>, body: Body) -> Result<Json<Value>, Refusal> {
-    let payment = read_payment(&gateway, body, "a payment").await?;
+    let payment = read_json(&gateway, body, "a payment").await?;
     Ok(Json(json!({"owed": gateway.admission.settle(payment).await?})))
 }
 
@@ -232,18 +232,8 @@ async fn extend(
 ) -> Result<Json<Value>, Refusal> {
     let id = id.parse::<ChatId>();
     let id = id.map_err(|error| Fault::new(FaultCode::InvalidRequest, error.to_string()))?;
-    gateway.admission.extend(id, read_payment(&gateway, body, "an extension").await?).await?;
+    gateway.admission.extend(id, read_json(&gateway, body, "an extension").await?).await?;
     Ok(Json(json!({})))
-}
-
-async fn read_payment<T: DeserializeOwned>(
-    gateway: &Gateway,
-    body: Body,
-    what: &str,
-) -> Result<T, Fault> {
-    serde_json::from_slice(&read(gateway, body, MAX_PAYMENT, |_| Ok(())).await?).map_err(|error| {
-        Fault::new(FaultCode::InvalidRequest, format!("the body is not {what}: {error}"))
-    })
 }
 
 async fn no_route() -> Refusal {

@@ -5,5 +5,6 @@ pub(crate) mod http;
 pub(crate) mod listener;
 mod quote;
 pub(crate) mod refusal;
+mod relay;
 pub(crate) mod status;
 mod tuning;
