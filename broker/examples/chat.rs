@@ -45,6 +45,10 @@ async fn main() -> Result<(), Box<dyn Error>> {
             .for_each(|text| print!("{text}"));
     }
     let receipt = stream.finish().await.ok_or("the answer was not paid for")?;
-    println!("\nVerified. Paid {} coins for {} tokens.", receipt.fee, receipt.usage.output_tokens);
+    println!(
+        "\nVerified. Paid {} for {} tokens.",
+        broker.chain().currency().show(receipt.fee),
+        receipt.usage.output_tokens
+    );
     Ok(())
 }

@@ -86,7 +86,7 @@ impl<On> Builder<On> {
         Self { secret: Some(secret), ..self }
     }
 
-    /// Limits what the broker signs and moves by itself. The default is [`Budget::usual_on`].
+    /// Limits what the broker signs and moves by itself. The default is [`Budget::usual_for`].
     pub fn budget(self, budget: Budget) -> Self {
         Self { budget: Some(budget), ..self }
     }
@@ -151,7 +151,7 @@ impl<On> Builder<On> {
         #[cfg(target_arch = "wasm32")]
         let web = Web { http: crate::web::Client };
         Ok(Broker(Arc::new(Shared {
-            budget: self.budget.unwrap_or_else(|| Budget::usual_on(chain.rpc())),
+            budget: self.budget.unwrap_or_else(|| Budget::usual_for(&chain)),
             chain,
             web,
             #[cfg(feature = "routing")]
@@ -238,5 +238,10 @@ impl Broker {
     /// The connection to the contracts.
     pub fn chain(&self) -> &Chain {
         &self.0.chain
+    }
+
+    /// The limits in force.
+    pub fn budget(&self) -> Budget {
+        self.0.budget
     }
 }

@@ -1,4 +1,4 @@
-use infertab_bindings::Rpc;
+use infertab_bindings::{Chain, Rpc};
 use infertab_protocol::Amount;
 
 const CENT: u128 = 10u128.pow(16);
@@ -19,6 +19,9 @@ pub struct Budget {
     pub lost_responses: Amount,
     /// The most that one fine-tuning job may cost. Default: 1.
     pub per_job: Amount,
+    /// On a token ledger, the most that a provider gets for sending one transaction for the wallet.
+    /// Default: 0.01.
+    pub relay_fee: Amount,
 }
 
 impl Default for Budget {
@@ -29,6 +32,7 @@ impl Default for Budget {
             top_up: Amount::from_units(10 * CENT),
             lost_responses: Amount::from_units(CENT),
             per_job: Amount::from_units(100 * CENT),
+            relay_fee: Amount::from_units(CENT),
         }
     }
 }
@@ -45,8 +49,26 @@ impl Budget {
         }
     }
 
-    /// What a broker has unless it is given a budget: [`local`](Self::local) on a local chain, with
-    /// id 31337, and the defaults on any other.
+    /// For a ledger in USDC. It fits a day of agent work at a few dollars for a million tokens.
+    pub fn dollars() -> Self {
+        Self {
+            per_provider: Amount::COIN * 100,
+            per_request: Amount::COIN * 5,
+            top_up: Amount::COIN,
+            lost_responses: Amount::from_units(50 * CENT),
+            per_job: Amount::COIN * 20,
+            relay_fee: Amount::from_units(10 * CENT),
+        }
+    }
+
+    /// What a broker has unless it is given a budget: [`dollars`](Self::dollars) on a ledger in
+    /// USDC, and otherwise [`usual_on`](Self::usual_on) its chain.
+    pub fn usual_for(chain: &Chain) -> Self {
+        if chain.currency().is_dollar() { Self::dollars() } else { Self::usual_on(chain.rpc()) }
+    }
+
+    /// For a chain's own coin: [`local`](Self::local) on a local chain, with id 31337, and the
+    /// defaults on any other.
     pub fn usual_on(chain: &Rpc) -> Self {
         if chain.is_dev() { Self::local() } else { Self::default() }
     }

@@ -7,7 +7,8 @@ use infertab_bindings::{
     root_cause,
 };
 use infertab_protocol::{
-    ChatId, Fault, FaultCode, ModelCard, Payment, SignedReceipt, flow::Extension, text::one_line,
+    ChatId, Fault, FaultCode, ModelCard, Payment, SignedReceipt, flow::Extension, relay::RelayFees,
+    text::one_line,
 };
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -58,6 +59,10 @@ impl Endpoint {
 
     pub(crate) async fn extend(&self, id: ChatId, extension: &Extension) -> Result<(), Error> {
         self.short(self.post(&format!("flow/{id}")).json(extension), BRIEF_WAIT).await.map(drop)
+    }
+
+    pub(crate) async fn relay_fees(&self) -> Result<RelayFees, Error> {
+        self.json(self.get("relay").timeout(BRIEF_WAIT)).await
     }
 
     /// A gateway that gives none has an empty one.

@@ -3,7 +3,12 @@ use infertab_protocol::{Address, Amount, Fault, Prices, RequestError};
 
 use crate::{Invalid, store::StoreError};
 
-/// Why a broker call failed.
+fn rise(from: Amount, to: Amount) -> String {
+    format!("from {} to {} coins", from * Prices::MILLION, to * Prices::MILLION)
+}
+
+/// Why a broker call failed. Messages give amounts in coins, and [`Currency::label`](crate::Currency::label)
+/// puts the ledger's symbol there.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -45,7 +50,7 @@ pub enum Error {
     ZeroAmount,
     /// The budget for this provider is used up.
     #[error(
-        "this would bring the spending with {provider} to {needed} coins, and the budget is {budget}. Raise the budget to go on"
+        "this would bring the spending with {provider} to {needed} coins, and the budget is {budget} coins. Raise the budget to go on"
     )]
     OverBudget {
         /// The provider.
@@ -57,13 +62,52 @@ pub enum Error {
     },
     /// One request could cost too much.
     #[error(
-        "this request could cost {cost} coins, and the limit for one request is {limit}. Shorten the prompt or the output limit, or raise that limit"
+        "this request could cost {cost} coins, and the limit for one request is {limit} coins. Shorten the prompt or the output limit, or raise that limit"
     )]
     RequestTooDear {
         /// The most it could cost.
         cost: Amount,
         /// [`Budget::per_request`](crate::Budget::per_request).
         limit: Amount,
+    },
+    /// A provider asks more for relaying than the budget allows.
+    #[error(
+        "{relayer} asks {fee} coins for sending this wallet's transaction, and the limit is {limit} coins. Wait for cheaper gas, or raise that limit"
+    )]
+    RelayTooDear {
+        /// The provider.
+        relayer: Address,
+        /// What it asks.
+        fee: Amount,
+        /// [`Budget::relay_fee`](crate::Budget::relay_fee).
+        limit: Amount,
+    },
+    /// A step that needs no gas could not be taken that way.
+    #[error(
+        "nothing was relayed ({0}). With gas of your own, `infertab ledger add AMOUNT` funds the ledger, and `infertab ledger sweep --to-wallet` empties it"
+    )]
+    NotRelayed(String),
+    /// The wallet lacks the tokens for a relayed step.
+    #[error(
+        "the wallet {wallet} holds {held} coins, and this needs {needed} coins. Send more to it"
+    )]
+    WalletShort {
+        /// The wallet.
+        wallet: Address,
+        /// What it holds of the token.
+        held: Amount,
+        /// The least that the step takes, with its fee.
+        needed: Amount,
+    },
+    /// On a token ledger, the step is one of those that nobody relays.
+    #[error(
+        "this takes gas, and the wallet {wallet} has too little for that. Send it some {coin}. Buying answers takes none, and nor does `infertab ledger leave`"
+    )]
+    NeedsGas {
+        /// The wallet.
+        wallet: Address,
+        /// The symbol of the chain's own coin.
+        coin: String,
     },
     /// The provider has a new signer, which the user has not accepted.
     #[error(
@@ -79,8 +123,8 @@ pub enum Error {
     },
     /// The provider has raised a price since this device first used the service.
     #[error(
-        "{provider} has raised its prices per token: input from {} to {}, cached input from {} to {}, output from {} to {}. To accept them, run `infertab ledger acknowledge {provider}`",
-        .agreed.input, .current.input, .agreed.cached_input, .current.cached_input, .agreed.output, .current.output
+        "{provider} has raised its prices per million tokens: input {}, cached input {}, output {}. To accept them, run `infertab ledger acknowledge {provider}`",
+        rise(.agreed.input, .current.input), rise(.agreed.cached_input, .current.cached_input), rise(.agreed.output, .current.output)
     )]
     PriceRaised {
         /// The provider.
@@ -129,6 +173,7 @@ impl Error {
         match self {
             Self::OverBudget { .. } => Some("--budget"),
             Self::RequestTooDear { .. } => Some("--request-limit"),
+            Self::RelayTooDear { .. } => Some("--relay-fee"),
             _ => None,
         }
     }
@@ -141,10 +186,15 @@ impl Error {
             Self::Chain(ChainError::Revert(_)) => "reverted",
             Self::Chain(error) if error.is_unreadable() => "rpc_unreachable",
             Self::Chain(ChainError::Store(_)) => "store",
-            Self::Chain(ChainError::WrongChain { .. } | ChainError::NoContract { .. }) => {
-                "wrong_chain"
-            }
-            Self::Chain(ChainError::InsufficientFunds(_)) => "insufficient_funds",
+            Self::Chain(ChainError::NotDeployed(_)) => "not_deployed",
+            Self::Chain(
+                ChainError::WrongChain { .. }
+                | ChainError::NoContract { .. }
+                | ChainError::WrongCode(_),
+            ) => "wrong_chain",
+            Self::Chain(ChainError::InsufficientFunds(_))
+            | Self::WalletShort { .. }
+            | Self::NeedsGas { .. } => "insufficient_funds",
             Self::Chain(ChainError::Rejected) => "rejected",
             Self::Chain(ChainError::AccountChanged) => "account_changed",
             Self::Chain(ChainError::ChainChanged) => "chain_changed",
@@ -156,7 +206,10 @@ impl Error {
             Self::Transport { .. } => "provider_unreachable",
             Self::Undelivered(_) => "payment_undelivered",
             Self::NoWallet => "no_wallet",
-            Self::OverBudget { .. } | Self::RequestTooDear { .. } => "over_budget",
+            Self::OverBudget { .. } | Self::RequestTooDear { .. } | Self::RelayTooDear { .. } => {
+                "over_budget"
+            }
+            Self::NotRelayed(_) => "not_relayed",
             Self::SignerChanged { .. } => "signer_changed",
             Self::PriceRaised { .. } => "price_raised",
             Self::Relisted => "price_changed",

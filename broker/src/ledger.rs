@@ -1,12 +1,19 @@
 use std::sync::Arc;
 
 use alloy::primitives::{TxHash, U256};
-use infertab_bindings::{OutboxStore, Revert, Statement, abi::Ledger as calls};
+use infertab_bindings::{
+    ChainError, Intent, OutboxStore, Revert, Statement,
+    abi::{Erc20, Ledger as calls, TokenLedger},
+    request,
+};
 use infertab_protocol::{Address, Amount};
 
 use crate::{Error, shared::Shared};
 
-/// The user's prepaid balance. Each call that changes it waits until its transaction is mined.
+/// The user's prepaid balance. On a token ledger, inference needs none of these calls: it is paid
+/// for from the wallet, and [`Inference::leave`](crate::Inference::leave) brings the rest back.
+///
+/// Each call that changes it waits until its transaction is mined.
 /// After [`ChainError::Unconfirmed`](crate::ChainError::Unconfirmed), repeating the call on the same
 /// store waits for that transaction and sends no second one.
 #[derive(Clone)]
@@ -15,7 +22,10 @@ pub struct Ledger(pub(crate) Arc<Shared>);
 impl Ledger {
     /// Opens the ledger with `amount` from the wallet.
     pub async fn add(&self, amount: Amount) -> Result<TxHash, Error> {
-        self.0.call_ledger(calls::addLedgerCall, amount).await
+        match self.0.chain.token() {
+            Some(token) => self.deposit_tokens(token, self.0.user()?, amount).await,
+            None => self.0.call_ledger(calls::addLedgerCall, amount).await,
+        }
     }
 
     /// Adds `amount` from the wallet.
@@ -25,12 +35,54 @@ impl Ledger {
 
     /// Adds `amount` from the wallet to anyone's open ledger.
     pub async fn deposit_for(&self, user: Address, amount: Amount) -> Result<TxHash, Error> {
-        self.0.call_ledger(calls::depositForCall { user }, positive(amount)?).await
+        match (self.0.chain.token(), positive(amount)?) {
+            (Some(token), amount) => self.deposit_tokens(token, user, amount).await,
+            (None, amount) => self.0.call_ledger(calls::depositForCall { user }, amount).await,
+        }
     }
 
-    /// Pays `amount` of the available balance back to the wallet.
+    /// A relayed deposit may have opened the wallet's own ledger, so here opening and adding are one.
+    async fn deposit_tokens(
+        &self,
+        token: Address,
+        user: Address,
+        amount: Amount,
+    ) -> Result<TxHash, Error> {
+        let (chain, wallet, units) = (&self.0.chain, self.0.user()?, amount.units());
+        let to_ledger = TokenLedger::depositForCall { user, amount: units };
+        let mut deposit = request(chain.ledger(), &to_ledger, Amount::ZERO);
+        let intent = Some(Intent::of(&deposit));
+        if chain.available(user).await?.is_none() {
+            if user != wallet {
+                return Err(Revert::NoLedger(user).into());
+            }
+            deposit = request(
+                chain.ledger(),
+                &TokenLedger::addLedgerCall { amount: units },
+                Amount::ZERO,
+            );
+        }
+        // This comes first, to pick up an earlier try whose approval is used up.
+        match self.0.transact(intent, deposit.clone()).await {
+            Err(Error::Chain(ChainError::Revert(Revert::Reason(_) | Revert::Unknown))) => {}
+            sent => return sent,
+        }
+        let held = chain.wallet_balance(wallet).await?;
+        if held < amount {
+            return Err(Error::WalletShort { wallet, held, needed: amount });
+        }
+        let units = U256::from(units / chain.unit().units());
+        self.0.call(token, Erc20::approveCall { spender: chain.ledger(), units }).await?;
+        self.0.transact(intent, deposit).await
+    }
+
+    /// Pays `amount` of the available balance back to the wallet. What is below a token's
+    /// smallest unit stays.
     pub async fn refund(&self, amount: Amount) -> Result<TxHash, Error> {
-        let call = calls::refundCall { amount: positive(amount)?.units(), to: self.0.user()? };
+        let call = calls::refundCall {
+            amount: positive(amount.floor(self.0.chain.unit()))?.units(),
+            to: self.0.user()?,
+        };
         self.0.call_ledger(call, Amount::ZERO).await
     }
 

@@ -65,13 +65,16 @@ pub use budget::Budget;
 pub use client::{Client, Paid, PaidStream};
 pub use error::Error;
 pub use inference::{
-    Events, GrantSummary, HeaderOptions, Headers, Inference, Metadata, Reply, Settlement, Verdict,
+    Departure, Events, GrantSummary, HeaderOptions, Headers, Inference, Metadata, Reply,
+    Settlement, Verdict,
 };
 pub use infertab_bindings::{
-    Chain, ChainError, Funds, Gwei, Network, Revert, RpcOptions, Statement, SubAccount, Wallet,
+    Chain, ChainError, Funds, Gwei, Network, Preset, Revert, RpcOptions, Statement, SubAccount,
+    Wallet,
 };
 pub use infertab_protocol::{
-    Address, Amount, ChatId, Fault, FaultCode, Outcome, Prices, Receipt, Route, Service, Usage,
+    Address, Amount, ChatId, Currency, Fault, FaultCode, Outcome, Prices, Receipt, Route, Service,
+    Usage, relay::RelayFees,
 };
 pub use lag::Lag;
 pub use ledger::Ledger;

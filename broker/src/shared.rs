@@ -9,7 +9,7 @@ use alloy::{
     dyn_abi::TypedData, primitives::TxHash, rpc::types::TransactionRequest, sol_types::SolCall,
 };
 use infertab_bindings::{
-    Chain, Intent, Wallet,
+    Chain, ChainError, Intent, Wallet,
     abi::Ledger::transferCall,
     platform::{self, boxed},
     request,
@@ -134,7 +134,8 @@ impl Shared {
         self.entry(provider, "").await
     }
 
-    /// Holds only a grant that a contract wallet has been asked to register. Take it after the tab.
+    /// Holds only what waits for the chain: a grant that a contract wallet has been asked to register,
+    /// and steps that were signed for a relayer. Take it after the tab.
     pub(crate) async fn proposal(&self, provider: Address) -> Result<Box<dyn Entry>, Error> {
         self.entry(provider, "-0").await
     }
@@ -189,7 +190,7 @@ impl Shared {
 
     #[cfg_attr(not(target_arch = "wasm32"), boxed)]
     #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
-    async fn transact(
+    pub(crate) async fn transact(
         &self,
         intent: Option<Intent>,
         request: TransactionRequest,
@@ -197,7 +198,23 @@ impl Shared {
         let (mut turn, intent) =
             (self.wallet_turn().await?, intent.unwrap_or(Intent::of(&request)));
         let mut sending = self.chain.rpc().sending(self.wallet()?, &mut turn);
-        Ok(sending.transact(intent, request).await?.transaction_hash)
+        match sending.transact(intent, request).await {
+            Err(ChainError::InsufficientFunds(_)) if self.chain.token().is_some() => {
+                Err(self.needs_gas())
+            }
+            sent => Ok(sent?.transaction_hash),
+        }
+    }
+
+    /// Whether the wallet can pay for this much gas.
+    pub(crate) async fn has_gas(&self, gas: u64) -> Result<bool, Error> {
+        let held = self.chain.rpc().balance(self.user()?).await?;
+        Ok(!held.is_zero() && held >= Amount::from_units(self.chain.rpc().fees().await?.most) * gas)
+    }
+
+    pub(crate) fn needs_gas(&self) -> Error {
+        let coin = self.chain.gas_currency().to_string();
+        self.user().map_or_else(|error| error, |wallet| Error::NeedsGas { wallet, coin })
     }
 
     pub(crate) async fn wallet_turn(&self) -> Result<WalletTurn<'_>, Error> {

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use infertab_bindings::Outbox;
-use infertab_protocol::{Address, Amount, B256, ChatId, Offer, SignedGrant};
+use infertab_protocol::{
+    Address, Amount, B256, ChatId, Offer, SignedGrant, relay::SignedAuthorization,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -29,7 +31,7 @@ pub struct Tab {
     pub(crate) signer: Option<Address>,
     /// The offers in use. Their prices are the highest that the user has accepted.
     pub(crate) services: BTreeMap<String, Known>,
-    /// What earlier grants signed for, which still counts against the budget.
+    /// What earlier grants signed for and relayers were paid, which still counts against the budget.
     pub(crate) retired: Amount,
     /// The highest total signed on this grant. It never falls.
     pub(crate) total: Amount,
@@ -53,6 +55,19 @@ pub struct Tab {
     /// Only in the entry of the wallet itself, which has nothing else.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) outbox: Outbox,
+    /// Only in a proposal: what was signed for a relayer, until the chain shows its end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) relayed: Vec<Relayed>,
+    /// All fees for relaying. A proposal has the sum, and the tab what `retired` includes of it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) relay_fees: Amount,
+}
+
+/// `salt` is that of the device key in its grant, if it has one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Relayed {
+    pub(crate) signed: SignedAuthorization,
+    pub(crate) salt: B256,
 }
 
 /// The device key is derived from the broker's secret and `salt`.
@@ -96,6 +111,8 @@ impl Default for Tab {
             unexplained: Amount::ZERO,
             tickets: BTreeMap::new(),
             outbox: Outbox::default(),
+            relayed: Vec::new(),
+            relay_fees: Amount::ZERO,
         }
     }
 }

@@ -35,7 +35,7 @@ pub enum Invalid {
     Answer,
     #[error("the receipt's prices are above the agreed ones")]
     Price,
-    #[error("the receipt asks {stated} coins, but its tokens and prices make {computed}")]
+    #[error("the receipt asks {stated} coins, but its tokens and prices make {computed} coins")]
     Fee { stated: Amount, computed: Amount },
     #[error("the receipt bills {billed} input tokens, but the prompt given can be at most {most}")]
     InputTokens { billed: u64, most: u64 },

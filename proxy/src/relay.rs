@@ -7,12 +7,12 @@ use axum::{
     http::{HeaderMap, HeaderValue},
     response::{IntoResponse, Response},
 };
-use futures::{Stream, StreamExt, stream::BoxStream};
+use futures::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
 use infertab_broker::{
     journal::Bill,
     routing::{Billing, Delivery, Listing, Routed, RoutedRequest},
 };
-use infertab_protocol::Usage;
+use infertab_protocol::{Currency, Usage};
 use tokio::time::{Instant, timeout_at};
 
 use crate::{models, refusal::Refusal, state::Shared};
@@ -57,7 +57,12 @@ fn purchase(
     shared: Arc<Shared>,
     request: RoutedRequest,
 ) -> impl Stream<Item = Result<Progress, Refusal>> {
-    async_stream::try_stream! {
+    let router = shared.router.clone();
+    let label = move |mut refusal: Refusal| {
+        refusal.message = router.currency().label(&refusal.message);
+        refusal
+    };
+    let steps = async_stream::try_stream! {
         let Shared { router, closing, .. } = &*shared;
         let sent = closing.run_until_cancelled(router.send_parsed(&request)).await;
         let Routed { listing, delivery, billing, .. } = match sent.ok_or_else(Refusal::stopping)? {
@@ -82,13 +87,15 @@ fn purchase(
         }
         yield Progress::Verified;
         yield Progress::Billed(bill.await.unwrap_or_default());
-    }
+    };
+    steps.map_err(label)
 }
 
 async fn log(billing: Billing, listing: Arc<Listing>, key: Option<String>) -> Bill {
     let Some(bill) = billing.bill().await else { return Bill::default() };
     let (input, output) = (bill.usage.input_tokens, bill.usage.output_tokens);
-    tracing::info!(model = listing.offer.model, provider = listing.seller, key, input, output, fee = %bill.fee, "paid");
+    let currency = || Currency::with_id(&listing.currency);
+    tracing::info!(model = listing.offer.model, provider = listing.seller, key, input, output, fee = %bill.fee, currency = %currency(), "paid");
     bill
 }
 

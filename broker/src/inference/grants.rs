@@ -3,7 +3,7 @@ use infertab_bindings::{GrantState, Revert, abi::InferenceServing};
 use infertab_protocol::{Address, Amount, B256, Grant, Service};
 use serde::Serialize;
 
-use super::Inference;
+use super::{Inference, setup::TRANSFER_GAS};
 use crate::Error;
 
 /// This device's grant with one provider.
@@ -84,9 +84,12 @@ impl Inference {
         if self.0.chain.standing(self.0.user()?, provider, &[], None).await?.acknowledged_signer
             != Some(signer)
         {
-            self.0
-                .call_serving(InferenceServing::acknowledgeSignerCall { provider, signer })
-                .await?;
+            if self.0.chain.token().is_some() && !self.0.has_gas(TRANSFER_GAS).await? {
+                self.acknowledge_from_wallet(entry.tab(), provider, signer).await?;
+            } else {
+                let call = InferenceServing::acknowledgeSignerCall { provider, signer };
+                self.0.call_serving(call).await?;
+            }
         }
         let tab = entry.tab();
         for service in &services {

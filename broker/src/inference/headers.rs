@@ -231,7 +231,7 @@ impl Inference {
             };
             self.0.vet(provider, signer, &endpoint).await?;
         }
-        ticket.signer = self.fund(tab, provider, room, send_options.most_top_up).await?;
+        ticket.signer = self.fund(tab, provider, room, send_options).await?;
         self.0.vet(provider, ticket.signer, &endpoint).await?;
         let device = self.device(tab, provider, room).await?;
 

@@ -10,12 +10,15 @@ mod flow;
 mod grants;
 mod headers;
 mod in_flight;
+mod leaving;
 mod payment;
 mod recovery;
+mod relaying;
 mod remedies;
 mod send_options;
 mod setup;
 mod stream;
+mod wallet_top_up;
 
 use std::sync::Arc;
 
@@ -29,6 +32,7 @@ pub use grants::GrantSummary;
 pub use headers::{HeaderOptions, Headers};
 pub(crate) use in_flight::InFlight;
 use infertab_protocol::{Address, Service};
+pub use leaving::Departure;
 pub use payment::Verdict;
 pub(crate) use send_options::{Reason, Recount, SendOptions, Signing, VoucherLog};
 use serde::Serialize;
@@ -100,13 +104,17 @@ impl Inference {
         policy.challenge(&self.0, provider, service.signer, &endpoint).await
     }
 
-    /// Fails as a request would over a raised price, a changed signer, a missing quote or a spent
-    /// budget. It signs and moves nothing.
+    /// Fails as a request would over a raised price, a changed signer, a missing quote, a spent
+    /// budget, or a top-up that would not be relayed. It signs and moves nothing.
     pub async fn check(&self, provider: Address, service: &str) -> Result<(), Error> {
         let mut tab = self.0.tab(provider).await?.tab().clone();
         tab.mark_stale();
         let offer = self.offer(&mut tab, provider, service).await?;
         self.within_budget(provider, tab.retired + tab.accepted + offer.prices.output)?;
+        if self.0.chain.token().is_some() && !self.0.has_gas(setup::TRANSFER_GAS).await? {
+            let fee = self.relayer_at(provider, &offer.url).await?.fees.open;
+            self.within_relay_budget(provider, fee)?;
+        }
         let signer = self.0.chain.signer(provider).await?.unwrap_or_default();
         self.0.vet(provider, signer, &self.0.endpoint(&offer.url)?).await
     }

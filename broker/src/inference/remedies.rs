@@ -60,7 +60,9 @@ impl<'a> Remedies<'a> {
                 Ok(self.refresh().await? || self.await_provider().await? || self.top_up().await?)
             }
             (SignerNotAcknowledged, _) => Ok(self.refresh().await? || self.await_provider().await?),
-            (HeaderInvalid, _) if self.unsigned => self.await_provider().await,
+            (HeaderInvalid, _) if self.unsigned => {
+                Ok(self.await_provider().await? || self.refresh().await?)
+            }
             (GrantEnded | PriceChanged | NotFound | ModelNotFound, _) => self.refresh().await,
             _ => Ok(false),
         }
@@ -92,8 +94,9 @@ impl<'a> Remedies<'a> {
         if entry.tab().ceiling > self.ceiling {
             return Ok(true);
         }
-        let (least, most) = (Amount::from_units(1), self.send_options.most_top_up);
-        let moved = self.inference.top_up(entry.tab(), self.provider, least, most).await.is_ok();
+        let Self { inference, provider, send_options, .. } = *self;
+        let least = Amount::from_units(1);
+        let moved = inference.top_up(entry.tab(), provider, least, send_options).await.is_ok();
         entry.commit().await?;
         Ok(moved)
     }

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use infertab_bindings::platform::Shareable;
+use infertab_bindings::{Chain, platform::Shareable};
 use infertab_protocol::{
-    Address, Amount, Answer, BillingHeader, ChatId, Domain, Grant, Offer, SignedReceipt, flow::Flow,
+    Address, Amount, Answer, BillingHeader, ChatId, Grant, Offer, SignedReceipt, flow::Flow,
+    relay::Authorization,
 };
 
 use super::Prompt;
@@ -59,7 +60,7 @@ impl SendOptions {
 /// A voucher that is about to be stored and sent.
 #[cfg_attr(not(feature = "routing"), expect(dead_code, reason = "only the journal reads it"))]
 pub(crate) struct Signing<'a> {
-    pub(crate) domain: &'a Domain,
+    pub(crate) chain: &'a Chain,
     pub(crate) grant: Grant,
     pub(crate) service: &'a str,
     pub(crate) model: &'a str,
@@ -93,6 +94,14 @@ pub(crate) trait VoucherLog: Shareable {
 
     /// A request that was in doubt has cost nothing.
     async fn release(&self, id: ChatId) -> Result<(), StoreError>;
+
+    /// The wallet has paid the fee of a relayed step. Being told twice changes nothing.
+    async fn relayed(&self, chain: &Chain, step: &Authorization) -> Result<(), StoreError>;
+
+    /// Fails unless the budgets have room for a relayer's `fee` beside the request.
+    async fn afford(&self, _fee: Amount) -> Result<(), Error> {
+        Ok(())
+    }
 
     /// Makes room in the budgets for the `fee` of an earlier request, if that was released.
     async fn reopen(&self, _id: ChatId, _fee: Amount) -> Result<(), Error> {

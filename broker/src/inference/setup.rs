@@ -3,13 +3,13 @@
 
 use alloy::dyn_abi::TypedData;
 use infertab_bindings::{
-    ChainError, Revert,
+    ChainError, Revert, Standing,
     abi::{InferenceServing, Ledger},
     platform::boxed,
 };
 use infertab_protocol::{Address, Amount, B256, Grant, Offer, Payment, SignedGrant, SigningKey};
 
-use super::{Inference, Reason, Signing, headers::HEADER_LIFETIME};
+use super::{Inference, Reason, SendOptions, Signing, headers::HEADER_LIFETIME};
 use crate::{
     Error,
     shared::random,
@@ -18,6 +18,8 @@ use crate::{
 
 /// How long what was read from the chain is relied on, in seconds.
 pub(super) const FRESH_FOR: u64 = 300;
+/// The gas limit of a first transfer, which is the dearest transaction of a customer.
+pub(super) const TRANSFER_GAS: u64 = 300_000;
 
 /// A grant, ready to sign on.
 #[derive(Clone)]
@@ -37,9 +39,9 @@ impl Device {
         total: Amount,
         reason: Reason<'a>,
     ) -> Signing<'a> {
-        let (domain, grant) = (inference.0.chain.domain(), self.grant.message);
+        let (chain, grant) = (&inference.0.chain, self.grant.message);
         let (accepted, raised) = (tab.accepted, total - tab.total);
-        Signing { domain, grant, service, model, accepted, raised, reason }
+        Signing { chain, grant, service, model, accepted, raised, reason }
     }
 }
 
@@ -71,7 +73,7 @@ impl Inference {
                 current: current.into(),
             });
         }
-        self.read_standing(tab, provider).await?;
+        self.read_standing(tab, provider, None).await?;
         if let Some(acknowledged) = tab.signer.filter(|signer| *signer != service.signer) {
             return Err(Error::SignerChanged { provider, acknowledged, current: service.signer });
         }
@@ -79,21 +81,29 @@ impl Inference {
         Ok(service.offer)
     }
 
-    /// Updates the tab from the chain, and returns the sub-account's epoch.
-    async fn read_standing(&self, tab: &mut Tab, provider: Address) -> Result<u32, Error> {
+    /// Updates the tab from the chain, at a block or else at the latest.
+    pub(super) async fn read_standing(
+        &self,
+        tab: &mut Tab,
+        provider: Address,
+        block: Option<u64>,
+    ) -> Result<Standing, Error> {
         let grant = tab.grant.map(|grant| grant.signed.message);
         let standing =
-            self.0.chain.standing(self.0.user()?, provider, grant.as_slice(), None).await?;
+            self.0.chain.standing(self.0.user()?, provider, grant.as_slice(), block).await?;
         let state = standing.grants.first().copied().unwrap_or_default();
         tab.signer = standing.acknowledged_signer;
         tab.ceiling = standing.funds.spendable() + state.claimed;
+        // A reorganisation can take back the deposit that registered a grant.
+        let is_undone = self.0.chain.token().is_some()
+            && tab.grant.is_some_and(|grant| grant.signed.signature.is_none() && !state.registered);
         // More claimed than signed means that the tab came from a backup, and has lost count.
-        if state.revoked_at.is_some() || state.claimed > tab.total {
+        if is_undone || state.revoked_at.is_some() || state.claimed > tab.total {
             tab.accepted = tab.accepted.max(state.claimed);
             tab.total = tab.total.max(state.claimed);
             tab.retire();
         }
-        Ok(standing.epoch)
+        Ok(standing)
     }
 
     pub(super) fn within_budget(&self, provider: Address, needed: Amount) -> Result<(), Error> {
@@ -108,14 +118,14 @@ impl Inference {
         tab: &mut Tab,
         provider: Address,
         room: Amount,
-        most_step: Amount,
+        send_options: &SendOptions,
     ) -> Result<Address, Error> {
         let mut raced = false;
         loop {
             if let Some(signer) = tab.signer.filter(|_| tab.accepted + room <= tab.ceiling) {
                 return Ok(signer);
             }
-            self.read_standing(tab, provider).await?;
+            self.read_standing(tab, provider, None).await?;
             let short = tab.accepted + room - tab.ceiling;
             if let Some(signer) = tab.signer.filter(|_| short.is_zero()) {
                 return Ok(signer);
@@ -123,12 +133,12 @@ impl Inference {
             if self.0.await_top_up(self.0.chain.serving(), provider).await? {
                 continue;
             }
-            match self.top_up(tab, provider, short, most_step).await {
+            match self.top_up(tab, provider, short, send_options).await {
                 // Another device or a refund got there first, so the shortfall may be different now.
                 Err(Error::Chain(ChainError::Failed(_) | ChainError::Displaced)) if !raced => {
                     raced = true
                 }
-                done => return done,
+                done => done?,
             }
         }
     }
@@ -142,36 +152,46 @@ impl Inference {
         tab: &mut Tab,
         provider: Address,
         least: Amount,
-        most_step: Amount,
-    ) -> Result<Address, Error> {
-        let (user, budget) = (self.0.user()?, self.0.budget);
-        let available = self.0.chain.available(user).await?.ok_or(Revert::NoLedger(user))?;
+        send_options: &SendOptions,
+    ) -> Result<(), Error> {
+        let (chain, user, budget) = (&self.0.chain, self.0.user()?, self.0.budget);
+        let available = chain.available(user).await?;
+        // The ledger's own balance goes first, if its owner can pay for moving it.
+        if chain.token().is_some()
+            && !(available >= Some(least.ceil(chain.unit()))
+                && self.0.has_gas(TRANSFER_GAS).await?)
+        {
+            return self.top_up_from_wallet(tab, provider, least, send_options).await;
+        }
+        let available = available.ok_or(Revert::NoLedger(user))?;
         let mut amount = Amount::ZERO;
         if !least.is_zero() {
             self.within_budget(provider, tab.retired + tab.ceiling + least)?;
             let step =
                 budget.top_up.min(available).min(budget.per_provider - tab.retired - tab.ceiling);
-            amount = step.min(most_step).max(least);
+            amount = step.min(send_options.most_top_up).max(least);
         }
-        let (signer, acknowledge) = match tab.signer {
-            Some(signer) => (signer, Address::ZERO),
-            None => {
-                let signer = self
-                    .0
-                    .chain
-                    .signer(provider)
-                    .await?
-                    .ok_or(Revert::UnknownProvider(provider))?;
-                (signer, signer)
-            }
-        };
-        let serving = self.0.chain.serving();
-        let call =
-            Ledger::transferCall { serving, provider, amount: amount.units(), signer: acknowledge };
-        self.0.top_up(call).await?;
+        let (serving, signer) = (chain.serving(), self.first_signer(tab, provider).await?);
+        self.0
+            .top_up(Ledger::transferCall { serving, provider, amount: amount.units(), signer })
+            .await?;
         tab.ceiling += amount;
-        tab.signer = Some(signer);
-        Ok(signer)
+        tab.signer.get_or_insert(signer);
+        Ok(())
+    }
+
+    /// The signer for a top-up to acknowledge, which is zero once the tab has one.
+    pub(super) async fn first_signer(
+        &self,
+        tab: &Tab,
+        provider: Address,
+    ) -> Result<Address, Error> {
+        match tab.signer {
+            Some(_) => Ok(Address::ZERO),
+            None => {
+                Ok(self.0.chain.signer(provider).await?.ok_or(Revert::UnknownProvider(provider))?)
+            }
+        }
     }
 
     /// The tab's grant, if this broker has its key.
@@ -201,7 +221,7 @@ impl Inference {
             return Ok(device);
         }
         self.within_budget(provider, tab.retired + tab.total + room)?;
-        let epoch = self.read_standing(tab, provider).await?;
+        let epoch = self.read_standing(tab, provider, None).await?.epoch;
         let cap = self.0.budget.per_provider - tab.retired - tab.total;
 
         let mut proposal = self.0.proposal(provider).await?;
@@ -232,14 +252,24 @@ impl Inference {
         cap: Amount,
         epoch: u32,
     ) -> Result<(Device, DeviceGrant), Error> {
-        let (user, salt) = (self.0.user()?, random()?);
-        let key = SigningKey::derive(self.0.secret().await?, &salt[..]);
-        let expiry = self.0.clock.now().saturating_add(self.0.grant_lifetime);
-        let message = Grant { user, provider, device: key.address(), cap, expiry, epoch };
+        let (message, key, salt) = self.draft_grant(provider, cap, epoch).await?;
         let data = TypedData::from_struct(&message.typed(), Some(self.0.chain.domain().eip712()));
         let signature = self.0.wallet()?.sign(&data).await?.map(Into::into);
         let signed = SignedGrant { message, signature };
         Ok((Device { grant: signed, key }, DeviceGrant { signed, salt }))
+    }
+
+    /// A grant to a new device key, with that key and its salt.
+    pub(super) async fn draft_grant(
+        &self,
+        provider: Address,
+        cap: Amount,
+        epoch: u32,
+    ) -> Result<(Grant, SigningKey, B256), Error> {
+        let (user, salt) = (self.0.user()?, random()?);
+        let key = SigningKey::derive(self.0.secret().await?, &salt[..]);
+        let expiry = self.0.clock.now().saturating_add(self.0.grant_lifetime);
+        Ok((Grant { user, provider, device: key.address(), cap, expiry, epoch }, key, salt))
     }
 
     /// Puts the consent of a wallet that cannot sign on chain, unless it is there.

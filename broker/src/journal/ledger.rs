@@ -2,7 +2,8 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use infertab_protocol::{Address, Amount, ChatId, Domain, Grant, Outcome};
+use infertab_bindings::Chain;
+use infertab_protocol::{Address, Amount, ChatId, Domain, Grant, Outcome, relay::Authorization};
 use rusqlite::Connection;
 use serde_json::json;
 
@@ -15,9 +16,12 @@ use super::{
 };
 use crate::{
     inference::{Reason, Signing, VoucherLog},
-    routing::{LEDGER, currency_of_chain},
+    routing::LEDGER,
     store::{self, StoreError},
 };
+
+/// What reports show in place of a model.
+const RELAY_FEE: &str = "(relay fee)";
 
 /// A voucher, ready to be written.
 struct Voucher {
@@ -36,7 +40,7 @@ pub(super) fn account(domain: &Domain, user: Address) -> String {
 
 impl Voucher {
     fn of(signing: &Signing<'_>) -> Self {
-        let Signing { domain, grant, .. } = *signing;
+        let (domain, grant) = (signing.chain.domain(), signing.grant);
         let (request, bill, packed) = match signing.reason {
             Reason::Request(id, header) => {
                 (Some(id), None, Some(proofs::pack_header(domain, header)))
@@ -67,7 +71,7 @@ impl Voucher {
             seller: grant.provider.to_string(),
             service: signing.service.into(),
             model: signing.model.into(),
-            currency: currency_of_chain(domain.chain_id()),
+            currency: signing.chain.currency().id().into(),
             worth: Amount::COIN,
         };
         Self { entry, promise, grant, earlier: signing.accepted, bill, packed }
@@ -114,6 +118,32 @@ impl VoucherLog for Journal {
         self.write(move |db| db.run(end, [id.to_string()])).await?;
         self.released.notify_waiters();
         Ok(())
+    }
+
+    /// The row has no account, since no claim is reconciled with it.
+    async fn relayed(&self, chain: &Chain, step: &Authorization) -> Result<(), StoreError> {
+        let entry = Entry {
+            key: String::new(),
+            market: LEDGER.into(),
+            seller: step.relayer.to_string(),
+            service: String::new(),
+            model: RELAY_FEE.into(),
+            currency: chain.currency().id().into(),
+            worth: Amount::COIN,
+        };
+        let request = format!("{:x}-{:x}-{:x}", chain.ledger(), step.user, step.nonce());
+        let (fee, upkeep) = (step.fee, self.upkeep());
+        let promise = Promise { request, amount: fee, ..Promise::default() };
+        self.write(move |db| {
+            let known = "SELECT id FROM purchases WHERE request = ?";
+            if db.maybe::<(i64,)>(known, [&promise.request])?.is_some() {
+                return Ok(());
+            }
+            let row = entry.insert(db, upkeep, "open", Amount::ZERO)?;
+            row.promise(db, &promise, None)?;
+            row.pay(db, "settled", &Bill { fee, ..Bill::default() }, None)
+        })
+        .await
     }
 }
 

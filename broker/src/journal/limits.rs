@@ -20,7 +20,7 @@ const POLL_FOR_ROOM: Duration = Duration::from_millis(250);
 /// A request could take spending past a budget.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "this request could cost {cost} coins, and {left} are left of {budget}, which is {limit}. Raise it, or send less"
+    "this request could cost {cost} coins, and {left} coins are left of {budget}, which is {limit} coins. Raise it, or send less"
 )]
 #[non_exhaustive]
 pub struct OverLimit {
@@ -193,6 +193,21 @@ impl Journal {
                 _ => hold(&state, held)?,
             };
             Ok(admission.map(drop))
+        })
+        .await
+    }
+
+    /// Whether the budgets of a request that is running have room for `more` beside it.
+    pub(crate) async fn fits(
+        &self,
+        row: Row,
+        more: Amount,
+        daily: DailyLimit,
+    ) -> Result<Admission<()>, StoreError> {
+        self.scan(move |db| {
+            let find = "SELECT key, market, seller, at FROM purchases WHERE id = ?";
+            let (key, market, seller, at): (String, _, _, _) = db.one(find, [row.0])?;
+            Ok(admit(db, &key, (market, seller), more, daily, at)?.map(drop))
         })
         .await
     }

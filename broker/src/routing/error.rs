@@ -123,9 +123,12 @@ impl Blame {
             Error::Chain(crate::ChainError::Revert(crate::Revert::NoService { .. })) => {
                 Self::Seller
             }
-            Error::Chain(_) | Error::OverBudget { .. } | Error::RequestTooDear { .. } => {
-                Self::Funds
-            }
+            Error::Chain(_)
+            | Error::OverBudget { .. }
+            | Error::RequestTooDear { .. }
+            | Error::RelayTooDear { .. }
+            | Error::WalletShort { .. }
+            | Error::NeedsGas { .. } => Self::Funds,
             _ => Self::Seller,
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::StreamExt;
-use infertab_protocol::{Address, ModelCard, Offer, RequestError, Service};
+use infertab_protocol::{Address, Currency, ModelCard, Offer, RequestError, Service};
 use serde::de::IgnoredAny;
 use tokio::time::Instant;
 
@@ -15,7 +15,7 @@ pub const LEDGER: &str = "infertab";
 
 /// The name of a chain's coin: the chain's CAIP-2 id.
 pub fn currency_of_chain(chain_id: u64) -> String {
-    format!("eip155:{chain_id}")
+    Currency::of_chain(chain_id).id().into()
 }
 
 fn send_options(purchase: &Purchase, listed: &Offer) -> SendOptions {
@@ -56,11 +56,11 @@ impl Market for Inference {
     }
 
     async fn listings_since(&self, since: Instant) -> Result<Vec<Listing>, Error> {
-        let currency = currency_of_chain(self.0.chain.domain().chain_id());
+        let currency = self.0.chain.currency().id();
         let services = self.services_since(since).await?.into_iter();
         Ok(services
             .map(|service| {
-                Listing::new(LEDGER, service.provider.to_string(), currency.clone(), service.offer)
+                Listing::new(LEDGER, service.provider.to_string(), currency.into(), service.offer)
             })
             .collect())
     }
@@ -101,6 +101,10 @@ impl Market for Inference {
 
     async fn flush(&self) {
         Inference::flush(self).await
+    }
+
+    fn budget_currency(&self) -> Option<Currency> {
+        Some(self.0.chain.currency().clone())
     }
 
     fn requires_attestation(&self) -> bool {

@@ -1,7 +1,7 @@
 //! The seam between the router and the places where inference is sold.
 
 use futures::stream::BoxStream;
-use infertab_protocol::ModelCard;
+use infertab_protocol::{Currency, ModelCard};
 use tokio::time::Instant;
 
 use super::{Listing, Purchase};
@@ -51,6 +51,11 @@ pub trait Market: Send + Sync {
 
     /// Delivers the payments that it has put off.
     async fn flush(&self) {}
+
+    /// The currency that budgets are in, from the market that decides it.
+    fn budget_currency(&self) -> Option<Currency> {
+        None
+    }
 
     /// Whether it buys only from sellers whose TEE quote it has verified. When one of a router's
     /// markets does, the router leaves out those that do not.

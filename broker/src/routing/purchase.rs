@@ -8,14 +8,15 @@ use std::{
     time::Duration,
 };
 
-use infertab_protocol::{Amount, ChatId, Route, flow::Flow};
+use infertab_bindings::Chain;
+use infertab_protocol::{Amount, ChatId, Route, flow::Flow, relay::Authorization};
 use tokio::{sync::watch, time::Instant};
 
 use super::{Listing, Rules};
 use crate::{
     Error,
     inference::{Body, Reason, Signing, VoucherLog},
-    journal::{Bill, DailyLimit, Journal, Promise, Row},
+    journal::{Bill, DailyLimit, Journal, OverLimit, Promise, Row},
     store::{Entry, StoreError},
 };
 
@@ -238,9 +239,7 @@ impl Purchase {
     async fn hold(&self, row: Row, cost: Amount) -> Result<(), Error> {
         let Held { order, journal, .. } = &*self.0;
         let grown = journal.wait_for_room(WAIT_TO_GROW, || journal.grow(row, cost, order.daily));
-        grown
-            .await?
-            .map_err(|over| Error::Market { code: "over_budget", message: over.to_string() })
+        grown.await?.map_err(over_budget)
     }
 
     /// Releases the reservation now, unless the market still holds the purchase.
@@ -251,6 +250,10 @@ impl Purchase {
             billing.bill().await;
         }
     }
+}
+
+fn over_budget(over: OverLimit) -> Error {
+    Error::Market { code: "over_budget", message: over.to_string() }
 }
 
 impl Drop for Held {
@@ -280,6 +283,16 @@ impl VoucherLog for Purchase {
 
     async fn release(&self, id: ChatId) -> Result<(), StoreError> {
         self.0.journal.release(id).await
+    }
+
+    async fn relayed(&self, chain: &Chain, step: &Authorization) -> Result<(), StoreError> {
+        self.0.journal.relayed(chain, step).await
+    }
+
+    async fn afford(&self, fee: Amount) -> Result<(), Error> {
+        let Held { order, journal, row, .. } = &*self.0;
+        let fits = || journal.fits(*row, fee.at(order.worth), order.daily);
+        journal.wait_for_room(WAIT_TO_GROW, fits).await?.map_err(over_budget)
     }
 
     async fn reopen(&self, id: ChatId, fee: Amount) -> Result<(), Error> {

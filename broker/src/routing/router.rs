@@ -1,7 +1,9 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use infertab_protocol::{Amount, Bounds, FaultCode, ModelCard, Route, attestation::ATTESTED};
+use infertab_protocol::{
+    Amount, Bounds, Currency, FaultCode, ModelCard, Route, attestation::ATTESTED,
+};
 use tokio::time::Instant;
 
 use super::{
@@ -79,6 +81,12 @@ impl Router {
     /// The rules.
     pub fn rules(&self) -> &Rules {
         &self.0.rules
+    }
+
+    /// What the rules and the budgets are in: the ledger's currency, where there is one.
+    pub fn currency(&self) -> Currency {
+        let named = self.0.catalogs.iter().find_map(|catalog| catalog.market.budget_currency());
+        named.unwrap_or_default()
     }
 
     /// Every listing, each with the reason why it is ruled out, if it is.

@@ -30,7 +30,7 @@ impl FromStr for Preference {
     }
 }
 
-/// Whom a router may buy from, and within which limits. Amounts are in the ledger's coin.
+/// Whom a router may buy from, and within which limits. Amounts are in the ledger's currency.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Rules {
@@ -94,6 +94,16 @@ impl Rules {
         Self {
             ledger_per_request: Some(per_request),
             ledger_per_day: Some(per_day),
+            ..Self::default()
+        }
+    }
+
+    /// The defaults for a ledger in USDC: 5 for a request and 20 a day. Other markets are paid in
+    /// other money, and keep the usual limits.
+    pub fn dollars() -> Self {
+        Self {
+            ledger_per_request: Some(Budget::dollars().per_request),
+            ledger_per_day: Some(Amount::COIN * 20),
             ..Self::default()
         }
     }

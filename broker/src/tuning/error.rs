@@ -22,7 +22,7 @@ pub enum TuningError {
     #[error("the provider's word does not hold, and nothing was paid: {0}")]
     Implausible(String),
     #[error(
-        "this job costs {fee} coins, and the limit for one job is {limit}. Raise the limit to go on"
+        "this job costs {fee} coins, and the limit for one job is {limit} coins. Raise the limit to go on"
     )]
     TooDear { fee: Amount, limit: Amount },
     #[error(

@@ -27,6 +27,8 @@ use crate::{
 pub const DEFAULT_DEADLINE: Duration = Duration::from_secs(24 * 3600);
 /// How long a signed order can wait for its provider, in seconds.
 const ACCEPT_WITHIN: u64 = 900;
+/// For setting a fee aside, and for acknowledging the model.
+const JOB_GAS: u64 = 350_000;
 
 /// The exact price of one job, checked against the listing.
 #[derive(Clone, Debug, Serialize)]
@@ -73,7 +75,7 @@ impl Seller {
         let listed = offer.fee(count.tokens, parameters.num_train_epochs);
         if fee != listed {
             return Err(TuningError::Implausible(format!(
-                "it asks {fee} coins, and its listed price makes {listed}"
+                "it asks {fee} coins, and its listed price makes {listed} coins"
             )));
         }
         Ok(Price { fee, count, deployable, file: file.clone(), model, parameters })
@@ -85,6 +87,7 @@ impl Seller {
         if price.fee > shared.budget.per_job {
             return Err(TuningError::TooDear { fee: price.fee, limit: shared.budget.per_job });
         }
+        self.tuning.check_gas().await?;
         self.vet().await?;
         self.free_funds().await?;
         let encryption_key = self.tuning.recoverable_model_key().await?.public();
@@ -200,6 +203,13 @@ impl Seller {
 }
 
 impl FineTuning {
+    /// Fails on a token ledger unless the wallet has the gas for a job, since none of its steps is
+    /// relayed. [`Seller::order`] does this before anything is signed.
+    pub async fn check_gas(&self) -> Result<(), Error> {
+        let is_short = self.0.chain.token().is_some() && !self.0.has_gas(JOB_GAS).await?;
+        if is_short { Err(self.0.needs_gas()) } else { Ok(()) }
+    }
+
     /// Voids an order that was not accepted, and takes back what was set aside for it.
     pub async fn withdraw(&self, order: &Order) -> Result<TxHash, TuningError> {
         self.call(FineTuningServing::withdrawOrderCall { order: order.into() }).await

@@ -8,7 +8,7 @@ use std::{
 use futures::Stream;
 use infertab_broker::{
     Broker,
-    routing::{Carried, Delivery, Listing, Market, Purchase, currency_of_chain},
+    routing::{Carried, Delivery, Listing, Market, Purchase},
 };
 use infertab_protocol::{Address, Offer, Signature, SignedReceipt};
 use nostr::event::Event;
@@ -119,7 +119,7 @@ impl Market for Nip174OnLedger {
                 let listing = listings.push_mut(Listing::new(
                     LEDGER_MARKET,
                     provider.to_string(),
-                    currency_of_chain(domain.chain_id()),
+                    self.broker.chain().currency().id().into(),
                     shown,
                 ));
                 listing.chat_only = true;
