@@ -19,8 +19,8 @@ pub(crate) const PROVIDER_KEY_VARIABLE: &str = "INFERTAB_PROVIDER_KEY";
 /// Where the wallet is.
 pub(crate) struct Keys {
     /// The keystore that a flag names, which comes before any key in the environment.
-    pub(crate) chosen: Option<PathBuf>,
-    pub(crate) usual: PathBuf,
+    chosen: Option<PathBuf>,
+    usual: PathBuf,
     password_file: Option<PathBuf>,
     /// Opening a keystore takes a password and about a second, so a command does it once.
     wallet: OnceLock<PrivateKeySigner>,
@@ -42,6 +42,24 @@ impl Keys {
         }
     }
 
+    /// Whether [`wallet`](Self::wallet) has something to open.
+    pub(crate) fn has_wallet(&self) -> bool {
+        match &self.chosen {
+            Some(path) => path.exists(),
+            None => secret_variable(KEY_VARIABLE).is_some() || self.usual.exists(),
+        }
+    }
+
+    /// Where a new keystore goes.
+    pub(crate) fn path(&self) -> &Path {
+        self.chosen.as_ref().unwrap_or(&self.usual)
+    }
+
+    /// Spares asking for the password of a key that is at hand.
+    pub(crate) fn remember(&self, key: PrivateKeySigner) {
+        self.wallet.get_or_init(|| key);
+    }
+
     fn find_wallet(&self) -> Result<PrivateKeySigner> {
         if let Some(path) = &self.chosen {
             return self.open(path);
@@ -51,7 +69,7 @@ impl Keys {
         }
         ensure!(
             self.usual.exists(),
-            "there is no wallet at {}. Make one with `infertab wallet new` or `infertab wallet import`, or set {KEY_VARIABLE}",
+            "there is no wallet at {}. Make one with `infertab init`, `infertab wallet new` or `infertab wallet import`, or set {KEY_VARIABLE}",
             self.usual.display()
         );
         self.open(&self.usual)

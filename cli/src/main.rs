@@ -1,11 +1,14 @@
 //! The `infertab` command.
 
+mod arguments;
 mod commands;
 mod engine_probe;
 mod files;
 mod keys;
 mod keystore;
 mod output;
+mod qr;
+mod questions;
 mod settings;
 mod signals;
 
@@ -20,12 +23,13 @@ use crate::{
     settings::{Flags, Settings},
 };
 
-/// Buy and sell AI inference and fine-tuning on a prepaid on-chain tab. Amounts are in coins.
+/// Buy and sell AI inference and fine-tuning on a prepaid on-chain tab. Amounts are in the
+/// ledger's currency.
 #[derive(Parser)]
 #[command(
     name = "infertab",
     version,
-    after_help = "New here? `infertab dev` starts a local chain, a model and a provider to try it on."
+    after_help = "New here? `infertab init` sets a buyer up, and `infertab dev --usdc` starts a local market to try it on."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -48,7 +52,13 @@ async fn main() -> ExitCode {
         }
     };
     let output = Output { json: cli.flags.json };
-    let run = async { cli.command.run(&Settings::load(cli.flags)?, output).await };
+    let run = async {
+        match cli.command {
+            // It must also work on a file that does not load.
+            Command::Config(command) => command.run(cli.flags, output).map(|()| ExitCode::SUCCESS),
+            command => command.run(&Settings::load(cli.flags)?, output).await,
+        }
+    };
     run.await.unwrap_or_else(|error| output.fail(&error))
 }
 

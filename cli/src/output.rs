@@ -3,6 +3,7 @@
 use std::{
     io::{self, Write},
     process::ExitCode,
+    sync::OnceLock,
     time::Duration,
 };
 
@@ -10,12 +11,37 @@ use comfy_table::{Table, presets};
 use console::{StyledObject, style};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use infertab_broker::{Error, TuningError, routing::RouteError};
-use infertab_protocol::text::{one_line, printable};
+use infertab_protocol::{
+    Amount, Currency,
+    text::{one_line, printable},
+};
 use serde::Serialize;
 use serde_json::json;
 
 /// 1 is for an answer, a model or a quote that failed verification.
 const ERROR_STATUS: u8 = 2;
+
+/// A command uses one ledger at most.
+static CURRENCY: OnceLock<Currency> = OnceLock::new();
+
+pub(crate) fn set_currency(currency: &Currency) {
+    CURRENCY.get_or_init(|| currency.clone());
+}
+
+/// The ledger's currency, once the command knows it.
+pub(crate) fn currency() -> Currency {
+    CURRENCY.get().cloned().unwrap_or_default()
+}
+
+/// The currency of a listing or a journal's row. Only the ledger's is known by a token's own symbol.
+pub(crate) fn currency_with_id(id: &str) -> Currency {
+    Some(currency()).filter(|own| own.id() == id).unwrap_or_else(|| Currency::with_id(id))
+}
+
+/// An amount of the ledger's currency, with its symbol.
+pub(crate) fn money(amount: Amount) -> String {
+    currency().show(amount)
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Output {
@@ -73,7 +99,7 @@ pub(crate) fn describe(error: &anyhow::Error) -> String {
         (.., Some(TuningError::TooDear { .. })) => Some("--job-limit"),
         _ => None,
     };
-    flag.map_or_else(|| error.to_string(), |flag| format!("{error} ({flag})"))
+    currency().label(flag.map_or_else(|| error.to_string(), |flag| format!("{error} ({flag})")))
 }
 
 pub(crate) fn complain(error: &anyhow::Error) {
@@ -115,6 +141,13 @@ pub(crate) fn write_out(text: &str) {
 pub(crate) fn write_styled(mark: &StyledObject<&str>, text: &str) {
     write!(io::stdout(), "{mark}").ok();
     write_out(text);
+}
+
+/// Black on white whatever the terminal's own colours, for a camera.
+pub(crate) fn picture(lines: &[String]) {
+    for line in lines {
+        note(style(line).for_stderr().color256(16).on_color256(231).to_string());
+    }
 }
 
 pub(crate) fn note(text: impl AsRef<str>) {

@@ -6,8 +6,10 @@ mod nostr;
 mod progress;
 mod server;
 mod tools;
+mod usdc;
 
-pub use market::{Market, PROVIDER_KEY, USER_KEY};
+pub use market::{CHEAP_GAS, Market, PROVIDER_KEY, USER_KEY};
 pub use nostr::Nostr;
 pub use progress::Progress;
 pub use tools::{MODEL_NAME, Training};
+pub use usdc::Usdc;

@@ -3,16 +3,20 @@
 use std::path::PathBuf;
 
 use alloy::{primitives::U256, providers::Provider, signers::local::PrivateKeySigner};
-use anyhow::Result;
-use infertab_bindings::{Chain, Rpc, SignerWallet};
+use anyhow::{Context, Result};
+use infertab_bindings::{Blueprint, Chain, Rpc, SignerWallet};
+use infertab_protocol::{Address, Amount, chains::KnownChain};
 use url::Url;
 
-use crate::{Nostr, Progress, Training, server::Server, tools::Tools};
+use crate::{Nostr, Progress, Training, Usdc, server::Server, tools::Tools};
 
 /// Anvil's first account. The whole world knows this key.
 pub const USER_KEY: &str = "0xac0974bec39a17e36ba4a6b4d238ff944bacb478cbed5efcae784d7bf4f2ff80";
 /// Its second, likewise.
 pub const PROVIDER_KEY: &str = "0x59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d";
+
+/// anvil's arguments for gas at 0.005 gwei, in place of 2.
+pub const CHEAP_GAS: &[&str] = &["--base-fee", "5000000", "--disable-min-priority-fee"];
 
 /// What has been started so far. Each step first installs what it lacks.
 pub struct Market {
@@ -35,13 +39,46 @@ impl Market {
 
     /// Starts a chain with a ledger on it, and returns it with its node's URL.
     pub async fn chain(&mut self, lock_time: u32) -> Result<(String, Chain)> {
+        let (url, rpc) = self.anvil(&[]).await?;
+        let deployer = deployer(&rpc).await?;
+        let deployment = Chain::deploy(rpc, &deployer, lock_time);
+        Ok((url, self.tools.0.waiting("Deploying", deployment).await?))
+    }
+
+    /// The same with a ledger in USDC, on a chain whose gas is as cheap as a rollup's. The user gets
+    /// `wealth`, and has no gas.
+    pub async fn usdc_chain(
+        &mut self,
+        chain_id: u64,
+        lock_time: u32,
+        wealth: Amount,
+    ) -> Result<(String, Chain)> {
+        let token = KnownChain::with_id(chain_id).and_then(|chain| chain.usdc);
+        let token =
+            token.with_context(|| format!("USDC's address on chain {chain_id} is not known"))?;
+        let (packages, id) = (self.tools.usdc().await?, chain_id.to_string());
+        let (url, rpc) = self.anvil(&[&["--chain-id", &id], CHEAP_GAS].concat()).await?;
+        let deployment = async {
+            let (user, deployer) =
+                (USER_KEY.parse::<PrivateKeySigner>()?.address(), deployer(&rpc).await?);
+            set_balance(&rpc, user, 0).await?;
+            Usdc::install(&rpc, &packages, token, "USDC").await?.mint(user, wealth).await?;
+            let mut blueprint = Blueprint::known(Some(token));
+            (blueprint.lock_time, blueprint.salt) = (lock_time, deployer.0.address().into_word());
+            blueprint.deploy(&rpc, &deployer).await?;
+            anyhow::Ok(Chain::at(rpc.clone(), blueprint.address()).await?)
+        };
+        Ok((url, self.tools.0.waiting("Deploying", deployment).await?))
+    }
+
+    async fn anvil(&mut self, arguments: &[&str]) -> Result<(String, Rpc)> {
         let (mut anvil, progress) = (self.tools.anvil().await?, self.tools.0);
-        anvil.args(["--host", "127.0.0.1", "--port", "0"]).env("NO_COLOR", "1");
+        anvil.args(["--host", "127.0.0.1", "--port", "0"]).args(arguments).env("NO_COLOR", "1");
         let anvil = self.servers.push_mut(Server::spawn("anvil", anvil, &self.logs)?);
         let address = progress.waiting("Starting the chain", anvil.announcement("Listening on "));
         let url = format!("http://{}", address.await?);
-        let chain = progress.waiting("Deploying", deploy(&url.parse()?, lock_time)).await?;
-        Ok((url, chain))
+        let rpc = Rpc::connect(&url.parse()?, None).await?;
+        Ok((url, rpc))
     }
 
     /// Starts the small model, and returns its OpenAI base URL.
@@ -70,12 +107,12 @@ impl Market {
 }
 
 /// A new deployer gives each run new addresses, so no state or signature of an earlier run applies.
-async fn deploy(url: &Url, lock_time: u32) -> Result<Chain> {
-    let (rpc, deployer) = (Rpc::connect(url, None).await?, PrivateKeySigner::random());
-    let funding = rpc.node().raw_request::<_, ()>(
-        "anvil_setBalance".into(),
-        (deployer.address(), U256::from(u64::MAX)),
-    );
-    funding.await.map_err(|error| rpc.explain(error))?;
-    Ok(Chain::deploy(rpc, &SignerWallet(deployer), lock_time).await?)
+async fn deployer(rpc: &Rpc) -> Result<SignerWallet<PrivateKeySigner>> {
+    let key = PrivateKeySigner::random();
+    set_balance(rpc, key.address(), u64::MAX).await.map(|()| SignerWallet(key))
+}
+
+async fn set_balance(rpc: &Rpc, wallet: Address, wei: u64) -> Result<()> {
+    let set = rpc.node().raw_request("anvil_setBalance".into(), (wallet, U256::from(wei)));
+    Ok(set.await.map_err(|error| rpc.explain(error))?)
 }

@@ -7,14 +7,14 @@ use clap::Args;
 use console::style;
 use infertab_broker::{HeaderOptions, Invalid, Route, Usage, Verdict, journal::Bill};
 use infertab_protocol::{
-    Address, Amount, parse_address,
+    Address, Amount, Currency, parse_address,
     sse::{DONE, Event, Parser},
 };
 use serde_json::{Value, json};
 
 use crate::{
     files::{self, argument_or_stdin},
-    output::{Output, waiting},
+    output::{Output, money, waiting},
     settings::Settings,
 };
 
@@ -85,7 +85,7 @@ pub(crate) struct Verify {
 pub(crate) struct Settle {
     #[command(flatten)]
     target: Target,
-    /// In coins
+    /// In the ledger's currency
     #[arg(allow_hyphen_values = true)]
     fee: Amount,
 }
@@ -96,7 +96,9 @@ impl Headers {
         let content = self.content.map(argument_or_stdin).transpose()?.unwrap_or_default();
         let mut options = HeaderOptions::default();
         (options.max_tokens, options.prepay) = (self.max_tokens, self.prepay);
-        let inference = settings.buyer().await?.0.inference();
+        let broker = settings.buyer().await?.0;
+        settings.confirm_first_top_up(&broker).await?;
+        let inference = broker.inference();
         let signing = async {
             match &request {
                 Some((route, body)) => {
@@ -144,7 +146,7 @@ impl Verify {
             Verdict::Valid(receipt) => {
                 output.result(
                     &json!({"valid": true, "fee": receipt.fee, "receipt": receipt}),
-                    format!("✓ verified, {}", cost(receipt.fee, receipt.usage)),
+                    format!("✓ verified, {}", cost(&money(receipt.fee), receipt.usage)),
                 );
                 ExitCode::SUCCESS
             }
@@ -168,7 +170,7 @@ impl Settle {
         let (Target { provider, service }, fee) = (self.target, self.fee);
         let inference = settings.buyer().await?.0.inference();
         waiting("Paying", inference.settle_fee(provider, &service, fee)).await?;
-        output.result(&json!({ "fee": fee }), format!("Paid {fee} coins to {provider}."));
+        output.result(&json!({ "fee": fee }), format!("Paid {} to {provider}.", money(fee)));
         Ok(())
     }
 }
@@ -188,16 +190,13 @@ fn response_parts(response: &str) -> Result<Vec<Value>> {
     parts.collect()
 }
 
-fn cost(fee: Amount, usage: Usage) -> String {
-    format!(
-        "paid {fee} coins for {} input and {} output tokens",
-        usage.input_tokens, usage.output_tokens
-    )
+fn cost(fee: &str, usage: Usage) -> String {
+    format!("paid {fee} for {} input and {} output tokens", usage.input_tokens, usage.output_tokens)
 }
 
 /// The line under an answer, for standard error.
-pub(super) fn mark(bill: &Bill) -> String {
+pub(super) fn mark(bill: &Bill, currency: &Currency) -> String {
     let mark =
         if bill.complete { style("✓ verified").green() } else { style("stopped").yellow() };
-    format!("{}, {}", mark.for_stderr(), cost(bill.fee, bill.usage))
+    format!("{}, {}", mark.for_stderr(), cost(&currency.show(bill.fee), bill.usage))
 }

@@ -24,7 +24,7 @@ use serde_json::{Value, json};
 use super::{billing, services};
 use crate::{
     files::argument_or_stdin,
-    output::{Output, complain, note, spinner, write_out},
+    output::{Output, complain, currency_with_id, note, spinner, write_out},
     settings::{LIGHTNING_MARKETS, MARKETS, RoutingFlags, Settings, parse_seller},
 };
 
@@ -212,8 +212,8 @@ impl Chat {
         if output.json {
             output.result(&turns, "");
         }
-        let unit = if client.listing.currency == SAT { "sats" } else { "coins" };
-        note(format!("Paid {} {unit} in all.", turns.iter().map(|turn| turn.fee).sum::<Amount>()));
+        let paid = turns.iter().map(|turn| turn.fee).sum();
+        note(format!("Paid {} in all.", currency_with_id(&client.listing.currency).show(paid)));
         Ok(())
     }
 
@@ -290,7 +290,7 @@ impl Chat {
                 }
                 None => "stopped, and nothing was paid".into(),
                 Some(bill) if client.listing.currency == SAT => format!("paid {} sats", bill.fee),
-                Some(bill) => billing::mark(bill),
+                Some(bill) => billing::mark(bill, &currency_with_id(&client.listing.currency)),
             });
         }
         Ok(turn)

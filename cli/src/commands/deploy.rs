@@ -1,7 +1,8 @@
 use anyhow::Result;
 use clap::Args;
-use infertab_bindings::{Chain, SignerWallet};
+use infertab_bindings::{Blueprint, Chain, SignerWallet};
 use infertab_broker::Error;
+use infertab_protocol::{Address, parse_address};
 use serde_json::json;
 
 use crate::{
@@ -15,6 +16,12 @@ pub(crate) struct Deploy {
     /// How long a provider has to claim, and so how long a refund from a sub-account waits
     #[arg(long, value_name = "SECONDS", default_value_t = 86_400, value_parser = clap::value_parser!(u32).range(1..))]
     lock_time: u32,
+    /// Deploy the known ledger of this ERC-20 token [default: that of --network]
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+    token: Option<Address>,
+    /// Deploy the known ledger of the chain's own coin. With no network or token, the default is a new one
+    #[arg(long, conflicts_with = "token")]
+    known: bool,
     /// Write the deployment to a new config.toml in the home folder
     #[arg(long)]
     save: bool,
@@ -26,22 +33,45 @@ impl Deploy {
         if self.save && config.exists() {
             return Err(files::already_there(&config));
         }
-        let wallet = SignerWallet(settings.keys.wallet()?);
-        let deployment = Chain::deploy(settings.rpc().await?, &wallet, self.lock_time);
-        let chain = waiting("Deploying", deployment).await.map_err(Error::from)?;
+        let (wallet, rpc) = (SignerWallet(settings.keys.wallet()?), settings.rpc().await?);
+        let chosen = (self.known || self.token.is_some()).then(|| Blueprint::known(self.token));
+        let deployment = async {
+            let Some(mut blueprint) = chosen.or(settings.preset.map(|preset| preset.blueprint()))
+            else {
+                return Ok((Chain::deploy(rpc, &wallet, self.lock_time).await?, true));
+            };
+            blueprint.lock_time = self.lock_time;
+            let deployed = blueprint.deploy(&rpc, &wallet).await?;
+            Ok::<_, Error>((Chain::at(rpc, blueprint.address()).await?, deployed))
+        };
+        let (chain, deployed) = waiting("Deploying", deployment).await?;
+        settings.connected(&chain);
+        if !deployed {
+            note("It was there already, so nothing was sent.");
+        }
         let (ledger, serving, chain_id) = (chain.ledger(), chain.serving(), chain.rpc().chain_id());
         output.result(
-            &json!({"ledger": ledger, "inferenceServing": serving, "fineTuningServing": chain.tuning(), "chainId": chain_id, "lockTime": self.lock_time}),
+            &json!({
+                "ledger": ledger, "inferenceServing": serving, "fineTuningServing": chain.tuning(),
+                "chainId": chain_id, "lockTime": self.lock_time, "token": chain.token(),
+                "currency": chain.currency(), "deployed": deployed,
+            }),
             facts([
                 ("Ledger", ledger.to_string()),
                 ("Inference", serving.to_string()),
                 ("Fine-tuning", chain.tuning().to_string()),
                 ("Chain", chain_id.to_string()),
+                ("Currency", chain.currency().to_string()),
                 ("Lock time", format!("{} seconds", self.lock_time)),
             ]),
         );
+        if chain.token().is_some() {
+            note("Tokens that are sent straight to these addresses are lost.");
+        }
         if !self.save {
-            note(format!("To use it: export INFERTAB_LEDGER={ledger}"));
+            if !settings.network().is_ok_and(|network| network.ledger == ledger) {
+                note(format!("To use it: export INFERTAB_LEDGER={ledger}"));
+            }
         } else if let Err(error) = files::create(&config, &Settings::file_for(&urls, &chain)) {
             note(format!("The contracts are deployed, but {error}"));
         }

@@ -22,6 +22,7 @@ use crate::{
     signals,
 };
 
+const LOCAL_CHAIN: u64 = 31337;
 const BOOK: &str = "dev-provider.db";
 const STORAGE: &str = "dev-provider-storage";
 const WORK: &str = "dev-provider-work";
@@ -47,6 +48,12 @@ pub(crate) struct Dev {
     /// Also sell fine-tuning of the small model. The first time, this installs about 5 GB
     #[arg(long)]
     fine_tune: bool,
+    /// Use a ledger in USDC, on the token's real bytecode. The user gets 5 USDC and no gas
+    #[arg(long)]
+    usdc: bool,
+    /// Give that chain another's id, and USDC its address there
+    #[arg(long, value_name = "ID", requires = "usdc", default_value_t = LOCAL_CHAIN)]
+    as_chain: u64,
 }
 
 /// What has been started so far, which is stopped however the run ends.
@@ -89,7 +96,10 @@ impl Dev {
     async fn serve(&self, folder: &Path, running: &mut Running, output: Output) -> Result<()> {
         let market = &mut running.market;
         let training = if self.fine_tune { Some(market.training().await?) } else { None };
-        let (rpc_url, chain) = market.chain(self.lock_time).await?;
+        let (rpc_url, chain) = match self.usdc {
+            true => market.usdc_chain(self.as_chain, self.lock_time, Amount::COIN * 5).await?,
+            false => market.chain(self.lock_time).await?,
+        };
         let engine_url = match &self.engine_url {
             Some(url) => url.clone(),
             None => market.engine().await?,
@@ -122,7 +132,7 @@ impl Dev {
         let (address, endpoint) =
             (provider.accounts().provider().to_string(), provider.offers()[0].url.clone());
 
-        let environment = BTreeMap::from([
+        let mut environment = BTreeMap::from([
             ("INFERTAB_RPC_URL", rpc_url.clone()),
             ("INFERTAB_LEDGER", chain.ledger().to_string()),
             (keys::KEY_VARIABLE, USER_KEY.into()),
@@ -136,6 +146,10 @@ impl Dev {
             (WALLET_VARIABLE, nostr.user_wallet.clone()),
             (PROVIDER_WALLET_VARIABLE, nostr.provider_wallet.clone()),
         ]);
+        environment.extend(chain.token().map(|token| ("INFERTAB_TOKEN", token.to_string())));
+        if !chain.rpc().is_dev() {
+            environment.insert("INFERTAB_ALLOW_PRIVATE_ADDRESSES", "true".into());
+        }
         let exports: String = environment
             .iter()
             .map(|(name, value)| format!("export {name}={}\n", shell_word(value)))
@@ -143,6 +157,7 @@ impl Dev {
         files::replace(&folder.join("env"), &exports)?;
         let summary = facts([
             ("Chain", rpc_url),
+            ("Currency", chain.currency().to_string()),
             ("Provider", address),
             ("Endpoint", endpoint),
             ("Model", model.name),
@@ -150,9 +165,11 @@ impl Dev {
             ("Lightning", "simulated, with no real money".into()),
         ]);
         let env_file = shell_word(&folder.join("env").to_string_lossy());
-        let mut steps = format!(
-            "  source {env_file}\n  infertab ledger add 1\n  infertab chat \"What is 2+2?\""
-        );
+        let chat = "infertab chat \"What is 2+2?\"";
+        let mut steps = match self.usdc {
+            true => format!("  source {env_file}\n  {chat}\n  infertab ledger leave"),
+            false => format!("  source {env_file}\n  infertab ledger add 1\n  {chat}"),
+        };
         if self.fine_tune {
             steps += &format!("\n  infertab finetune run DATASET --model {MODEL_NAME}");
         }
@@ -179,6 +196,7 @@ impl Dev {
             poll_ms: 100,
             // Gas costs nothing real here, so small fees need not wait.
             gas_multiple: 0,
+            coin_price: self.usdc.then(|| Amount::COIN * 4000),
             name: "chat",
             model,
             engine_url,

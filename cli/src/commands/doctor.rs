@@ -10,15 +10,15 @@ use futures::StreamExt;
 use infertab_bindings::{Chain, Rpc};
 use infertab_broker::{
     Broker, Revert,
-    routing::{LEDGER, Listing, Router},
+    routing::{LEDGER, Listing, Router, Rules},
 };
 use infertab_markets::{Buyer, event::kinds};
-use infertab_protocol::{Address, Amount, Clock, SystemClock, text::one_line};
+use infertab_protocol::{Address, Amount, Clock, Currency, SystemClock, text::one_line};
 use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    output::{Output, describe, spinner, time, write_styled},
+    output::{Output, describe, money, spinner, time, write_styled},
     settings::{RoutingFlags, Settings},
 };
 
@@ -51,10 +51,18 @@ struct Check {
     message: String,
 }
 
-#[derive(Default)]
-struct Findings(Vec<Check>);
+#[derive(Default, Serialize)]
+pub(super) struct Findings(Vec<Check>);
 
 impl Findings {
+    pub(super) fn is_well(&self) -> bool {
+        self.0.iter().all(|check| check.status != Status::Failed)
+    }
+
+    pub(super) fn show(&self) {
+        self.0.iter().for_each(show);
+    }
+
     fn add(&mut self, name: &'static str, status: Status, message: impl AsRef<str>) {
         self.0.push(Check { name, status, message: one_line(message.as_ref()) });
     }
@@ -92,7 +100,12 @@ impl Findings {
         let chain =
             self.check("contracts", rpc.clone(), async |rpc| contracts(settings, rpc).await).await;
         let user = key.as_ref().map(|key| key.address());
-        self.check("gas", rpc.zip(user), async |(rpc, user)| gas(&rpc, user).await).await;
+        let holds_token = match &chain {
+            Some(chain) => chain.token().is_some(),
+            None => settings.known_currency().is_some_and(|currency| currency.is_dollar()),
+        };
+        self.check("gas", rpc.zip(user), async |(rpc, user)| gas(&rpc, user, holds_token).await)
+            .await;
         self.check("ledger", chain.clone().zip(user), async |(chain, user)| {
             ledger(&chain, user).await
         })
@@ -103,52 +116,56 @@ impl Findings {
 
 impl Doctor {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<ExitCode> {
-        let (mut findings, rules) = (Findings::default(), settings.rules(self.routing));
-        let on_ledger = settings.uses_ledger(&rules);
-        let (chain, key) = if on_ledger { findings.chain(settings).await } else { (None, None) };
-        let (rules, wait) = (settings.rules_on(chain.as_ref(), rules), spinner("Checking"));
-        let journal = findings
-            .check("budget", Some(()), async |()| {
-                let journal = settings.journal().await?;
-                let (used, limit) = match rules.ledger_per_day {
-                    Some(limit) => (journal.used_today_on_ledger().await?, limit),
-                    None => (journal.used_today().await?, rules.per_day),
-                };
-                let share = format!("{used} of {limit} coins are used today");
-                anyhow::ensure!(
-                    used < limit,
-                    "{share}. Raise --daily-limit, or wait until midnight UTC"
-                );
-                Ok((journal, share))
+        let findings = examine(settings, settings.rules(self.routing)).await;
+        if output.json {
+            output.result(&json!({"ok": findings.is_well(), "checks": findings}), "");
+        } else {
+            findings.show();
+        }
+        Ok(if findings.is_well() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}
+
+pub(super) async fn examine(settings: &Settings, rules: Rules) -> Findings {
+    let mut findings = Findings::default();
+    let on_ledger = settings.uses_ledger(&rules);
+    let (chain, key) = if on_ledger { findings.chain(settings).await } else { (None, None) };
+    let (rules, wait) = (settings.rules_on(chain.as_ref(), rules), spinner("Checking"));
+    let journal = findings
+        .check("budget", Some(()), async |()| {
+            let journal = settings.journal().await?;
+            let (used, limit) = match rules.ledger_per_day {
+                Some(limit) => (journal.used_today_on_ledger().await?, limit),
+                None => (journal.used_today().await?, rules.per_day),
+            };
+            let share = format!("{used} of {} are used today", money(limit));
+            anyhow::ensure!(
+                used < limit,
+                "{share}. Raise --daily-limit, or wait until midnight UTC"
+            );
+            Ok((journal, share))
+        })
+        .await;
+    if settings.has_relays() {
+        findings
+            .check("lightning", journal.clone(), async |journal| {
+                lightning(&settings.nostr_buyer(journal)?).await
             })
             .await;
-        if settings.has_relays() {
-            findings
-                .check("lightning", journal.clone(), async |journal| {
-                    lightning(&settings.nostr_buyer(journal)?).await
-                })
-                .await;
-        }
-        let mut services = Findings::default();
-        let journal = journal.filter(|_| chain.is_some() || !on_ledger);
-        let market = async |journal| {
-            let builder = chain.map(|chain| settings.buyer_on(chain, key, &journal)).transpose()?;
-            let broker = builder.map(|builder| builder.build()).transpose()?;
-            let router = settings.router_over(broker.clone(), journal, rules).await?;
-            providers(broker.as_ref(), &router, &mut services).await
-        };
-        findings.check("providers", journal, market).await;
-        findings.0.append(&mut services.0);
-        drop(wait);
-
-        let ok = findings.0.iter().all(|check| check.status != Status::Failed);
-        if output.json {
-            output.result(&json!({"ok": ok, "checks": findings.0}), "");
-        } else {
-            findings.0.iter().for_each(show);
-        }
-        Ok(if ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
+    let mut services = Findings::default();
+    let journal = journal.filter(|_| chain.is_some() || !on_ledger);
+    let market = async |journal| {
+        let builder = chain.map(|chain| settings.buyer_on(chain, key, &journal)).transpose()?;
+        let broker = builder.map(|builder| builder.build()).transpose()?;
+        let router = settings.router_over(broker.clone(), journal, rules).await?;
+        providers(broker.as_ref(), &router, &mut services).await
+    };
+    findings.check("providers", journal, market).await;
+    findings.0.append(&mut services.0);
+    drop(wait);
+
+    findings
 }
 
 fn show(Check { name, status, message }: &Check) {
@@ -183,29 +200,56 @@ async fn node(settings: &Settings) -> Result<(Rpc, String)> {
 
 async fn contracts(settings: &Settings, rpc: Rpc) -> Result<(Chain, String)> {
     let chain = Chain::at(rpc, settings.network()?.ledger).await?;
-    let message =
-        format!("ledger {}, with a lock time of {} seconds", chain.ledger(), chain.lock_time());
+    settings.connected(&chain);
+    let message = format!(
+        "ledger {} in {}, with a lock time of {} seconds",
+        chain.ledger(),
+        chain.currency(),
+        chain.lock_time()
+    );
     Ok((chain, message))
 }
 
-async fn gas(rpc: &Rpc, user: Address) -> Result<((), String)> {
+async fn gas(rpc: &Rpc, user: Address, holds_token: bool) -> Result<((), String)> {
     let (held, needed) =
         (rpc.balance(user).await?, Amount::from_units(rpc.fees().await?.most) * GAS_NEEDED);
+    let coin = Currency::of_chain(rpc.chain_id());
+    let holds = format!("the wallet holds {}", coin.show(held));
+    if holds_token {
+        return Ok(((), format!("{holds}. Only fine-tuning needs any")));
+    }
     anyhow::ensure!(
         held >= needed,
-        "the wallet holds {held} coins, and gas for the first transactions can take {needed}. Send coins to {user}"
+        "{holds}, and gas for the first transactions can take {}. Send {coin} to {user}",
+        coin.show(needed)
     );
-    Ok(((), format!("the wallet holds {held} coins")))
+    Ok(((), holds))
 }
 
 async fn ledger(chain: &Chain, user: Address) -> Result<((), String)> {
     let statement = chain.statement(user).await?.ok_or(Revert::NoLedger(user))?;
+    let (available, placed) =
+        (money(statement.available), money(statement.total - statement.available));
+    if chain.token().is_some() {
+        let held = chain.wallet_balance(user).await?;
+        anyhow::ensure!(
+            held + statement.total >= chain.unit(),
+            "the wallet is empty. Send {} to {user}",
+            chain.currency()
+        );
+        return Ok((
+            (),
+            format!(
+                "{} are in the wallet, {available} in the ledger, and {placed} with providers",
+                money(held)
+            ),
+        ));
+    }
     anyhow::ensure!(
         !statement.total.is_zero(),
-        "the ledger is empty. Add coins with `infertab ledger deposit AMOUNT`"
+        "the ledger is empty. Add to it with `infertab ledger deposit AMOUNT`"
     );
-    let (available, placed) = (statement.available, statement.total - statement.available);
-    Ok(((), format!("{available} coins are available, and {placed} are with providers")))
+    Ok(((), format!("{available} are available, and {placed} are with providers")))
 }
 
 async fn lightning(buyer: &Buyer) -> Result<((), String)> {

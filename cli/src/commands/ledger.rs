@@ -1,50 +1,53 @@
 use alloy::primitives::TxHash;
 use anyhow::Result;
 use clap::Subcommand;
+use infertab_bindings::GrantState;
 use infertab_broker::{Broker, Error, GrantSummary};
 use infertab_protocol::{Address, Amount, AmountError, Clock, SystemClock, parse_address};
 use serde_json::json;
 
-use super::{retrieve::Retrieve, services, sweep::Sweep};
+use super::{leave::Leave, retrieve::Retrieve, services, sweep::Sweep};
 use crate::{
-    output::{Output, facts, mined, table, time, waiting},
+    output::{Output, currency, facts, mined, money, table, time, waiting},
     settings::Settings,
 };
 
 #[derive(Subcommand)]
 pub(crate) enum Ledger {
-    /// Open your ledger with coins from your wallet
+    /// Open your ledger with money from your wallet. It takes gas, and in USDC only fine-tuning needs it
     Add {
-        /// In coins
+        /// In the ledger's currency
         #[arg(allow_hyphen_values = true)]
         amount: Amount,
     },
-    /// Add coins from your wallet
+    /// Add money from your wallet
     Deposit {
-        /// In coins
+        /// In the ledger's currency
         #[arg(allow_hyphen_values = true)]
         amount: Amount,
-        /// Add them to someone else's ledger
+        /// Add it to someone else's ledger
         #[arg(long = "for", value_name = "ADDRESS", value_parser = parse_address)]
         user: Option<Address>,
     },
-    /// Pay available coins back to your wallet
+    /// Pay the available balance back to your wallet
     Refund {
-        /// In coins, or `all`
+        /// In the ledger's currency, or `all`
         #[arg(allow_hyphen_values = true, value_parser = portion)]
         amount: Portion,
     },
     /// Show the available balance and each sub-account
     Show,
-    /// Move coins to a provider's sub-account. Requests do this by themselves
+    /// Move money to a provider's sub-account. Requests do this by themselves
     Transfer {
         /// The provider's address
         #[arg(value_parser = parse_address)]
         provider: Address,
-        /// In coins
+        /// In the ledger's currency
         #[arg(allow_hyphen_values = true)]
         amount: Amount,
     },
+    /// On a token ledger, end your grants and get sub-accounts back into the wallet, with no gas
+    Leave(Leave),
     /// Bring sub-accounts home: run it once to ask, and again after the lock time to collect
     Retrieve(Retrieve),
     /// Bring all idle funds home in one run, waiting out the lock time
@@ -86,7 +89,13 @@ fn portion(text: &str) -> Result<Portion, AmountError> {
 
 impl Ledger {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
-        let broker = settings.broker().await?;
+        let mut broker = settings.broker().await?;
+        // The journal keeps the fees of relayed steps.
+        if matches!(self, Self::Leave(_) | Self::Acknowledge { .. })
+            && broker.chain().token().is_some()
+        {
+            broker = settings.buyer().await?.0;
+        }
         let (ledger, inference) = (broker.ledger(), broker.inference());
         let moved = |transaction: TxHash, amount: Amount, text: String| {
             output.result(&json!({"amount": amount, "transaction": transaction}), text);
@@ -96,7 +105,7 @@ impl Ledger {
                 moved(
                     mined(ledger.add(amount)).await?,
                     amount,
-                    format!("Opened a ledger with {amount} coins."),
+                    format!("Opened a ledger with {}.", money(amount)),
                 );
             }
             Self::Deposit { amount, user } => {
@@ -105,7 +114,7 @@ impl Ledger {
                 moved(
                     transaction,
                     amount,
-                    format!("Deposited {amount} coins to the ledger of {user}."),
+                    format!("Deposited {} to the ledger of {user}.", money(amount)),
                 );
             }
             Self::Refund { amount } => {
@@ -113,10 +122,11 @@ impl Ledger {
                     Portion::All => ledger.statement().await?.available,
                     Portion::Exactly(amount) => amount,
                 };
+                let amount = amount.floor(broker.chain().unit());
                 moved(
                     mined(ledger.refund(amount)).await?,
                     amount,
-                    format!("Refunded {amount} coins to your wallet."),
+                    format!("Refunded {} to your wallet.", money(amount)),
                 );
             }
             Self::Transfer { provider, amount } => {
@@ -124,18 +134,19 @@ impl Ledger {
                 moved(
                     transaction,
                     amount,
-                    format!("Moved {amount} coins to the sub-account with {provider}."),
+                    format!("Moved {} to the sub-account with {provider}.", money(amount)),
                 );
             }
             Self::Delete => {
-                let amount = ledger.statement().await?.available;
+                let amount = ledger.statement().await?.available.floor(broker.chain().unit());
                 moved(
                     mined(ledger.delete()).await?,
                     amount,
-                    format!("Closed the ledger and refunded {amount} coins."),
+                    format!("Closed the ledger and refunded {}.", money(amount)),
                 );
             }
             Self::Show => show(&broker, output).await?,
+            Self::Leave(command) => command.run(&broker, output).await?,
             Self::Retrieve(command) => command.run(&broker, output).await?,
             Self::Sweep(command) => command.run(&broker, settings, output).await?,
             Self::Grants => {
@@ -170,12 +181,12 @@ impl Ledger {
 
 async fn show(broker: &Broker, output: Output) -> Result<(), Error> {
     let statement = waiting("Reading the ledger", broker.ledger().statement()).await?;
-    let wallet = broker.chain().rpc().balance(statement.user).await?;
+    let wallet = broker.chain().wallet_balance(statement.user).await?;
     let mut text = facts([
-        ("Wallet", format!("{}, holding {wallet} coins", statement.user)),
-        ("Available", format!("{} coins", statement.available)),
-        ("With providers", format!("{} coins", statement.total - statement.available)),
-        ("Total", format!("{} coins", statement.total)),
+        ("Wallet", format!("{}, holding {}", statement.user, money(wallet))),
+        ("Available", money(statement.available)),
+        ("With providers", money(statement.total - statement.available)),
+        ("Total", money(statement.total)),
     ]);
     if !statement.sub_accounts.is_empty() {
         let rows = statement.sub_accounts.iter().map(|account| {
@@ -189,18 +200,18 @@ async fn show(broker: &Broker, output: Output) -> Result<(), Error> {
                     "inference"
                 }
                 .into(),
-                funds.balance.to_string(),
-                funds.pending_refund.to_string(),
+                money(funds.balance),
+                money(funds.pending_refund),
                 unlocks,
             ]
         });
         text += &format!(
             "\n\n{}",
-            table(&["PROVIDER", "FOR", "COINS", "PENDING REFUND", "UNLOCKS"], rows)
+            table(&["PROVIDER", "FOR", "BALANCE", "PENDING REFUND", "UNLOCKS"], rows)
         );
     }
     let mut document = json!(statement);
-    document["wallet"] = json!(wallet);
+    (document["wallet"], document["currency"]) = (json!(wallet), json!(currency()));
     output.result(&document, text);
     Ok(())
 }
@@ -211,6 +222,7 @@ fn list_grants(grants: &[GrantSummary]) -> String {
     }
     let rows = grants.iter().map(|GrantSummary { grant, signed, state, .. }| {
         let status = match state.revoked_at {
+            Some(GrantState::RELEASED) => "ended by leaving".into(),
             Some(at) => format!("revoked {}", time(at)),
             None if grant.expiry <= SystemClock.now() => format!("expired {}", time(grant.expiry)),
             None => format!("until {}", time(grant.expiry)),
@@ -224,7 +236,8 @@ fn list_grants(grants: &[GrantSummary]) -> String {
         ]
     });
     format!(
-        "{}\n\nAmounts are in coins.",
-        table(&["PROVIDER", "CAP", "SIGNED", "CLAIMED", "STATUS"], rows)
+        "{}\n\nAmounts are in {}.",
+        table(&["PROVIDER", "CAP", "SIGNED", "CLAIMED", "STATUS"], rows),
+        currency()
     )
 }

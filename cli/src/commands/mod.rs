@@ -1,11 +1,14 @@
 mod attest;
 mod billing;
 mod chat;
+mod config;
 mod data;
 mod deploy;
 mod dev;
 mod doctor;
 mod finetune;
+mod init;
+mod leave;
 mod ledger;
 mod nostr;
 mod provider;
@@ -22,12 +25,17 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use clap::{CommandFactory, Subcommand};
+use infertab_bindings::Preset;
 use serde_json::json;
 
-use crate::{Cli, output::Output, settings::Settings};
+use crate::{Cli, arguments, output::Output, settings::Settings};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Set a buyer up: the network, a wallet to fund, a daily budget and a check
+    Init(init::Init),
+    /// Show and change the settings
+    Config(config::Config),
     /// Run a local chain, a small real model and a provider
     Dev(dev::Dev),
     /// Deploy the contracts
@@ -81,8 +89,8 @@ pub(crate) enum Command {
 impl Command {
     pub(crate) async fn run(self, settings: &Settings, output: Output) -> Result<ExitCode> {
         // Someone who has just named 0G must not move money on another ledger by mistake.
-        let names_zerog = std::env::args_os().any(|word| {
-            word.to_str().is_some_and(|word| word.split('=').next() == Some("--network"))
+        let names_zerog = arguments::given("networks").is_some_and(|(names, is_flag)| {
+            is_flag && names.iter().all(|name| Preset::named(name).is_err())
         });
         let own_ledger = matches!(
             self,
@@ -99,6 +107,8 @@ impl Command {
             "this command is for infertab's own ledger. For 0G, see `infertab zerog --help`"
         );
         match self {
+            Self::Init(command) => command.run(settings, output).await?,
+            Self::Config(command) => command.run(arguments::flags(), output)?,
             Self::Dev(command) => command.run(output).await?,
             Self::Deploy(command) => command.run(settings, output).await?,
             Self::Wallet(command) => command.run(settings, output)?,

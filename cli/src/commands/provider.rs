@@ -12,7 +12,7 @@ use infertab_bindings::{Chain, SignerWallet};
 use infertab_markets::{
     Seller, Takings, config::Config as NostrConfig, event::keys_from, lightning::Connection,
 };
-use infertab_protocol::{Address, Amount, SigningKey, parse_address};
+use infertab_protocol::{Address, Amount, PerMillion, SigningKey, parse_address};
 use infertab_provider::{Accounts, Builder, Config};
 use infertab_zerog as zerog;
 use serde_json::json;
@@ -26,7 +26,7 @@ use url::Url;
 use super::{provider_file::ProviderFile, services};
 use crate::{
     engine_probe, files,
-    output::{Output, facts, table, waiting},
+    output::{Output, facts, money, note, table, waiting},
     settings::{PROVIDER_WALLET_VARIABLE, Settings, lightning_wallet},
     signals,
 };
@@ -89,12 +89,28 @@ struct Init {
     /// Where customers reach the gateway
     #[arg(long, value_name = "URL")]
     public_url: Option<Url>,
-    /// Coins per prompt token
-    #[arg(long, value_name = "AMOUNT", default_value = "0.000001", allow_hyphen_values = true)]
-    input_price: Amount,
-    /// Coins per generated token
-    #[arg(long, value_name = "AMOUNT", default_value = "0.000004", allow_hyphen_values = true)]
-    output_price: Amount,
+    /// The price of a million prompt tokens
+    #[arg(long, value_name = "AMOUNT", default_value = "1", allow_hyphen_values = true)]
+    input_price_per_million: PerMillion,
+    /// The price of a million generated tokens
+    #[arg(long, value_name = "AMOUNT", default_value = "4", allow_hyphen_values = true)]
+    output_price_per_million: PerMillion,
+    /// The price of one prompt token
+    #[arg(
+        long,
+        value_name = "AMOUNT",
+        allow_hyphen_values = true,
+        conflicts_with = "input_price_per_million"
+    )]
+    input_price: Option<Amount>,
+    /// The price of one generated token
+    #[arg(
+        long,
+        value_name = "AMOUNT",
+        allow_hyphen_values = true,
+        conflicts_with = "output_price_per_million"
+    )]
+    output_price: Option<Amount>,
     /// The most that one user can leave unpaid
     #[arg(long, value_name = "AMOUNT", default_value = "0.004", allow_hyphen_values = true)]
     credit: Amount,
@@ -104,17 +120,19 @@ impl Provider {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
         let path = self.config.unwrap_or_else(|| settings.home.join("provider.toml"));
         match self.action {
-            Action::Init(init) => init.run(&path, output).await,
+            Action::Init(init) => init.run(&path, settings, output).await,
             Action::Check => {
                 let config = Config::load(&path)?;
                 NostrConfig::of(&config)?;
                 zerog::Config::of(&config)?;
+                let warnings = warn_of_prices(&config, settings);
                 let names = config.services.into_iter().map(|service| service.name);
                 let names: Vec<String> =
                     names.chain(config.fine_tuning.map(|tuning| tuning.name)).collect();
                 let text =
                     format!("{} is valid. Its services: {}", path.display(), names.join(", "));
-                output.result(&json!({"valid": true, "services": names}), text);
+                output
+                    .result(&json!({"valid": true, "services": names, "warnings": warnings}), text);
                 Ok(())
             }
             Action::Serve { log_format } => {
@@ -133,12 +151,12 @@ impl Provider {
                 let text = match (report.grants, report.skipped) {
                     (0, 0) => "There is nothing to claim.".into(),
                     (_, 0) => format!(
-                        "Claimed {} coins. `infertab provider withdraw` pays them out.",
-                        report.claimed
+                        "Claimed {}. `infertab provider withdraw` pays them out.",
+                        money(report.claimed)
                     ),
                     (_, skipped) => format!(
-                        "Claimed {} coins. The contract skipped {skipped} of the grants.",
-                        report.claimed
+                        "Claimed {}. The contract skipped {skipped} of the grants.",
+                        money(report.claimed)
                     ),
                 };
                 output.result(&report, text);
@@ -171,7 +189,7 @@ impl Provider {
                 .await?;
                 output.result(
                     &json!({"amount": amount, "to": to}),
-                    format!("Paid out {amount} coins to {to}."),
+                    format!("Paid out {} to {to}.", money(amount)),
                 );
                 Ok(())
             }
@@ -180,7 +198,7 @@ impl Provider {
 }
 
 impl Init {
-    async fn run(self, path: &Path, output: Output) -> Result<()> {
+    async fn run(self, path: &Path, settings: &Settings, output: Output) -> Result<()> {
         let model = engine_probe::model(&self.engine_url, self.model.as_deref()).await?;
         let file = ProviderFile {
             listen: self.listen,
@@ -188,14 +206,15 @@ impl Init {
             book: "provider.db",
             poll_ms: 1000,
             gas_multiple: 20,
+            coin_price: None,
             name: &self.name,
             model: &model,
             engine_url: &self.engine_url,
-            input_price: self.input_price,
-            output_price: self.output_price,
+            input_price: self.input_price.unwrap_or(self.input_price_per_million.0),
+            output_price: self.output_price.unwrap_or(self.output_price_per_million.0),
             credit: self.credit,
         };
-        Config::parse(&file.text(), path)?;
+        warn_of_prices(&Config::parse(&file.text(), path)?, settings);
         files::create(path, &file.text())?;
         let text = format!(
             "Wrote {}. Check its prices and `public_url`, then run `infertab provider serve`.",
@@ -204,6 +223,13 @@ impl Init {
         output.result(&json!({"config": path.to_string_lossy()}), text);
         Ok(())
     }
+}
+
+/// It asks no node, so only a preset tells it the currency.
+fn warn_of_prices(config: &Config, settings: &Settings) -> Vec<String> {
+    let doubts = config.doubts(&settings.known_currency().unwrap_or_default());
+    doubts.iter().for_each(|doubt| note(format!("warning: {doubt}")));
+    doubts
 }
 
 /// Starts a gateway. Its receipt signer and its Nostr key are derived from the wallet key, so there
@@ -293,15 +319,22 @@ async fn status(config: &Config, settings: &Settings, output: Output) -> Result<
     let accounts = Accounts::open(config, settings.chain().await?).await?;
     let status = waiting("Reading the book", accounts.status()).await?;
     let summary = facts([
-        ("Provider", format!("{}, holding {} coins", status.provider, status.wallet)),
+        (
+            "Provider",
+            format!(
+                "{}, holding {}",
+                status.provider,
+                accounts.chain().gas_currency().show(status.wallet)
+            ),
+        ),
         ("Customers", status.customers.to_string()),
         ("Requests", status.requests.to_string()),
         ("Open jobs", status.open_jobs.to_string()),
-        ("Billed", format!("{} coins", status.billed)),
-        ("In flight", format!("up to {} coins", status.reserved)),
-        ("Not signed for", format!("{} coins", status.owed)),
-        ("To claim", format!("{} coins", status.claimable)),
-        ("To withdraw", format!("{} coins", status.earnings)),
+        ("Billed", money(status.billed)),
+        ("In flight", format!("up to {}", money(status.reserved))),
+        ("Not signed for", money(status.owed)),
+        ("To claim", money(status.claimable)),
+        ("To withdraw", money(status.earnings)),
     ]);
     let (mut document, mut text) =
         (json!(status), format!("{summary}\n\n{}", services::list(&status.services)));
@@ -315,7 +348,7 @@ async fn status(config: &Config, settings: &Settings, output: Output) -> Result<
     }
     if let Some(table) = zerog::Config::of(config)? {
         let unsettled = zerog::Till::open(&accounts, table).await?.unsettled().await?;
-        text += &format!("\n\nOn 0G, {unsettled} of fees are not settled yet.");
+        text += &format!("\n\nOn 0G, {unsettled} 0G of fees are not settled yet.");
         document["zerog"] = json!({"unsettled": unsettled});
     }
     output.result(&document, text);

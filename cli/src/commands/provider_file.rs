@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use infertab_protocol::Amount;
+use infertab_protocol::{Amount, Prices};
 use toml::Value;
 use url::Url;
 
@@ -22,6 +22,7 @@ pub(super) struct ProviderFile<'a> {
     pub(super) book: &'a str,
     pub(super) poll_ms: u64,
     pub(super) gas_multiple: u64,
+    pub(super) coin_price: Option<Amount>,
     pub(super) name: &'a str,
     pub(super) model: &'a Model,
     pub(super) engine_url: &'a Url,
@@ -52,6 +53,11 @@ impl ProviderFile<'_> {
             Some(url) => format!("public_url = {}", Value::from(url.as_str())),
             None => "# public_url = \"https://gpu.example.com\"".into(),
         };
+        let [input_price, output_price] =
+            [input_price, output_price].map(|price| *price * Prices::MILLION);
+        let coin_price = self
+            .coin_price
+            .map_or("# coin_price = \"4000\"".into(), |price| format!("coin_price = \"{price}\""));
         format!(
             r#"version = 1
 listen = "{listen}"
@@ -71,6 +77,8 @@ confirmations = 0
 interval_seconds = 3600
 # A routine claim must bring in this many times its gas.
 gas_multiple = {gas_multiple}
+# On a token ledger: what one of the coins that pay for gas is worth in the token.
+{coin_price}
 # Earnings go here after routine claims. Without it they wait for `infertab provider withdraw`.
 # payout_address = "0x..."
 
@@ -80,9 +88,9 @@ name = {name}
 type = "chatbot"
 model = {model}
 engine_url = {engine_url}
-# Coins per token.
-input_price = "{input_price}"
-output_price = "{output_price}"
+# In the ledger's currency, for a million tokens.
+input_price_per_million = "{input_price}"
+output_price_per_million = "{output_price}"
 # The most that one user can leave unpaid. At "0", everything is paid ahead.
 credit = "{credit}"
 # The output limit of a request that sets none and is not paid for as it flows.

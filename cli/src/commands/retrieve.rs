@@ -6,14 +6,14 @@ use infertab_broker::{Broker, ChainError, Error, Funds, Revert};
 use infertab_protocol::{Address, Amount, parse_address};
 use serde::Serialize;
 
-use crate::output::{Output, mined, time, waiting};
+use crate::output::{Output, mined, money, time, waiting};
 
 #[derive(Args)]
 pub(crate) struct Retrieve {
     /// The provider's address [default: every provider]
     #[arg(value_parser = parse_address)]
     provider: Option<Address>,
-    /// Ask for this many coins, replacing an earlier request; 0 cancels it [default: all]
+    /// Ask for this much, replacing an earlier request; 0 cancels it [default: all]
     #[arg(requires = "provider", allow_hyphen_values = true)]
     amount: Option<Amount>,
     /// Wait out the lock time, and collect
@@ -121,18 +121,19 @@ impl Retrieve {
 }
 
 fn describe(Progress { provider, retrieved, funds, in_jobs }: &Progress) -> String {
+    let retrieved = money(*retrieved);
     match funds.unlock_at {
         Some(at) => format!(
-            "Asked {provider} for {} coins, less what it still claims. Run this again after {} to collect.",
-            funds.pending_refund,
+            "Asked {provider} for {}, less what it still claims. Run this again after {} to collect.",
+            money(funds.pending_refund),
             time(at)
         ),
         None if *in_jobs && !funds.balance.is_zero() => format!(
-            "Retrieved {retrieved} coins from {provider}. {} are locked in open jobs, which `infertab finetune list` shows.",
-            funds.balance
+            "Retrieved {retrieved} from {provider}. {} are locked in open jobs, which `infertab finetune list` shows.",
+            money(funds.balance)
         ),
         None => {
-            format!("Retrieved {retrieved} coins from {provider}. {} remain there.", funds.balance)
+            format!("Retrieved {retrieved} from {provider}. {} remain there.", money(funds.balance))
         }
     }
 }

@@ -1,12 +1,12 @@
 use anyhow::Result;
-use infertab_broker::routing::{LEDGER, Listing, Rules, currency_of_chain};
+use infertab_broker::routing::{LEDGER, Listing, Rules};
 use infertab_markets::{dvmcp::Dvmcp, lightning::SAT};
-use infertab_protocol::{Amount, Service, attestation::ATTESTED};
+use infertab_protocol::{Amount, Prices, Service, attestation::ATTESTED};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use crate::{
-    output::{Output, describe, note, table, waiting},
+    output::{Output, currency, currency_with_id, describe, note, table, waiting},
     settings::{ON_NOSTR, Settings},
 };
 
@@ -23,7 +23,7 @@ pub(super) async fn run(settings: &Settings, output: Output) -> Result<()> {
     let began = Instant::now();
     let on_ledger = async {
         let Some(broker) = broker.transpose()? else { return Ok(Vec::new()) };
-        let currency = currency_of_chain(broker.chain().domain().chain_id());
+        let currency = broker.chain().currency().id().to_owned();
         let services = broker.inference().services_since(began).await?;
         Ok(services
             .iter()
@@ -91,7 +91,12 @@ pub(super) fn proof(verifiability: &str) -> &'static str {
 }
 
 pub(super) fn list(services: &[Service]) -> String {
-    table_of(&services.iter().map(|service| listing(service, String::new())).collect::<Vec<_>>())
+    table_of(
+        &services
+            .iter()
+            .map(|service| listing(service, currency().id().into()))
+            .collect::<Vec<_>>(),
+    )
 }
 
 pub(super) fn table_of(services: &[Listing]) -> String {
@@ -100,18 +105,16 @@ pub(super) fn table_of(services: &[Listing]) -> String {
     }
     let rows =
         services.iter().map(|Listing { market, seller, currency, flat_price, offer, .. }| {
-            let price = |amount: Amount| {
-                if currency == SAT { format!("{amount} sat") } else { amount.to_string() }
-            };
+            let price = |amount: Amount| currency_with_id(currency).show(amount);
             vec![
                 market.to_string(),
                 seller.clone(),
                 offer.name.clone(),
                 offer.model.clone(),
-                price(offer.prices.input),
-                price(offer.prices.output),
+                price(offer.prices.input * Prices::MILLION),
+                price(offer.prices.output * Prices::MILLION),
                 price(*flat_price),
-                offer.credit.to_string(),
+                price(offer.credit),
                 if currency == SAT { "none" } else { proof(&offer.verifiability) }.into(),
                 offer.url.clone(),
             ]
@@ -120,8 +123,15 @@ pub(super) fn table_of(services: &[Listing]) -> String {
         "MARKET", "PROVIDER", "SERVICE", "MODEL", "INPUT", "OUTPUT", "REQUEST", "CREDIT", "PROOF",
         "ENDPOINT",
     ];
-    format!(
-        "{}\n\nINPUT and OUTPUT are prices per token. Amounts are in coins unless they say sat.",
-        table(&header, rows)
-    )
+    let doubts: String = services.iter().filter_map(doubt).collect();
+    format!("{}\n\nINPUT and OUTPUT are prices per million tokens.{doubts}", table(&header, rows))
+}
+
+/// A price that is too low harms only its seller, who is warned of it. A coin with no name may be
+/// worth anything.
+fn doubt(Listing { seller, currency, offer, .. }: &Listing) -> Option<String> {
+    let currency = currency_with_id(currency);
+    let doubt = currency.doubt(offer.prices.input.max(offer.prices.output))?;
+    let is_dear = doubt.ends_with("high") && currency.rough_dollars().is_some();
+    is_dear.then(|| format!("\nwarning: at {seller}, {doubt}."))
 }

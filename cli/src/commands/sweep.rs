@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::retrieve::Retrieve;
 use crate::{
-    output::{Output, mined},
+    output::{Output, mined, money},
     settings::Settings,
 };
 
@@ -41,15 +41,20 @@ impl Sweep {
                 .await?;
         let statement = broker.ledger().statement().await?;
         let left = statement.total - statement.available;
-        let refunded = if self.to_wallet { statement.available } else { Amount::ZERO };
-        let mut text = format!("Brought {retrieved} coins home.");
+        let refunded = if self.to_wallet {
+            statement.available.floor(broker.chain().unit())
+        } else {
+            Amount::ZERO
+        };
+        let mut text = format!("Brought {} home.", money(retrieved));
         if !refunded.is_zero() {
             mined(broker.ledger().refund(refunded)).await?;
-            text += &format!(" Paid {refunded} coins out to your wallet.");
+            text += &format!(" Paid {} out to your wallet.", money(refunded));
         }
         if !left.is_zero() {
             text += &format!(
-                " {left} remain with providers in use or in open jobs, which `infertab ledger show` lists."
+                " {} remain with providers in use or in open jobs, which `infertab ledger show` lists.",
+                money(left)
             );
         }
         output.result(&json!({"retrieved": retrieved, "refunded": refunded, "left": left}), text);

@@ -27,7 +27,7 @@ pub(crate) enum Wallet {
 
 impl Wallet {
     pub(super) fn run(self, settings: &Settings, output: Output) -> Result<()> {
-        let path = settings.keys.chosen.as_ref().unwrap_or(&settings.keys.usual);
+        let path = settings.keys.path();
         let key = match self {
             Self::Address => {
                 let address = settings.keys.wallet()?.address();

@@ -10,6 +10,7 @@ use infertab_broker::{
     journal::{Journal, JournalStore},
     routing::Rules,
 };
+use infertab_protocol::Amount;
 
 use super::{RoutingFlags, Settings, shopping};
 
@@ -24,7 +25,7 @@ impl Settings {
     }
 
     fn builder(&self, chain: Chain, key: Option<PrivateKeySigner>) -> Builder<Chain> {
-        let budget = self.budgets.over(Budget::usual_on(chain.rpc()));
+        let budget = self.budgets.over(Budget::usual_for(&chain));
         let store = JournalStore::new(self.home.join(JOURNAL), self.tabs());
         let mut builder = Broker::on(chain).store(store).budget(budget);
         if let Some(key) = key {
@@ -88,15 +89,24 @@ impl Settings {
         Ok(builder.store(journal.store(self.tabs())).journal(journal.clone()).audit(audit))
     }
 
+    pub(crate) fn daily_limit(&self) -> Option<Amount> {
+        self.budgets.daily_limit
+    }
+
     pub(crate) fn rules(&self, flags: RoutingFlags) -> Rules {
         let mut rules = flags.rules(&self.routing);
-        self.budgets.apply(&mut rules, false);
+        self.budgets.apply(&mut rules, &Rules::default());
         rules
     }
 
     /// The rules once it is known which chain the ledger is on.
     pub(crate) fn rules_on(&self, chain: Option<&Chain>, mut rules: Rules) -> Rules {
-        self.budgets.apply(&mut rules, chain.is_some_and(|chain| chain.rpc().is_dev()));
+        let usual = match chain {
+            Some(chain) if chain.currency().is_dollar() => Rules::dollars(),
+            Some(chain) if chain.rpc().is_dev() => Rules::local(),
+            _ => Rules::default(),
+        };
+        self.budgets.apply(&mut rules, &usual);
         rules
     }
 }

@@ -1,4 +1,4 @@
-//! The limits on spending that the user has set. The defaults of the others depend on the chain.
+//! The limits on spending that the user has set. The defaults of the others depend on the currency.
 
 use clap::Args;
 use infertab_broker::{Budget, routing::Rules};
@@ -6,7 +6,7 @@ use infertab_protocol::{Amount, Coins};
 
 #[derive(Args, Clone, Copy)]
 pub(super) struct Budgets {
-    /// The most that this device signs for with one provider [default: 1, 2 on 0G, 100000 on a local chain]
+    /// The most that this device signs for with one provider [default: 100 in USDC, 100000 local coins, 2 on 0G, otherwise 1]
     #[arg(
         long,
         global = true,
@@ -15,7 +15,7 @@ pub(super) struct Budgets {
         allow_hyphen_values = true
     )]
     pub(super) budget: Option<Amount>,
-    /// The most that one request may cost [default: 0.1, 10 on a local chain]
+    /// The most that one request may cost [default: 5 in USDC, 10 local coins, otherwise 0.1]
     #[arg(
         long,
         global = true,
@@ -24,7 +24,7 @@ pub(super) struct Budgets {
         allow_hyphen_values = true
     )]
     pub(super) request_limit: Option<Amount>,
-    /// The most that `chat` and `proxy` spend in a UTC day [default: 1, 1000 on a local chain]
+    /// The most that `chat` and `proxy` spend in a UTC day [default: 20 in USDC, 1000 local coins, otherwise 1]
     #[arg(
         long,
         global = true,
@@ -33,7 +33,7 @@ pub(super) struct Budgets {
         allow_hyphen_values = true
     )]
     pub(super) daily_limit: Option<Amount>,
-    /// How much moves to a sub-account that runs low [default: 0.1]
+    /// How much moves to a sub-account that runs low [default: 1 in USDC, otherwise 0.1]
     #[arg(
         long,
         global = true,
@@ -42,7 +42,7 @@ pub(super) struct Budgets {
         allow_hyphen_values = true
     )]
     pub(super) top_up: Option<Amount>,
-    /// What answers that are lost in a row may cost before paying for more waits five minutes [default: 0.01, 10 on a local chain]
+    /// What answers that are lost in a row may cost before paying for more waits five minutes [default: 0.5 in USDC, 10 local coins, otherwise 0.01]
     #[arg(
         long,
         global = true,
@@ -51,7 +51,7 @@ pub(super) struct Budgets {
         allow_hyphen_values = true
     )]
     pub(super) lost_limit: Option<Amount>,
-    /// The most that one fine-tuning job may cost [default: 1]
+    /// The most that one fine-tuning job may cost [default: 20 in USDC, otherwise 1]
     #[arg(
         long,
         global = true,
@@ -60,6 +60,15 @@ pub(super) struct Budgets {
         allow_hyphen_values = true
     )]
     pub(super) job_limit: Option<Amount>,
+    /// The most that a provider gets for sending one transaction for a wallet with no gas [default: 0.1 in USDC, otherwise 0.01]
+    #[arg(
+        long,
+        global = true,
+        env = "INFERTAB_RELAY_FEE",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    relay_fee: Option<Amount>,
 }
 
 impl Budgets {
@@ -72,6 +81,7 @@ impl Budgets {
             top_up: or(self.top_up, file.top_up),
             lost_limit: or(self.lost_limit, file.lost_limit),
             job_limit: or(self.job_limit, file.job_limit),
+            relay_fee: or(self.relay_fee, file.relay_fee),
         }
     }
 
@@ -82,6 +92,7 @@ impl Budgets {
             (&mut usual.top_up, self.top_up),
             (&mut usual.lost_responses, self.lost_limit),
             (&mut usual.per_job, self.job_limit),
+            (&mut usual.relay_fee, self.relay_fee),
         ] {
             *limit = chosen.unwrap_or(*limit);
         }
@@ -89,8 +100,7 @@ impl Budgets {
     }
 
     /// A limit that the user has set holds for all markets together.
-    pub(super) fn apply(self, rules: &mut Rules, local: bool) {
-        let usual = if local { Rules::local() } else { Rules::default() };
+    pub(super) fn apply(self, rules: &mut Rules, usual: &Rules) {
         rules.per_request = self.request_limit.unwrap_or(usual.per_request);
         rules.per_day = self.daily_limit.unwrap_or(usual.per_day);
         rules.ledger_per_request =

@@ -13,6 +13,7 @@ use infertab_markets::{
 };
 
 use super::{Settings, brokers::Tweak};
+use crate::output::{self, note};
 
 /// The markets that sell chat.
 pub(crate) const MARKETS: [&str; 6] = [
@@ -56,6 +57,14 @@ impl Settings {
             true => self.buyer_with(more).await.map(|(broker, journal)| (Some(broker), journal))?,
             false => (None, self.journal().await?),
         };
+        if let Some(broker) = &broker {
+            self.confirm_first_top_up(broker).await?;
+        }
+        for ceiling in rules.max_input_price.into_iter().chain(rules.max_output_price) {
+            output::currency()
+                .doubt(ceiling)
+                .inspect(|doubt| note(format!("warning: a ceiling of {doubt}")));
+        }
         Ok((broker.clone(), self.router_over(broker, journal, rules).await?))
     }
 
@@ -78,7 +87,7 @@ impl Settings {
             router = router.market(broker.inference());
         }
         if on_zerog {
-            router = router.market(self.zerog_buyer(journal.clone()).await?);
+            router = router.market_at(self.zerog_buyer(journal.clone()).await?, self.zerog.worth());
         }
         if on_nostr {
             let buyer = self.nostr_buyer(journal)?;

@@ -2,32 +2,40 @@
 
 mod brokers;
 mod budgets;
+mod file;
 mod markets;
+mod networks;
 mod nostr;
+mod notices;
 mod rpc;
 mod shopping;
 mod zerog;
 
-use std::{collections::BTreeMap, path::PathBuf, str::FromStr};
+use std::{collections::BTreeMap, ops::Range, path::PathBuf, str::FromStr};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
-use infertab_bindings::{Chain, Gwei, Network, Rpc, RpcOptions};
+use infertab_bindings::{Chain, Gwei, Network, Preset, Rpc, RpcOptions};
 use infertab_broker::{
     Audit, Reach,
     attestation::{Measurement, Policy, Tcb},
     journal::Journal,
 };
-use infertab_protocol::{Address, Coins, parse_address, text};
+use infertab_protocol::{Address, Coins, Currency, parse_address, text};
 use serde::Deserialize;
 use url::Url;
 
 pub(crate) use self::{
+    file::ConfigFile,
     markets::{LIGHTNING_MARKETS, MARKETS, ON_NOSTR, is_on_ledger},
     nostr::{PROVIDER_WALLET_VARIABLE, WALLET_VARIABLE, lightning_wallet, parse_key},
     shopping::{RoutingFlags, parse_seller},
 };
-use crate::{files, keys::Keys, output::waiting};
+use crate::{
+    files,
+    keys::Keys,
+    output::{self, waiting},
+};
 
 const VERSION: u32 = 1;
 
@@ -40,6 +48,10 @@ pub(crate) struct Flags {
     /// The folder for config, keystore and state [default: the platform's data folder]
     #[arg(long, global = true, env = "INFERTAB_HOME", value_name = "DIR")]
     home: Option<PathBuf>,
+    /// A known ledger: base, base-sepolia, arbitrum or 0g-chain. Or 0G's own market: 0g-mainnet,
+    /// 0g-testnet, or its addresses LEDGER,INFERENCE,FINE_TUNING. Give it twice for one of each
+    #[arg(long = "network", global = true, env = "INFERTAB_NETWORK", value_name = "NAME")]
+    networks: Vec<networks::NetworkName>,
     /// The chain's HTTP RPC endpoint, or several with commas between them
     #[arg(
         long,
@@ -118,6 +130,7 @@ pub(crate) struct Flags {
 #[serde(deny_unknown_fields)]
 struct File {
     version: Option<u32>,
+    network: Option<networks::PresetName>,
     rpc_url: Option<rpc::Urls>,
     priority_fee: Option<Gwei>,
     max_fee: Option<Gwei>,
@@ -130,6 +143,7 @@ struct File {
     top_up: Option<Coins>,
     lost_limit: Option<Coins>,
     job_limit: Option<Coins>,
+    relay_fee: Option<Coins>,
     keep_days: Option<u32>,
     #[serde(default)]
     require_attestation: bool,
@@ -151,6 +165,29 @@ struct File {
     zerog: zerog::ZerogFlags,
 }
 
+impl File {
+    /// An error has its place in the text, where that is known.
+    fn parse(toml: &str) -> Result<Self, (Option<Range<usize>>, String)> {
+        let file: Self =
+            toml::from_str(toml).map_err(|error| (error.span(), error.message().into()))?;
+        if let Some(other) = file.version.filter(|version| *version != VERSION) {
+            return Err((
+                None,
+                format!("`version` is {other}, and this infertab reads version {VERSION}"),
+            ));
+        }
+        let ledger = file.ledger.as_deref().map(parse_address).transpose();
+        ledger.map_err(|error| (None, format!("`ledger`: {error}")))?;
+        Ok(file)
+    }
+}
+
+impl Flags {
+    pub(crate) fn home(&self) -> Result<PathBuf> {
+        self.home.clone().map_or_else(default_home, Ok)
+    }
+}
+
 /// The `[proxy]` table.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -169,6 +206,10 @@ pub(crate) struct ProxyFile {
 
 pub(crate) struct Settings {
     pub(crate) home: PathBuf,
+    json: bool,
+    pub(crate) preset: Option<&'static Preset>,
+    /// Whether a flag or a variable names another network than the file.
+    pub(crate) leaves_stored_chain: bool,
     pub(crate) chain_id: Option<u64>,
     pub(crate) keys: Keys,
     pub(crate) attestation: Policy,
@@ -201,26 +242,22 @@ fn list<T: FromStr<Err = String>>(flags: Vec<T>, stored: &[String]) -> Result<Ve
 
 impl Settings {
     pub(crate) fn load(flags: Flags) -> Result<Self> {
-        let home = flags.home.map_or_else(default_home, Ok)?;
+        let home = flags.home()?;
         let path = home.join("config.toml");
         let faulty = |reason: String| anyhow!("{}: {reason}", path.display());
-        let mut file = File::default();
-        if path.exists() {
-            let toml = files::read(&path)?;
-            file = toml::from_str(&toml)
-                .map_err(|error| faulty(text::at_line(&toml, error.span(), error.message())))?;
+        let toml = if path.exists() { files::read(&path)? } else { String::new() };
+        let mut file =
+            File::parse(&toml).map_err(|(span, why)| faulty(text::at_line(&toml, span, &why)))?;
+        let (named, zerog_network) = networks::split(flags.networks);
+        let stored_preset = file.network.map(|name| name.0);
+        // A node and a ledger in the file belong to the file's network.
+        let leaves_stored_chain = named.is_some_and(|named| Some(named) != stored_preset);
+        if leaves_stored_chain {
+            (file.rpc_url, file.ledger, file.chain_id) = (None, None, None);
         }
-        if let Some(other) = file.version.filter(|version| *version != VERSION) {
-            return Err(faulty(format!(
-                "`version` is {other}, and this infertab reads version {VERSION}"
-            )));
-        }
-        let ledger = file
-            .ledger
-            .as_deref()
-            .map(parse_address)
-            .transpose()
-            .map_err(|error| faulty(format!("`ledger`: {error}")))?;
+        let preset = named.or(stored_preset);
+        let ledger = file.ledger.as_deref().and_then(|text| parse_address(text).ok());
+        let public_node = preset.map(|preset| preset.rpc_url.to_owned().into());
 
         let (keep_days, fewest) = (flags.keep_days.or(file.keep_days), Journal::FEWEST_DAYS);
         ensure!(
@@ -245,7 +282,10 @@ impl Settings {
         let private = flags.allow_private_addresses.or(file.allow_private_addresses);
         let reach = private.map(|private| if private { Reach::Anywhere } else { Reach::Public });
         Ok(Self {
-            zerog: flags.zerog.or(file.zerog),
+            json: flags.json,
+            preset,
+            leaves_stored_chain,
+            zerog: flags.zerog.or(zerog_network, file.zerog)?,
             nostr: flags.nostr.options(file.nostr, reach)?,
             reach,
             tokenizers: stored.chain(flags.tokenizers).collect(),
@@ -255,7 +295,7 @@ impl Settings {
                 .unwrap_or(Audit::DEFAULT_TOLERANCE),
             routing: file.routing,
             proxy: file.proxy,
-            chain_id: flags.chain_id.or(file.chain_id),
+            chain_id: flags.chain_id.or(file.chain_id).or(preset.map(|preset| preset.chain_id)),
             keys: Keys::new(
                 flags.keystore.or(flags.account.map(foundry)),
                 from_environment
@@ -263,10 +303,10 @@ impl Settings {
                 flags.password_file,
             ),
             keep_days,
-            rpc_url: flags.rpc_url.map(Into::into).or(file.rpc_url),
+            rpc_url: flags.rpc_url.map(Into::into).or(file.rpc_url).or(public_node),
             priority_fee: flags.priority_fee.or(file.priority_fee),
             max_fee: flags.max_fee.or(file.max_fee),
-            ledger: flags.ledger.or(ledger),
+            ledger: flags.ledger.or(ledger).or(preset.map(|preset| preset.ledger)),
             require_attestation: flags.require_attestation || file.require_attestation || implied,
             attestation,
             budgets,
@@ -284,7 +324,7 @@ impl Settings {
     }
 
     pub(crate) fn rpc_urls(&self) -> Result<Vec<Url>> {
-        let advice = "no chain is set. Give --rpc-url or INFERTAB_RPC_URL, or try a local one with `infertab dev`";
+        let advice = "no chain is set. Run `infertab init`, give --network, --rpc-url or INFERTAB_RPC_URL, or try a local one with `infertab dev`";
         self.rpc_url.as_ref().context(advice)?.parse()
     }
 
@@ -300,7 +340,7 @@ impl Settings {
 
     pub(crate) fn network(&self) -> Result<Network> {
         let (rpc_url, options) = self.rpc_options()?;
-        let ledger = self.ledger.context("no ledger contract is set. Give --ledger or INFERTAB_LEDGER, or make one with `infertab deploy`")?;
+        let ledger = self.ledger.context("no ledger contract is set. Give --network, --ledger or INFERTAB_LEDGER, or make one with `infertab deploy`")?;
         let mut network = Network::new(rpc_url, ledger);
         (network.chain_id, network.rpc) = (self.chain_id, options);
         Ok(network)
@@ -308,6 +348,19 @@ impl Settings {
 
     pub(crate) async fn chain(&self) -> Result<Chain> {
         let chain = waiting("Connecting", Chain::connect(&self.network()?)).await;
-        Ok(chain.map_err(infertab_broker::Error::from)?)
+        Ok(chain.map_err(infertab_broker::Error::from).inspect(|chain| self.connected(chain))?)
+    }
+
+    /// The ledger's currency, where a preset tells it without a node.
+    pub(crate) fn known_currency(&self) -> Option<Currency> {
+        self.preset.filter(|preset| self.ledger == Some(preset.ledger)).map(Preset::currency)
+    }
+
+    /// Names the currency for a command that works without the chain, if it can be found out.
+    pub(crate) async fn learn_currency(&self) {
+        match self.known_currency() {
+            Some(currency) => output::set_currency(&currency),
+            None => drop(self.chain().await),
+        }
     }
 }

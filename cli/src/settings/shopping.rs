@@ -13,7 +13,7 @@ use infertab_broker::{
     Audit,
     routing::{Preference, Rules},
 };
-use infertab_protocol::{Amount, Coins, parse_address};
+use infertab_protocol::{Amount, Coins, PerMillion, parse_address};
 use serde::Deserialize;
 
 use super::{MARKETS, parse_key};
@@ -27,7 +27,23 @@ pub(crate) struct RoutingFlags {
     /// Which provider of a model comes first: cheapest or fastest [default: cheapest]
     #[arg(long, env = "INFERTAB_PREFER", value_name = "ORDER")]
     prefer: Option<Preference>,
-    /// The highest price for a prompt token
+    /// The highest price for a million prompt tokens
+    #[arg(
+        long,
+        env = "INFERTAB_MAX_INPUT_PRICE_PER_MILLION",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    max_input_price_per_million: Option<PerMillion>,
+    /// The highest price for a million generated tokens
+    #[arg(
+        long,
+        env = "INFERTAB_MAX_OUTPUT_PRICE_PER_MILLION",
+        value_name = "AMOUNT",
+        allow_hyphen_values = true
+    )]
+    max_output_price_per_million: Option<PerMillion>,
+    /// Like --max-input-price-per-million, for one token. Of the two, the lower holds
     #[arg(
         long,
         env = "INFERTAB_MAX_INPUT_PRICE",
@@ -35,7 +51,7 @@ pub(crate) struct RoutingFlags {
         allow_hyphen_values = true
     )]
     max_input_price: Option<Amount>,
-    /// The highest price for a generated token
+    /// Like --max-output-price-per-million, for one token
     #[arg(
         long,
         env = "INFERTAB_MAX_OUTPUT_PRICE",
@@ -71,6 +87,8 @@ pub(crate) struct RoutingFlags {
 #[serde(default, deny_unknown_fields)]
 pub(super) struct RoutingFile {
     prefer: Option<Preference>,
+    max_input_price_per_million: Option<PerMillion>,
+    max_output_price_per_million: Option<PerMillion>,
     max_input_price: Option<Coins>,
     max_output_price: Option<Coins>,
     allow: Vec<Seller>,
@@ -130,9 +148,15 @@ impl RoutingFlags {
         let seconds = |count: NonZeroU32| Duration::from_secs(count.get().into());
         let mut rules = Rules::default();
         rules.prefer = self.prefer.or(file.prefer).unwrap_or_default();
-        rules.max_input_price = self.max_input_price.or(file.max_input_price.map(|coins| coins.0));
-        rules.max_output_price =
-            self.max_output_price.or(file.max_output_price.map(|coins| coins.0));
+        let lower = |per_million: Option<PerMillion>, per_token: Option<Amount>| {
+            per_million.map(|price| price.0).into_iter().chain(per_token).min()
+        };
+        let stored =
+            |per_million, per_token: Option<Coins>| lower(per_million, per_token.map(|it| it.0));
+        rules.max_input_price = lower(self.max_input_price_per_million, self.max_input_price)
+            .or(stored(file.max_input_price_per_million, file.max_input_price));
+        rules.max_output_price = lower(self.max_output_price_per_million, self.max_output_price)
+            .or(stored(file.max_output_price_per_million, file.max_output_price));
         (rules.allow, rules.deny) = (list(self.allow, &file.allow), list(self.deny, &file.deny));
         let stored = || file.markets.iter().map(|market| market.0.clone()).collect();
         rules.markets = if self.markets.is_empty() { stored() } else { self.markets };

@@ -1,8 +1,9 @@
 //! The settings for buying on 0G.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use infertab_broker::{Budget, Gwei, journal::Journal, store::FileStore};
+use infertab_protocol::{Amount, Coins};
 use infertab_zerog::{Buyer, Chain, Network, Options, WARNING};
 use serde::Deserialize;
 use url::Url;
@@ -11,23 +12,16 @@ use super::{
     Settings,
     rpc::{Urls, with_fees},
 };
-use crate::{
-    files,
-    output::{note, waiting},
-};
-
-/// Its presence says that the user has had the warning.
-const WARNED: &str = "0g-warning.txt";
+use crate::output::waiting;
 
 /// The flags, and the `[zerog]` table.
 #[derive(Args, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[command(next_help_heading = "0G")]
 pub(super) struct ZerogFlags {
-    /// Also use 0G: 0g-mainnet, 0g-testnet, or its addresses LEDGER,INFERENCE,FINE_TUNING
-    #[arg(long, global = true, env = "INFERTAB_NETWORK")]
+    #[arg(skip)]
     network: Option<Network>,
-    /// That network's RPC endpoints [default: its public one, or --rpc-url for addresses]
+    /// The RPC endpoints of 0G's own market [default: its public one, or --rpc-url for addresses]
     #[arg(
         long,
         global = true,
@@ -37,14 +31,17 @@ pub(super) struct ZerogFlags {
     )]
     #[serde(rename = "rpc_url")]
     network_rpc_url: Option<Urls>,
-    /// Like --priority-fee, on that network
+    /// Like --priority-fee, on 0G's own market
     #[arg(long, global = true, env = "INFERTAB_NETWORK_PRIORITY_FEE", value_name = "GWEI")]
     #[serde(rename = "priority_fee")]
     network_priority_fee: Option<Gwei>,
-    /// Like --max-fee, on that network
+    /// Like --max-fee, on 0G's own market
     #[arg(long, global = true, env = "INFERTAB_NETWORK_MAX_FEE", value_name = "GWEI")]
     #[serde(rename = "max_fee")]
     network_max_fee: Option<Gwei>,
+    /// What 1 0G counts for in budgets and in comparing prices [default: 1]
+    #[arg(long, global = true, env = "INFERTAB_COINS_PER_0G", value_name = "AMOUNT", allow_hyphen_values = true, value_parser = |text: &str| text.parse().map(Coins))]
+    coins_per_0g: Option<Coins>,
     /// Where Intel's documents for 0G's quotes are fetched [default: Phala's public service]
     #[arg(long, global = true, env = "INFERTAB_PCCS", value_name = "URL")]
     pccs: Option<Url>,
@@ -54,17 +51,27 @@ pub(super) struct ZerogFlags {
 }
 
 impl ZerogFlags {
-    pub(super) fn or(self, file: Self) -> Self {
+    pub(super) fn or(self, network: Option<Network>, file: Self) -> Result<Self> {
         // An RPC URL in the file belongs to the file's network.
-        let same = self.network.is_none() || self.network == file.network;
-        Self {
+        let same = network.is_none() || network == file.network;
+        let coins_per_0g = self.coins_per_0g.or(file.coins_per_0g);
+        ensure!(
+            coins_per_0g != Some(Coins::default()),
+            "--coins-per-0g must be above 0, or no budget would hold on 0G"
+        );
+        Ok(Self {
+            coins_per_0g,
             network_rpc_url: self.network_rpc_url.or(file.network_rpc_url.filter(|_| same)),
             network_priority_fee: self.network_priority_fee.or(file.network_priority_fee),
             network_max_fee: self.network_max_fee.or(file.network_max_fee),
-            network: self.network.or(file.network),
+            network: network.or(file.network),
             pccs: self.pccs.or(file.pccs),
             skip_quotes: self.skip_quotes || file.skip_quotes,
-        }
+        })
+    }
+
+    pub(super) fn worth(&self) -> Amount {
+        self.coins_per_0g.map_or(Amount::COIN, |rate| rate.0)
     }
 }
 
@@ -89,24 +96,28 @@ impl Settings {
 
     pub(crate) async fn zerog_buyer(&self, journal: Journal) -> Result<Buyer> {
         let (chain, mut options) = (self.zerog_chain().await?, Options::default());
-        options.budget = self.budgets.budget.unwrap_or(options.budget);
-        (options.top_up, options.reach, options.require_attestation) =
-            (self.budgets.over(Budget::default()).top_up, self.reach, self.require_attestation);
+        options.budget = self.in_0g(self.budgets.budget, options.budget);
+        (options.top_up, options.reach, options.require_attestation) = (
+            self.in_0g(self.budgets.top_up, Budget::default().top_up),
+            self.reach,
+            self.require_attestation,
+        );
         options.quotes =
             (self.require_attestation || !self.zerog.skip_quotes).then(|| self.attestation.clone());
         options.pccs = self.zerog.pccs.clone().or(options.pccs);
         options.store = Some(FileStore::new(self.tabs()));
         let buyer = Buyer::new(chain, self.keys.wallet()?, journal, options)?;
         buyer.see_earlier_writes().await;
-        if files::create(&self.home.join(WARNED), WARNING).is_ok()
-            || !self.home.join(WARNED).exists()
-        {
-            note(format!("warning: {WARNING}"));
-        }
+        self.warn_once("0g-warning.txt", WARNING);
         Ok(buyer)
     }
 
-    pub(crate) fn job_limit(&self) -> infertab_protocol::Amount {
-        self.budgets.over(Budget::default()).per_job
+    pub(crate) fn job_limit(&self) -> Amount {
+        self.in_0g(self.budgets.job_limit, Budget::default().per_job)
+    }
+
+    /// A limit that the user has set is in the ledger's currency, and the `usual` one in 0G.
+    fn in_0g(&self, chosen: Option<Amount>, usual: Amount) -> Amount {
+        chosen.map_or(usual, |limit| limit.per(self.zerog.worth()))
     }
 }

@@ -11,7 +11,7 @@ use infertab_broker::{
 use infertab_protocol::text::one_line;
 use serde_json::json;
 
-use crate::output::{Output, bytes_bar, facts, note, spinner, table, time, waiting};
+use crate::output::{Output, bytes_bar, currency, facts, note, spinner, table, time, waiting};
 
 #[derive(Subcommand)]
 pub(super) enum JobCommand {
@@ -179,7 +179,7 @@ async fn status(tuning: &FineTuning, id: JobId, output: Output) -> Result<()> {
             ("Provider", job.provider.to_string()),
             ("Training", training),
             ("Stage", job.stage.to_string()),
-            ("Fee", format!("{} coins, {}", job.fee, money(&job))),
+            ("Fee", format!("{}, {}", currency().show(job.fee), money(&job))),
         ]),
     );
     Ok(())

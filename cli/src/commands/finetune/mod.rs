@@ -12,13 +12,13 @@ use infertab_broker::{
     Broker,
     tuning::{FileId, Seller, Service},
 };
-use infertab_protocol::{Address, parse_address, text::one_line};
+use infertab_protocol::{Address, Prices, parse_address, text::one_line};
 use serde_json::json;
 
 use self::{jobs::JobCommand, ordering::Terms};
 use super::{data::read_dataset, services::proof};
 use crate::{
-    output::{Output, table, time, waiting},
+    output::{Output, money, table, time, waiting},
     settings::Settings,
 };
 
@@ -109,7 +109,10 @@ impl Finetune {
             }
             Action::Upload { dataset } => {
                 let (bytes, _) = read_dataset(&dataset)?;
-                let file = ordering::upload(&seller().await?, &dataset, &bytes).await?;
+                let broker = settings.broker().await?;
+                ordering::say_gas(&broker).await?;
+                let file = ordering::upload(&choice.seller(&broker, None).await?, &dataset, &bytes)
+                    .await?;
                 output.result(&file, file.id.to_string());
             }
             Action::Files { delete } => {
@@ -212,8 +215,8 @@ fn list(services: &[Service]) -> String {
             provider.to_string(),
             offer.name.clone(),
             offer.models.iter().map(|model| model.name.as_str()).collect::<Vec<_>>().join(", "),
-            offer.price_per_token.to_string(),
-            offer.minimum_fee.to_string(),
+            money(offer.price_per_token * Prices::MILLION),
+            money(offer.minimum_fee),
             percent(offer.share),
             gpus.trim().into(),
             if *occupied { "occupied" } else { "free" }.into(),
@@ -221,7 +224,7 @@ fn list(services: &[Service]) -> String {
         ]
     });
     format!(
-        "{}\n\nPrices are in coins per token and epoch. The provider keeps its share of a model that you never collect.",
+        "{}\n\nPrices are per million tokens and epoch. The provider keeps its share of a model that you never collect.",
         table(
             &[
                 "PROVIDER", "SERVICE", "MODELS", "PRICE", "MINIMUM", "SHARE", "GPUS", "STATE",

@@ -8,14 +8,16 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
+use infertab_broker::Broker;
 use infertab_broker::tuning::{DatasetFile, JobId, Parameters, Price, Seller, SignedOrder};
+use infertab_protocol::Prices;
 use infertab_protocol::text::printable;
 use serde_json::{Value, json};
 
 use super::{percent, proof};
 use crate::{
     files,
-    output::{bytes_bar, facts, note, waiting},
+    output::{bytes_bar, facts, money, note, waiting},
 };
 
 #[derive(Args)]
@@ -77,14 +79,17 @@ impl Terms {
         }
         let basis = match price.fee > offer.price_per_token * count.tokens * u64::from(epochs) {
             true => "the provider's minimum".into(),
-            false => format!("{} per token and epoch", offer.price_per_token),
+            false => format!(
+                "{} per million tokens and epoch",
+                money(offer.price_per_token * Prices::MILLION)
+            ),
         };
         let busy = if service.occupied { ", now occupied" } else { "" };
         facts([
             ("Provider", format!("{}, {}{busy}", service.provider, proof(&offer.verifiability))),
             ("Model", format!("{}, for {epochs} epochs", price.model.name)),
             ("Dataset", examples),
-            ("Price", format!("{} coins, at {basis}", price.fee)),
+            ("Price", format!("{}, at {basis}", money(price.fee))),
             (
                 "Refund",
                 format!("all of it, if the job fails or takes over {} hours", self.deadline),
@@ -104,7 +109,7 @@ impl Terms {
     pub(super) async fn order(&self, seller: &Seller, price: &Price) -> Result<SignedOrder> {
         note(printable(&self.describe(seller, price)));
         if !self.yes {
-            write!(stderr(), "\nOrder this job for {} coins? [y/N] ", price.fee).ok();
+            write!(stderr(), "\nOrder this job for {}? [y/N] ", money(price.fee)).ok();
             let mut answer = String::new();
             if stdin().read_line(&mut answer)? == 0 {
                 note("");
@@ -116,6 +121,17 @@ impl Terms {
         }
         Ok(seller.order(price, Duration::from_hours(self.deadline.into())).await?)
     }
+}
+
+/// Inference on a token ledger needs no gas, so its users must hear that a job does.
+pub(super) async fn say_gas(broker: &Broker) -> Result<()> {
+    if broker.chain().token().is_some() {
+        let coin = broker.chain().gas_currency();
+        note(format!(
+            "Fine-tuning takes gas, paid in {coin}, and a balance from `infertab ledger add`."
+        ));
+    }
+    Ok(broker.fine_tuning().check_gas().await?)
 }
 
 pub(super) async fn upload(seller: &Seller, path: &Path, bytes: &[u8]) -> Result<DatasetFile> {

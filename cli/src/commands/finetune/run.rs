@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     files,
-    output::{Output, note, waiting},
+    output::{Output, money, note, waiting},
     settings::Settings,
 };
 
@@ -80,6 +80,7 @@ impl Run {
         let id = match resume(&broker, &record).await? {
             Some(id) => id,
             None => {
+                ordering::say_gas(&broker).await?;
                 broker.ledger().statement().await?;
                 let seller = choice.seller(&broker, Some(&self.terms.model)).await?;
                 let file = ordering::upload(&seller, &self.dataset, &bytes).await?;
@@ -117,7 +118,7 @@ impl Run {
         }
         let (names, fee) = (collected?, tuning.job(id).await?.fee);
 
-        let mut text = format!("Paid {fee} coins. The adapter is in {}.", folder.display());
+        let mut text = format!("Paid {}. The adapter is in {}.", money(fee), folder.display());
         let mut document = json!({"id": id, "fee": fee, "folder": folder.to_string_lossy(), "files": names, "model": id.adapter()});
         if self.deploy {
             let (service, usage) = jobs::deploy(&tuning, id).await.inspect_err(|_| note(&text))?;
@@ -174,7 +175,7 @@ async fn resume(broker: &Broker, record: &Path) -> Result<Option<JobId>> {
     }
     match tuning.seller(order.provider, &order.service).await {
         Ok(seller) if SystemClock.now() + LAST_MINUTE < order.accept_by => {
-            note(format!("Resuming the order for {} coins.", order.fee));
+            note(format!("Resuming the order for {}.", money(order.fee)));
             ordering::place(&seller, &signed).await.map(Some)
         }
         _ => {

@@ -4,7 +4,7 @@ use infertab_broker::journal::{self, Journal};
 use infertab_protocol::Amount;
 use serde_json::json;
 
-use crate::output::{Output, note, table};
+use crate::output::{Output, currency, note, table};
 
 #[derive(Subcommand)]
 pub(super) enum Key {
@@ -25,10 +25,10 @@ pub(super) enum Key {
 pub(super) struct Limits {
     /// The key's name, such as that of the app
     name: String,
-    /// The most that it ever spends, in coins
+    /// The most that it ever spends
     #[arg(long, value_name = "AMOUNT", allow_hyphen_values = true)]
     total: Option<Amount>,
-    /// The most that it spends in a UTC day, in coins
+    /// The most that it spends in a UTC day
     #[arg(long, value_name = "AMOUNT", allow_hyphen_values = true)]
     per_day: Option<Amount>,
 }
@@ -71,5 +71,9 @@ fn list(keys: &[journal::Key]) -> String {
             state.into(),
         ]
     });
-    format!("{}\n\nAmounts are in coins.", table(&["KEY", "TODAY", "IN ALL", "STATE"], rows))
+    format!(
+        "{}\n\nAmounts are in {}.",
+        table(&["KEY", "TODAY", "IN ALL", "STATE"], rows),
+        currency()
+    )
 }

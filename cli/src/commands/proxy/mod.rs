@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::provider::{LogFormat, allow_open_files, log_to};
 use crate::{
-    output::{Output, facts, note},
+    output::{Output, facts, money, note},
     settings::{RoutingFlags, Settings, parse_seller},
     signals,
 };
@@ -61,7 +61,12 @@ fn parse_listen(text: &str) -> Result<SocketAddr, &'static str> {
 impl Proxy {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
         match self.command {
-            Some(Manage::Key(command)) => command.run(&settings.journal().await?, output).await,
+            Some(Manage::Key(command)) => {
+                if !output.json && !matches!(command, keys::Key::Add(_)) {
+                    settings.learn_currency().await;
+                }
+                command.run(&settings.journal().await?, output).await
+            }
             Some(Manage::Readmit { provider }) => {
                 ensure!(
                     settings.journal().await?.readmit(&provider).await?,
@@ -109,7 +114,7 @@ impl Proxy {
             );
         }
         if let Some(broker) = broker
-            && broker.chain().available(broker.user()?).await?.is_none()
+            && broker.chain().statement(broker.user()?).await?.is_none()
         {
             note(
                 "This wallet has no ledger, so requests fail until you run `infertab ledger add AMOUNT`.",
@@ -119,7 +124,7 @@ impl Proxy {
         let summary = facts([
             ("Base URL", url.clone()),
             ("API key", if needs_key { "required" } else { "any" }.into()),
-            ("Daily limit", format!("{daily_limit} coins")),
+            ("Daily limit", money(daily_limit)),
         ]);
         output.result(
             &json!({"url": url, "needsKey": needs_key, "dailyLimit": daily_limit}),

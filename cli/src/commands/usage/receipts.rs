@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, ensure};
+use infertab_bindings::Preset;
 use infertab_broker::journal::{Exported, Journal};
 use infertab_markets::{dvmcp, lightning};
 use infertab_protocol::{Address, Amount, B256, Proof, keccak256, text};
@@ -46,7 +47,7 @@ struct Shown {
     id: B256,
     provider: String,
     signer: String,
-    unit: &'static str,
+    unit: String,
     fee: Amount,
 }
 
@@ -54,7 +55,7 @@ struct Shown {
 struct Sum {
     provider: String,
     signer: String,
-    unit: &'static str,
+    unit: String,
     receipts: u64,
     fee: Amount,
 }
@@ -76,7 +77,7 @@ fn check(record: &Value) -> Result<Shown> {
             id: invoice.hash,
             provider,
             signer: invoice.payee,
-            unit: "sats",
+            unit: "sats".into(),
             fee: invoice.amount.amount(),
         });
     }
@@ -96,7 +97,7 @@ fn check(record: &Value) -> Result<Shown> {
             id: keccak256(proof.text),
             provider: provider.to_string(),
             signer: signer.to_string(),
-            unit: "0G, which no signature covers",
+            unit: "0G, which no signature covers".into(),
             fee,
         });
     }
@@ -104,14 +105,22 @@ fn check(record: &Value) -> Result<Shown> {
     let proof = Proof::deserialize(proof).map_err(damaged)?;
     proof.check()?;
     let provider = proof.header.payment.grant.message.provider.to_string();
+    let unit = unit_of(proof.chain_id, proof.contract);
     let receipt = proof.receipt.message;
     Ok(Shown {
         id: receipt.voucher,
         provider,
         signer: proof.signer.to_string(),
-        unit: "coins",
+        unit,
         fee: receipt.fee,
     })
+}
+
+/// A receipt names no currency, so with no node to ask, only a known ledger's can be told.
+fn unit_of(chain_id: u64, serving: Address) -> String {
+    let is_its =
+        |preset: &&Preset| (preset.chain_id, preset.ledger.create(1)) == (chain_id, serving);
+    Preset::ALL.iter().find(is_its).map(Preset::currency).unwrap_or_default().to_string()
 }
 
 pub(super) fn verify(path: &Path, signers: &[String], output: Output) -> Result<bool> {

@@ -2,7 +2,7 @@ use anyhow::Result;
 use infertab_broker::journal::{Journal, Reconciled};
 
 use crate::{
-    output::{Output, note, table, waiting},
+    output::{Output, currency, money, note, table, waiting},
     settings::Settings,
 };
 
@@ -24,7 +24,8 @@ pub(super) fn warning(Reconciled { provider, excess, unanswered, .. }: &Reconcil
         }
     };
     format!(
-        "warning: {provider} has claimed {excess} coins more than the receipts of its requests.{doubt} To stop using it, give the proxy --deny {provider} and run `infertab ledger retrieve {provider}`."
+        "warning: {provider} has claimed {} more than the receipts of its requests.{doubt} To stop using it, give the proxy --deny {provider} and run `infertab ledger retrieve {provider}`.",
+        money(*excess)
     )
 }
 
@@ -39,8 +40,9 @@ pub(super) async fn run(settings: &Settings, output: Output) -> Result<bool> {
     let text = match lines.is_empty() {
         true => "This device has signed nothing on this ledger.".into(),
         false => format!(
-            "{}\n\nAmounts are in coins.",
-            table(&["PROVIDER", "RECEIPTS", "SETTLED", "CLAIMED", "VERDICT"], rows)
+            "{}\n\nAmounts are in {}.",
+            table(&["PROVIDER", "RECEIPTS", "SETTLED", "CLAIMED", "VERDICT"], rows),
+            currency()
         ),
     };
     output.result(&lines, text);

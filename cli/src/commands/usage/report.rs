@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::reconcile;
 use crate::{
-    output::{Output, note, table},
+    output::{Output, currency_with_id, note, table},
     settings::Settings,
 };
 
@@ -24,7 +24,7 @@ pub(super) struct Report {
         ignore_case = true
     )]
     by: Vec<Column>,
-    /// Print CSV, with fees in coins
+    /// Print CSV, with fees as decimals
     #[arg(long)]
     csv: bool,
 }
@@ -104,14 +104,11 @@ fn summary(names: &[&str], groups: &[Spending], totals: &BTreeMap<&str, Amount>)
     }
     let mut header: Vec<_> = names.iter().map(|name| name.to_uppercase()).collect();
     header.extend(["REQUESTS", "INPUT", "OUTPUT", "FEE"].map(String::from));
-    header.extend((totals.len() > 1).then(|| "CURRENCY".into()));
-    let rows = groups.iter().map(|group| cells(group)[..header.len()].to_vec());
-    let total = |(currency, fee): (&&str, &Amount)| {
-        format!(
-            "{fee} {}",
-            if currency.starts_with("eip155:") && totals.len() == 1 { "coins" } else { currency }
-        )
-    };
+    let rows = groups.iter().map(|group| {
+        let fee = currency_with_id(&group.currency).show(group.fee);
+        [&cells(group)[..header.len() - 1], &[fee]].concat()
+    });
+    let total = |(currency, fee): (&&str, &Amount)| currency_with_id(currency).show(*fee);
     let totals: Vec<_> = totals.iter().map(total).collect();
     let header: Vec<_> = header.iter().map(String::as_str).collect();
     format!("{}\n\nPaid {} in all.", table(&header, rows), totals.join(" and "))

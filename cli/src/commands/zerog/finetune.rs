@@ -69,7 +69,7 @@ pub(super) async fn providers(chain: &Chain, output: Output) -> Result<()> {
         let state = if service.occupied { "busy" } else { "free" };
         vec![
             service.provider.to_string(),
-            service.price_per_token.to_string(),
+            format!("{} 0G", service.price_per_token * infertab_protocol::Prices::MILLION),
             state.into(),
             service.models.join(", "),
         ]
@@ -77,7 +77,7 @@ pub(super) async fn providers(chain: &Chain, output: Output) -> Result<()> {
     let text = if services.is_empty() {
         "No fine-tuning is listed.".into()
     } else {
-        table(&["PROVIDER", "PER TOKEN", "STATE", "MODELS"], rows)
+        table(&["PROVIDER", "PER MILLION TOKENS", "STATE", "MODELS"], rows)
     };
     output.result(&services, text);
     Ok(())
@@ -87,7 +87,7 @@ fn tasks_table(tasks: &[Task]) -> String {
     let fee = |task: &Task| {
         task.fee
             .parse()
-            .map(|units| infertab_protocol::Amount::from_units(units).to_string())
+            .map(|units| format!("{} 0G", infertab_protocol::Amount::from_units(units)))
             .unwrap_or_default()
     };
     let rows = tasks.iter().map(|task| vec![task.id.clone(), task.progress.clone(), fee(task)]);
