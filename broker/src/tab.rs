@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use infertab_bindings::Outbox;
 use infertab_protocol::{
-    Address, Amount, B256, ChatId, Offer, SignedGrant, relay::SignedAuthorization,
+    Address, Amount, B256, ChatId, Grant, Offer, SignedGrant, relay::SignedAuthorization,
 };
 use serde::{Deserialize, Serialize};
 
@@ -52,6 +52,9 @@ pub struct Tab {
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) unexplained: Amount,
     pub(crate) tickets: BTreeMap<ChatId, Ticket>,
+    /// The grant before this one, until its fees have left the sub-account or no longer can.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) former: Option<FormerGrant>,
     /// Only in the entry of the wallet itself, which has nothing else.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) outbox: Outbox,
@@ -61,6 +64,12 @@ pub struct Tab {
     /// All fees for relaying. A proposal has the sum, and the tab what `retired` includes of it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) relay_fees: Amount,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct FormerGrant {
+    pub(crate) grant: Grant,
+    pub(crate) accepted: Amount,
 }
 
 /// `salt` is that of the device key in its grant, if it has one.
@@ -110,6 +119,7 @@ impl Default for Tab {
             written_off_at: 0,
             unexplained: Amount::ZERO,
             tickets: BTreeMap::new(),
+            former: None,
             outbox: Outbox::default(),
             relayed: Vec::new(),
             relay_fees: Amount::ZERO,
@@ -272,13 +282,16 @@ impl Tab {
     pub(crate) fn retire(&mut self) {
         self.retired += self.total;
         self.ceiling -= self.accepted;
+        if let Some(grant) = self.grant.filter(|_| !self.accepted.is_zero()) {
+            self.former =
+                Some(FormerGrant { grant: grant.signed.message, accepted: self.accepted });
+        }
         (self.grant, self.total, self.accepted, self.undelivered) = Default::default();
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use infertab_protocol::Grant;
     use proptest::{prelude::*, test_runner::RngSeed};
 
     use super::*;

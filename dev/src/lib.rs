@@ -8,7 +8,7 @@ mod server;
 mod tools;
 mod usdc;
 
-pub use market::{CHEAP_GAS, Market, PROVIDER_KEY, USER_KEY};
+pub use market::{CHEAP_GAS, CHEAP_TIP, Market, PROVIDER_KEY, USER_KEY};
 pub use nostr::Nostr;
 pub use progress::Progress;
 pub use tools::{MODEL_NAME, Training};

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use alloy::{primitives::U256, providers::Provider, signers::local::PrivateKeySigner};
 use anyhow::{Context, Result};
-use infertab_bindings::{Blueprint, Chain, Rpc, SignerWallet};
+use infertab_bindings::{Blueprint, Chain, Rpc, RpcOptions, SignerWallet};
 use infertab_protocol::{Address, Amount, chains::KnownChain};
 use url::Url;
 
@@ -15,8 +15,10 @@ pub const USER_KEY: &str = "0xac0974bec39a17e36ba4a6b4d238ff944bacb478cbed5efcae
 /// Its second, likewise.
 pub const PROVIDER_KEY: &str = "0x59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d";
 
-/// anvil's arguments for gas at 0.005 gwei, in place of 2.
-pub const CHEAP_GAS: &[&str] = &["--base-fee", "5000000", "--disable-min-priority-fee"];
+/// anvil's arguments for a base fee like a rollup's.
+pub const CHEAP_GAS: &[&str] = &["--base-fee", "1000000", "--disable-min-priority-fee"];
+/// The priority fee that goes with those, in gwei. anvil suggests 1 whatever its arguments are.
+pub const CHEAP_TIP: &str = "0.005";
 
 /// What has been started so far. Each step first installs what it lacks.
 pub struct Market {
@@ -39,7 +41,7 @@ impl Market {
 
     /// Starts a chain with a ledger on it, and returns it with its node's URL.
     pub async fn chain(&mut self, lock_time: u32) -> Result<(String, Chain)> {
-        let (url, rpc) = self.anvil(&[]).await?;
+        let (url, rpc) = self.anvil(&[], RpcOptions::default()).await?;
         let deployer = deployer(&rpc).await?;
         let deployment = Chain::deploy(rpc, &deployer, lock_time);
         Ok((url, self.tools.0.waiting("Deploying", deployment).await?))
@@ -57,7 +59,9 @@ impl Market {
         let token =
             token.with_context(|| format!("USDC's address on chain {chain_id} is not known"))?;
         let (packages, id) = (self.tools.usdc().await?, chain_id.to_string());
-        let (url, rpc) = self.anvil(&[&["--chain-id", &id], CHEAP_GAS].concat()).await?;
+        let mut options = RpcOptions::default();
+        options.priority_fee = CHEAP_TIP.parse().ok();
+        let (url, rpc) = self.anvil(&[&["--chain-id", &id], CHEAP_GAS].concat(), options).await?;
         let deployment = async {
             let (user, deployer) =
                 (USER_KEY.parse::<PrivateKeySigner>()?.address(), deployer(&rpc).await?);
@@ -71,13 +75,13 @@ impl Market {
         Ok((url, self.tools.0.waiting("Deploying", deployment).await?))
     }
 
-    async fn anvil(&mut self, arguments: &[&str]) -> Result<(String, Rpc)> {
+    async fn anvil(&mut self, arguments: &[&str], options: RpcOptions) -> Result<(String, Rpc)> {
         let (mut anvil, progress) = (self.tools.anvil().await?, self.tools.0);
         anvil.args(["--host", "127.0.0.1", "--port", "0"]).args(arguments).env("NO_COLOR", "1");
         let anvil = self.servers.push_mut(Server::spawn("anvil", anvil, &self.logs)?);
         let address = progress.waiting("Starting the chain", anvil.announcement("Listening on "));
         let url = format!("http://{}", address.await?);
-        let rpc = Rpc::connect(&url.parse()?, None).await?;
+        let rpc = Rpc::connect_with(&url.parse()?, None, &options).await?;
         Ok((url, rpc))
     }
 

@@ -1,6 +1,7 @@
 //! The recipes of `docs/apps.md`: other people's apps, unmodified, through the proxy.
 
 mod agent_work;
+mod dollars;
 mod engine;
 mod market;
 mod model;
@@ -21,7 +22,7 @@ use crate::support::{Cli, Dev, ROOT, Run};
 async fn copies_a_file(agent: &str, config: &str, extras: &[&str]) {
     let engine = Vllm::start(model::copyist).await;
     let market = Market::selling(&engine).await;
-    let app = App::set_up(agent, &market).await;
+    let app = App::set_up(agent, &market.key).await;
     extras.iter().for_each(|setting| app.remove_line(config, setting));
     let note = |number| format!("note {number}: \"café\" \\ costs ${:x}\n", rand::random::<u64>());
     let notes: String = (0..150).map(note).collect();
@@ -54,7 +55,7 @@ async fn opencode_reads_a_file_and_writes_another() {
 async fn answers_streams_and_calls_a_tool(sdk: &str) {
     let engine = Vllm::start(model::assistant).await;
     let market = Market::selling(&engine).await;
-    let out = App::set_up(sdk, &market).await.follow_recipe().await;
+    let out = App::set_up(sdk, &market.key).await.follow_recipe().await;
     for answer in [SUM, CAPITAL, "The forecast: Sunny in Oslo."] {
         assert_eq!(out.matches(answer).count(), 1, "{out}");
     }

@@ -12,3 +12,18 @@ async fn gas_is_that_of_the_snapshot() {
         assert!(measured.abs_diff(snapshot) <= snapshot / 500, "{gas:?}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn gas_on_the_token_ledger_is_that_of_the_snapshot() {
+    let (gas, top_up, release) = Gas::measure_in_usdc().await;
+    assert!(gas.returning.max(gas.busy) <= 24_000, "{gas:?}");
+    for (measured, snapshot) in [
+        (gas.start, 325_406),
+        (top_up, 133_671),
+        (release, 160_177),
+        (gas.first, 22_183),
+        (gas.returning, 22_181),
+    ] {
+        assert!(measured.abs_diff(snapshot) <= snapshot / 500, "{gas:?} {top_up} {release}");
+    }
+}

@@ -13,6 +13,7 @@ mod cli;
 mod cli_wallet;
 mod dev;
 mod doctor;
+mod dollars;
 mod engine_caches;
 mod engine_failures;
 mod engine_fields;

@@ -186,9 +186,10 @@ async fn the_check_names_the_line_at_fault_and_passes_the_sample_file() {
 
 #[tokio::test]
 async fn the_openapi_description_is_valid_and_matches_every_route() {
-    let world = World::new().await;
-    let user = world.customer(1).await;
+    let world = World::in_usdc().await;
+    let user = world.holder(1).await;
     let header = world.header(&user).await;
+    world.holder(2).await;
     let read = BillingHeader::decode(&header).unwrap();
     let service = |path: &str| format!("/services/chat/v1/{path}");
     let mut exchanges = Vec::new();
@@ -206,6 +207,8 @@ async fn the_openapi_description_is_valid_and_matches_every_route() {
         (service("ready"), Value::Null, 200),
         (service(&format!("signature/{}", read.chat_id())), Value::Null, 200),
         (service("quote"), Value::Null, 200),
+        (service("relay"), Value::Null, 200),
+        (service("relay"), json!(world.signed(2, world.deposit(2).await).await), 200),
         ("/health".into(), Value::Null, 200),
         ("/ready".into(), Value::Null, 200),
         ("/metrics".into(), Value::Null, 200),

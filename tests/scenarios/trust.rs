@@ -150,6 +150,36 @@ const ROWS: &[(&str, &[&str])] = &[
         &["gas_loss::a_refund_that_outruns_a_claim_costs_its_gas_and_the_credit"],
     ),
     (
+        "A relayer asks too much",
+        &[
+            "dollars/buying::a_fee_above_the_cap_is_never_signed_whether_it_is_quoted_or_asked_afterwards",
+            "dollars/buying::relay_fees_count_against_the_budget",
+            "dollars/buying::a_step_whose_reply_is_lost_or_that_is_sent_late_moves_money_once",
+        ],
+    ),
+    (
+        "A provider will not let a wallet",
+        &[
+            "dollars/leaving::another_provider_gets_a_wallet_out_when_its_own_is_gone",
+            "dollars/leaving::with_no_provider_left_the_message_names_the_way_that_takes_gas_and_it_works",
+        ],
+    ),
+    (
+        "The token's issuer",
+        &["dollars/leaving::what_the_issuer_stops_is_named_costs_no_gas_and_holds_up_no_claim"],
+    ),
+    (
+        "A wallet makes its relayed step fail",
+        &[
+            "dollars/relaying::a_step_that_would_fail_or_not_pay_its_gas_is_never_sent",
+            "dollars/relaying::a_wallet_that_empties_itself_ahead_of_its_step_burns_gas_once_an_hour",
+        ],
+    ),
+    (
+        "A customer leaves with small fees",
+        &["dollars/leaving::a_release_gives_up_only_the_rows_that_are_below_their_gas"],
+    ),
+    (
         "Fine-tuning jobs are cancelled",
         &[
             "tuning_gas::jobs_that_do_not_pay_for_their_gas_are_limited_for_each_user_and_day",

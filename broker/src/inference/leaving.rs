@@ -40,9 +40,7 @@ impl Inference {
     #[cfg_attr(not(target_arch = "wasm32"), boxed)]
     #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub async fn leave(&self, provider: Address) -> Result<Departure, Error> {
-        if self.0.chain.token().is_none() {
-            return Err(Error::NotRelayed("this ledger holds no token".into()));
-        }
+        self.require_token()?;
         let send_options = self.0.send_options();
         // A release is the provider's last chance to claim, so it first gets what it is owed.
         self.recover(provider, Inquiry::All, &send_options).await?;

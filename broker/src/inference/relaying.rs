@@ -61,6 +61,10 @@ impl Inference {
         Ok(self.relayer(provider).await?.fees)
     }
 
+    pub(super) fn require_token(&self) -> Result<Address, Error> {
+        self.0.chain.token().ok_or_else(|| Error::NotRelayed("this ledger holds no token".into()))
+    }
+
     pub(super) fn within_relay_budget(&self, relayer: Address, fee: Amount) -> Result<(), Error> {
         let limit = self.0.budget.relay_fee;
         if fee > limit { Err(Error::RelayTooDear { relayer, fee, limit }) } else { Ok(()) }

@@ -89,11 +89,22 @@ impl Inference {
         block: Option<u64>,
     ) -> Result<Standing, Error> {
         let grant = tab.grant.map(|grant| grant.signed.message);
-        let standing =
-            self.0.chain.standing(self.0.user()?, provider, grant.as_slice(), block).await?;
-        let state = standing.grants.first().copied().unwrap_or_default();
+        let grants: Vec<_> =
+            grant.into_iter().chain(tab.former.map(|former| former.grant)).collect();
+        let standing = self.0.chain.standing(self.0.user()?, provider, &grants, block).await?;
+        let state = grant.and(standing.grants.first().copied()).unwrap_or_default();
+        let unclaimed = tab.former.zip(standing.grants.last()).map(|(former, state)| {
+            let closes_at = state.ends_at(&former.grant).saturating_add(self.0.chain.lock_time());
+            if self.0.clock.now() < closes_at {
+                former.accepted - state.claimed
+            } else {
+                Amount::ZERO
+            }
+        });
+        let unclaimed = unclaimed.unwrap_or_default();
+        tab.former = tab.former.filter(|_| !unclaimed.is_zero());
         tab.signer = standing.acknowledged_signer;
-        tab.ceiling = standing.funds.spendable() + state.claimed;
+        tab.ceiling = standing.funds.spendable() + state.claimed - unclaimed;
         // A reorganisation can take back the deposit that registered a grant.
         let is_undone = self.0.chain.token().is_some()
             && tab.grant.is_some_and(|grant| grant.signed.signature.is_none() && !state.registered);
@@ -120,6 +131,9 @@ impl Inference {
         room: Amount,
         send_options: &SendOptions,
     ) -> Result<Address, Error> {
+        if tab.grant.is_none() && self.0.chain.token().is_some() {
+            self.adopt_late_grant(tab, provider, send_options).await?;
+        }
         let mut raced = false;
         loop {
             if let Some(signer) = tab.signer.filter(|_| tab.accepted + room <= tab.ceiling) {

@@ -1,6 +1,6 @@
 //! Funding a sub-account on a token ledger straight from the wallet, with one signature.
 
-use infertab_bindings::platform::boxed;
+use infertab_bindings::{Revert, platform::boxed};
 use infertab_protocol::{Address, Amount, B256, relay::Step};
 
 use super::{
@@ -10,6 +10,25 @@ use super::{
 use crate::{Error, tab::Tab};
 
 impl Inference {
+    /// On a token ledger, moves `amount` from the wallet to the sub-account with `provider`, for one
+    /// signature and a fee. Requests do this by themselves.
+    pub async fn fund_from_wallet(&self, provider: Address, amount: Amount) -> Result<(), Error> {
+        let (chain, wallet) = (&self.0.chain, self.0.user()?);
+        if amount.is_zero() {
+            return Err(Error::ZeroAmount);
+        }
+        self.require_token()?;
+        let (mut entry, mut exactly) = (self.0.tab(provider).await?, self.0.send_options());
+        exactly.most_top_up = Amount::ZERO;
+        self.read_standing(entry.tab(), provider, None).await?;
+        let held = chain.wallet_balance(wallet).await?;
+        self.top_up_from_wallet(entry.tab(), provider, amount, &exactly).await?;
+        entry.commit().await?;
+        // Another device's step may have taken the turn.
+        let is_moved = chain.wallet_balance(wallet).await? + amount <= held;
+        if is_moved { Ok(()) } else { Err(Revert::Outdated.into()) }
+    }
+
     /// Moves at least `least`, and a whole step where the wallet and the budgets allow. A device
     /// with no grant gets one for that amount, from the same signature.
     #[cfg_attr(not(target_arch = "wasm32"), boxed)]
@@ -65,6 +84,21 @@ impl Inference {
             }
         }
         Err(keeps_raising())
+    }
+
+    /// A deposit that was mined after its call had given up has brought a grant, and cost a fee.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
+    pub(super) async fn adopt_late_grant(
+        &self,
+        tab: &mut Tab,
+        provider: Address,
+        send_options: &SendOptions,
+    ) -> Result<(), Error> {
+        if !self.0.proposal(provider).await?.tab().relayed.is_empty() {
+            Relaying::begin(self, tab, provider, send_options).await?;
+        }
+        Ok(())
     }
 
     /// A deposit of nothing can still acknowledge a signer.

@@ -146,7 +146,10 @@ impl Dev {
             (WALLET_VARIABLE, nostr.user_wallet.clone()),
             (PROVIDER_WALLET_VARIABLE, nostr.provider_wallet.clone()),
         ]);
-        environment.extend(chain.token().map(|token| ("INFERTAB_TOKEN", token.to_string())));
+        if let Some(token) = chain.token() {
+            environment.insert("INFERTAB_TOKEN", token.to_string());
+            environment.insert("INFERTAB_PRIORITY_FEE", infertab_dev::CHEAP_TIP.into());
+        }
         if !chain.rpc().is_dev() {
             environment.insert("INFERTAB_ALLOW_PRIVATE_ADDRESSES", "true".into());
         }

@@ -130,12 +130,22 @@ impl Ledger {
                 );
             }
             Self::Transfer { provider, amount } => {
-                let transaction = mined(ledger.transfer(provider, amount)).await?;
-                moved(
-                    transaction,
-                    amount,
-                    format!("Moved {} to the sub-account with {provider}.", money(amount)),
-                );
+                let chain = broker.chain();
+                let text = format!("Moved {} to the sub-account with {provider}", money(amount));
+                if chain.token().is_some() && chain.available(broker.user()?).await? < Some(amount)
+                {
+                    let inference = broker.inference();
+                    waiting("Relaying", inference.fund_from_wallet(provider, amount)).await?;
+                    let document =
+                        json!({"transaction": null, "amount": amount.ceil(chain.unit())});
+                    output.result(&document, format!("{text}, from your wallet."));
+                } else {
+                    moved(
+                        mined(ledger.transfer(provider, amount)).await?,
+                        amount,
+                        format!("{text}."),
+                    );
+                }
             }
             Self::Delete => {
                 let amount = ledger.statement().await?.available.floor(broker.chain().unit());

@@ -34,7 +34,7 @@ const OPENCODE: Agent =
 impl Agent {
     async fn on(&self, engine: &Vllm) -> (Market, App) {
         let market = Market::selling(engine).await;
-        let app = App::set_up(self.heading, &market).await;
+        let app = App::set_up(self.heading, &market.key).await;
         app.write("long.txt", "A line of source code, much like any other.\n".repeat(200));
         (market, app)
     }
@@ -215,7 +215,7 @@ async fn agents_wait_through_a_long_silent_prefill() {
     offline(async {
         let engine = Vllm::start(sleeper).await;
         let (market, codex) = CODEX.on(&engine).await;
-        let opencode = App::set_up(OPENCODE.heading, &market).await;
+        let opencode = App::set_up(OPENCODE.heading, &market.key).await;
         tokio::join!(CODEX.finish(&codex, "Think."), OPENCODE.finish(&opencode, "Think."));
         let tasks = engine.answers().into_iter().filter(|answer| has_tools(&answer.request));
         assert_eq!(tasks.count(), 2, "an agent gave up and asked again");

@@ -5,7 +5,6 @@ use std::{fs, os::unix::fs::symlink, path::PathBuf, time::Duration};
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use super::market::Market;
 use crate::support::{ROOT, Run};
 
 pub(super) struct App {
@@ -23,12 +22,12 @@ fn installed(path: &str) -> String {
 
 impl App {
     /// Writes each block that is no `sh` to the file that its first line names.
-    pub(super) async fn set_up(heading: &str, market: &Market) -> Self {
+    pub(super) async fn set_up(heading: &str, key: &str) -> Self {
         let page = fs::read_to_string(format!("{ROOT}/docs/apps.md")).unwrap();
         let mut sections = page.split("\n## ");
         let section = sections.find(|section| section.lines().next() == Some(heading)).unwrap();
         let home = tempfile::tempdir().unwrap();
-        let mut app = Self { commands: String::new(), key: market.key.clone(), home };
+        let mut app = Self { commands: String::new(), key: key.into(), home };
         for block in section.split("```").skip(1).step_by(2) {
             match block.split_once('\n').unwrap() {
                 ("sh", commands) => app.commands += commands,

@@ -9,7 +9,7 @@ use infertab_protocol::{
 };
 use serde_json::Value;
 
-use super::customer::{Customer, LONG};
+use super::customer::{Customer, LONG, may_pass};
 use crate::support::*;
 
 /// What a customer knows at the end.
@@ -81,6 +81,49 @@ pub(super) async fn audit(world: &World, customers: &[Record]) {
     }
     assert!(extended >= 2 && broken >= 5, "{extended} passed a window, and {broken} broke off");
 
+    let (served, delivered) = (served.len(), delivered.len());
+    let status = world.status().await;
+    assert_eq!((status.billed, status.owed), (billed.values().copied().sum(), Amount::ZERO));
+    let top_ups = match world.chain.token() {
+        Some(_) => audit_wallets(world, customers, &billed).await,
+        None => audit_ledgers(world, customers, &billed).await,
+    };
+    assert!(top_ups > customers.len(), "{top_ups} top-ups");
+    println!(
+        "{served} served, {delivered} receipts delivered, {extended} long, {broken} broken, {top_ups} top-ups, {} earned",
+        status.billed
+    );
+}
+
+/// Each leaves, and has then paid their receipts and their relay fees. Returns the number of top-ups.
+async fn audit_wallets(
+    world: &World,
+    customers: &[Record],
+    billed: &HashMap<Address, Amount>,
+) -> usize {
+    let (mut top_ups, mut paid) = (0, Amount::ZERO);
+    for Record { broker, .. } in customers {
+        let user = broker.user().unwrap();
+        top_ups += world.relayed(user).await.len();
+        let held = async || world.chain.statement(user).await.unwrap().unwrap().total;
+        while !held().await.is_zero() {
+            let left = broker.inference().leave(world.provider).await;
+            assert!(left.as_ref().is_ok() || left.as_ref().is_err_and(may_pass), "{left:?}");
+        }
+        world.assert_paid(user, billed[&user]).await;
+        paid += billed[&user] + world.relay_fees_of(user).await;
+    }
+    assert_eq!(world.earnings().await, paid);
+    world.assert_books([world.provider]).await;
+    top_ups
+}
+
+/// Returns the number of top-ups.
+async fn audit_ledgers(
+    world: &World,
+    customers: &[Record],
+    billed: &HashMap<Address, Amount>,
+) -> usize {
     let (earnings, mut held) = (world.claim().await, Amount::ZERO);
     for Record { broker, deposited, .. } in customers {
         let total = world.chain.statement(broker.user().unwrap()).await.unwrap().unwrap().total;
@@ -91,19 +134,10 @@ pub(super) async fn audit(world: &World, customers: &[Record]) {
         assert!(signed - accepted <= (WINDOW_AND_PROMPT + micro(4) * LONG) * 2, "{signed}");
         held += total;
     }
-    let status = world.status().await;
-    assert_eq!(
-        (status.billed, status.billed, status.owed),
-        (billed.into_values().sum(), earnings, Amount::ZERO)
-    );
+    assert_eq!(earnings, billed.values().copied().sum());
     let in_contracts = world.anvil.rpc.balance(world.chain.ledger()).await.unwrap()
         + world.anvil.rpc.balance(world.chain.serving()).await.unwrap();
     let deposited = customers.iter().map(|customer| customer.deposited).sum();
     assert_eq!((held + earnings, in_contracts), (deposited, deposited));
-    let top_ups: usize = customers.iter().map(|customer| customer.top_ups).sum();
-    assert!(top_ups > customers.len(), "{top_ups} top-ups");
-    let (served, delivered) = (served.len(), delivered.len());
-    println!(
-        "{served} served, {delivered} receipts delivered, {extended} long, {broken} broken, {top_ups} top-ups, {earnings} earned"
-    );
+    customers.iter().map(|customer| customer.top_ups).sum()
 }

@@ -44,7 +44,7 @@ pub(super) struct Customer<'a> {
     pub(super) read: HashMap<B256, u64>,
 }
 
-fn may_pass(error: &Error) -> bool {
+pub(super) fn may_pass(error: &Error) -> bool {
     match error {
         Error::Chain(error) => error.is_unreadable() || error.may_be_mined(),
         // Twenty who arrive at once can pass the gateway's ration of reads for strangers.
@@ -60,7 +60,7 @@ impl<'a> Customer<'a> {
         plan: &'a Plan,
         number: u8,
     ) -> Self {
-        let mut budget = Budget::usual_on(&world.anvil.rpc);
+        let mut budget = Budget::usual_for(&world.chain);
         budget.top_up = TOP_UP;
         let broker = loop {
             match world.builder_at(&node.url, number).budget(budget).connect().await {
@@ -68,7 +68,9 @@ impl<'a> Customer<'a> {
                 connected => break connected.unwrap(),
             }
         };
-        broker.ledger().add(FLOAT).await.unwrap();
+        if !plan.usdc {
+            broker.ledger().add(FLOAT).await.unwrap();
+        }
         Self {
             world,
             node,

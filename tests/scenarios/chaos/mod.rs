@@ -35,9 +35,12 @@ struct Plan {
     gateways: usize,
     /// Whether the provider's and the customers' nodes have every bad habit.
     hostile: bool,
+    /// Whether the ledger holds USDC, and the customers have no gas.
+    usdc: bool,
 }
 
-const USUAL: Plan = Plan { requests: 2100, kills: 12, one_long_in: 20, gateways: 1, hostile: true };
+const USUAL: Plan =
+    Plan { requests: 2100, kills: 12, one_long_in: 20, gateways: 1, hostile: true, usdc: false };
 
 async fn wreak(
     world: &World,
@@ -69,10 +72,16 @@ async fn wreak(
 }
 
 async fn survive(plan: Plan) {
-    let mut world = World::idle(CREDIT).await;
+    let mut world = match plan.usdc {
+        true => World::idle_in_usdc("base-sepolia", CREDIT).await,
+        false => World::idle(CREDIT).await,
+    };
     let _postgres = if plan.gateways > 1 { Some(Postgres::start(&mut world).await) } else { None };
     for number in 1..=USERS {
-        world.anvil.funded(number).await;
+        match plan.usdc {
+            true => drop(world.holder(number).await),
+            false => drop(world.anvil.funded(number).await),
+        }
     }
     world.anvil.mine(1).await;
     let habits = if plan.hostile { Habits::ALL } else { Habits::NONE };
@@ -92,7 +101,7 @@ async fn survive(plan: Plan) {
             _ => None,
         }
     });
-    let settings = "stale_seconds = 1\n[claims]\ninterval_seconds = 1\ngas_multiple = 0\nresend_seconds = 2\n[[service]]";
+    let settings = "stale_seconds = 1\n[claims]\ninterval_seconds = 1\ngas_multiple = 0\ncoin_price = 10\nresend_seconds = 2\n[[service]]";
     world.toml =
         world.toml.replace("[[service]]", settings).replace("poll_ms = 50", "poll_ms = 200");
     let mut gateways = Vec::new();
@@ -139,6 +148,11 @@ async fn survive(plan: Plan) {
 #[tokio::test(flavor = "multi_thread")]
 async fn one_gateway_on_sqlite_loses_nothing_behind_hostile_nodes() {
     survive(USUAL).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nothing_is_lost_on_the_token_ledger_where_every_top_up_is_relayed() {
+    survive(Plan { usdc: true, ..USUAL }).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

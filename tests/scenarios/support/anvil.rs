@@ -36,9 +36,14 @@ pub(crate) fn key(number: u8) -> PrivateKeySigner {
 
 impl Anvil {
     pub(crate) async fn start() -> Self {
+        Self::with(&[]).await
+    }
+
+    pub(crate) async fn with(arguments: &[&str]) -> Self {
         let mut command = Command::new(foundry("anvil"));
         let mut child = command
             .args(["--port", "0"])
+            .args(arguments)
             .stdout(Stdio::piped())
             .kill_on_drop(true)
             .spawn()

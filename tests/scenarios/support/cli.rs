@@ -136,6 +136,15 @@ impl Cli {
         self.run(&[arguments, &["--json"]].concat()).await.json()
     }
 
+    /// Runs on a terminal, at which `typed` is typed. Both streams come back in `out`.
+    pub(crate) async fn at_terminal(&self, arguments: &[&str], typed: &str) -> Run {
+        let host =
+            "import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])))";
+        let mut command = self.program("python3", &["-c", host]);
+        command.arg(Self::built("infertab")).args(arguments).env("TERM", "xterm");
+        Run::of(command, typed).await
+    }
+
     /// Sends SIGTERM to a process that the test started, and waits for it.
     pub(crate) async fn terminate(child: &mut Child) -> i32 {
         signal(child);

@@ -6,7 +6,7 @@ use alloy::{
     sol_types::SolCall,
 };
 use futures::future::join_all;
-use infertab_broker::Budget;
+use infertab_broker::{Broker, Budget};
 use infertab_protocol::{Address, Amount};
 use serde_json::json;
 
@@ -59,7 +59,7 @@ impl World {
             eventually("it is sent", async || count().pending().await.unwrap() > mined).await;
             let (data, fee) = (Bytes::from(call.abi_encode()), U256::from(10u64.pow(11)));
             let transaction = json!({
-                "from": from, "to": to, "data": data, "gas": "0x40000",
+                "from": from, "to": to, "data": data, "gas": "0x100000",
                 "maxFeePerGas": fee, "maxPriorityFeePerGas": fee,
             });
             anvil.call("anvil_impersonateAccount", json!([from])).await;
@@ -95,6 +95,24 @@ async fn gas_of(world: &World, work: impl Future) -> u64 {
 }
 
 impl Gas {
+    /// The same on the token ledger, where `start` is one relayed step. Also gives a top-up and a release.
+    pub(crate) async fn measure_in_usdc() -> (Self, u64, u64) {
+        let world = World::in_usdc().await;
+        let mut users = Vec::new();
+        for number in 1..=50 {
+            users.push(world.holder(number).await);
+            world.header(&users[users.len() - 1]).await;
+        }
+        let last = world.holder(99).await;
+        let start = gas_of(&world, world.header(&last)).await;
+        let gas = Self::of_claims(&world, &users, start).await;
+        last.inference().settle_fee(world.provider, "chat", Amount::COIN).await.unwrap();
+        let top_up = gas_of(&world, world.header(&last)).await;
+        world.buy(&users[0]).await;
+        let leaving = async { users[0].inference().leave(world.provider).await.unwrap() };
+        (gas, top_up, gas_of(&world, leaving).await)
+    }
+
     pub(crate) async fn measure() -> Self {
         let world = World::new().await;
         // A local chain's larger budget would make a grant's cap longer than on a real one.
@@ -104,15 +122,20 @@ impl Gas {
         };
         let start = gas_of(&world, async { world.header(&customer(99).await).await }).await;
         let users = join_all((1..=50).map(customer)).await;
+        Self::of_claims(&world, &users, start).await
+    }
+
+    async fn of_claims(world: &World, users: &[Broker], start: u64) -> Self {
+        let before = world.earnings().await;
         let claim = async |requests| {
             for _ in 0..requests {
                 join_all(users.iter().map(|user| world.buy(user))).await;
             }
-            gas_of(&world, world.claim()).await / 50
+            gas_of(world, world.claim()).await / 50
         };
         let gas =
             Self { start, first: claim(1).await, returning: claim(1).await, busy: claim(20).await };
-        assert_eq!(world.earnings().await, FEE * 50 * 22);
+        assert_eq!(world.earnings().await - before, FEE * 50 * 22);
         gas
     }
 }

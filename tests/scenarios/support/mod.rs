@@ -1,6 +1,7 @@
 mod anvil;
 mod bazaar;
 mod cli;
+mod dollars;
 mod engine;
 mod gas;
 mod node;
@@ -23,6 +24,7 @@ pub(crate) use anvil::{Anvil, foundry, key};
 use axum::Router;
 pub(crate) use bazaar::{Bazaar, Setup, msat, peer, resident};
 pub(crate) use cli::{Cli, Dev, Gateway, Run};
+pub(crate) use dollars::{WEALTH, usdc_on};
 pub(crate) use engine::{ANSWER, Engine};
 pub(crate) use gas::{Burnt, Gas, GasMeter};
 use infertab_protocol::Amount;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use infertab_bindings::{Chain, SignerWallet};
-use infertab_protocol::{Amount, B256, SigningKey};
+use infertab_protocol::{Amount, B256, Clock, SigningKey, SystemClock};
 use infertab_provider::{Config, Provider};
 use tempfile::TempDir;
 
@@ -21,6 +21,16 @@ pub(crate) struct Rival {
 impl Rival {
     /// Sells as wallet `number`, which must hold coins. `service` holds the keys of its one service.
     pub(crate) async fn start(chain: &Chain, number: u8, engine: Engine, service: &str) -> Self {
+        Self::start_by(Arc::new(SystemClock), chain, number, engine, service).await
+    }
+
+    async fn start_by(
+        clock: Arc<dyn Clock>,
+        chain: &Chain,
+        number: u8,
+        engine: Engine,
+        service: &str,
+    ) -> Self {
         let (front, folder) = (Relay::start().await, tempfile::tempdir().unwrap());
         let toml = format!(
             "version = 1\nlisten = '127.0.0.1:0'\npublic_url = '{}'\nbook = 'book.db'\n[chain]\npoll_ms = 50\n\
@@ -31,6 +41,7 @@ impl Rival {
         let (wallet, signer) =
             (SignerWallet(key(number)), SigningKey::derive(B256::ZERO, &[number]));
         let running = Provider::builder(config, chain.clone(), Arc::new(wallet), signer)
+            .clock(clock)
             .start()
             .await
             .unwrap();
@@ -69,6 +80,13 @@ impl World {
         self.anvil.funded(100 + times).await;
         let (input, output) = (micro(times.into()), micro(4 * u128::from(times)));
         let service = format!("input_price = '{input}'\noutput_price = '{output}'\n{keys}");
-        Rival::start(&self.chain, 100 + times, Engine::start().await, &service).await
+        Rival::start_by(
+            self.clock.clone(),
+            &self.chain,
+            100 + times,
+            Engine::start().await,
+            &service,
+        )
+        .await
     }
 }

@@ -22,10 +22,13 @@ pub(crate) fn dataset(script: &str) -> Vec<u8> {
 impl World {
     /// With the provider not yet started. `settings` go into `[fine_tuning]`.
     pub(crate) async fn idle_workshop(settings: &str) -> Self {
-        let mut world = Self::idle("0.002").await;
-        std::fs::create_dir(world.path("weights")).unwrap();
-        std::fs::write(world.path("weights/config.json"), "{}").unwrap();
-        world.toml += &format!(
+        Self::idle("0.002").await.also_tuning(settings)
+    }
+
+    pub(crate) fn also_tuning(mut self, settings: &str) -> Self {
+        std::fs::create_dir(self.path("weights")).unwrap();
+        std::fs::write(self.path("weights/config.json"), "{}").unwrap();
+        self.toml += &format!(
             r#"[fine_tuning]
             name = "tune"
             price_per_token = "0.00001"
@@ -37,9 +40,9 @@ impl World {
             weights = "weights"
             serve_on = "chat"
             "#,
-            world.folder.path().display()
+            self.folder.path().display()
         );
-        world
+        self
     }
 
     pub(crate) async fn workshop(settings: &str) -> Self {

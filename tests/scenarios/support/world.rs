@@ -7,9 +7,10 @@ use std::sync::{
 
 use infertab_bindings::{Chain, SignerWallet};
 use infertab_broker::{
-    Broker, Builder, Client, Headers, Network,
+    Broker, Builder, Client, Headers, Network, Reach,
     openai::types::chat::{ChatCompletionRequestUserMessage, CreateChatCompletionRequest},
 };
+use infertab_dev::{CHEAP_TIP, Usdc};
 use infertab_protocol::{
     Address, Amount, B256, BILLING_HEADER, BillingHeader, Clock, Domain, Fault, FaultCode, Grant,
     Payment, SignedGrant, SigningKey, SystemClock, Terms,
@@ -33,7 +34,7 @@ pub(crate) const fn micro(millionths: u128) -> Amount {
 }
 
 #[derive(Debug, Default)]
-struct AheadClock(AtomicU64);
+pub(super) struct AheadClock(AtomicU64);
 
 impl Clock for AheadClock {
     fn now(&self) -> u64 {
@@ -57,8 +58,9 @@ pub(crate) struct World {
     pub(crate) environment: Vec<(String, String)>,
     pub(crate) folder: TempDir,
     pub(crate) http: reqwest::Client,
+    pub(super) usdc: Option<Usdc>,
     running: Option<Provider>,
-    clock: Arc<AheadClock>,
+    pub(super) clock: Arc<AheadClock>,
 }
 
 pub(crate) struct Response {
@@ -123,14 +125,16 @@ impl World {
 
     /// With the provider not yet started.
     pub(crate) async fn idle(credit: &str) -> Self {
-        let (anvil, engine, front, provider_rpc) =
-            tokio::join!(Anvil::start(), Engine::start(), Relay::start(), Relay::start());
+        let anvil = Anvil::start().await;
+        let wallet = SignerWallet(anvil.funded(PROVIDER).await);
+        let chain = Chain::deploy(anvil.rpc.clone(), &wallet, LOCK_TIME as u32).await.unwrap();
+        Self::idle_on(anvil, chain, credit).await
+    }
+
+    pub(crate) async fn idle_on(anvil: Anvil, chain: Chain, credit: &str) -> Self {
+        let (engine, front, provider_rpc) =
+            tokio::join!(Engine::start(), Relay::start(), Relay::start());
         provider_rpc.point_at(&anvil.url);
-        let wallet = anvil.funded(PROVIDER).await;
-        let chain =
-            Chain::deploy(anvil.rpc.clone(), &SignerWallet(wallet.clone()), LOCK_TIME as u32)
-                .await
-                .unwrap();
         let toml = format!(
             r#"version = 1
             listen = "127.0.0.1:0"
@@ -150,7 +154,8 @@ impl World {
             front.url, engine.url
         );
         Self {
-            provider: wallet.address(),
+            provider: key(PROVIDER).address(),
+            usdc: None,
             signer: SigningKey::derive(B256::ZERO, b"signer"),
             folder: tempfile::tempdir().unwrap(),
             http: reqwest::Client::builder()
@@ -237,7 +242,9 @@ impl World {
     }
 
     pub(crate) fn network(&self, rpc_url: &str) -> Network {
-        Network::new(rpc_url.parse().unwrap(), self.chain.ledger())
+        let mut network = Network::new(rpc_url.parse().unwrap(), self.chain.ledger());
+        network.rpc.priority_fee = self.usdc.as_ref().map(|_| CHEAP_TIP.parse().unwrap());
+        network
     }
 
     pub(crate) fn builder(&self, user: u8) -> Builder {
@@ -245,7 +252,10 @@ impl World {
     }
 
     pub(crate) fn builder_at(&self, rpc_url: &str, user: u8) -> Builder {
-        Broker::builder(self.network(rpc_url)).signer(key(user)).clock(self.clock.clone())
+        let builder =
+            Broker::builder(self.network(rpc_url)).signer(key(user)).clock(self.clock.clone());
+        // On a chain with a public id, a listing on loopback takes the user's leave.
+        if self.chain.rpc().is_dev() { builder } else { builder.reach(Reach::Anywhere) }
     }
 
     /// Another device of a user.

@@ -38,6 +38,8 @@ pub(super) struct Newcomers {
     /// Grants that are in the book. Forgetting one costs only a look in the book.
     known: Mutex<HashSet<B256>>,
     /// Requests on one grant, or of one user, share one read.
+    /// Grants that this gateway has put on chain for a fee. They come without a signature.
+    relayed: Mutex<HashSet<B256>>,
     turns: [tokio::sync::Mutex<()>; 64],
     customers: DefaultKeyedRateLimiter<Address>,
     strangers: DefaultDirectRateLimiter,
@@ -48,6 +50,7 @@ impl Newcomers {
     pub(super) fn new(limits: &Limits) -> Self {
         Self {
             known: Mutex::default(),
+            relayed: Mutex::default(),
             turns: std::array::from_fn(|_| tokio::sync::Mutex::new(())),
             customers: RateLimiter::keyed(
                 Quota::per_second(NEW_GRANTS_PER_SECOND).allow_burst(NEW_GRANTS_AT_ONCE),
@@ -61,6 +64,10 @@ impl Newcomers {
         self.known.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    fn relayed(&self) -> MutexGuard<'_, HashSet<B256>> {
+        self.relayed.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(super) async fn turn(&self, key: &[u8]) -> tokio::sync::MutexGuard<'_, ()> {
         self.turns[key.last().copied().map_or(0, usize::from) % self.turns.len()].lock().await
     }
@@ -72,13 +79,17 @@ impl Newcomers {
             self.customers.retain_recent();
         }
         known.insert(grant);
+        self.relayed().remove(&grant);
     }
 
     /// Anyone can sign a grant, but only one who has spent gas has an account. So a flood of
     /// strangers uses up their own ration and no customer's.
     fn ration(&self, payment: &Payment, account: &Account, at: Moment) -> Result<(), Fault> {
-        refusals::room_for(account, payment.grant.message.id(), at)?;
-        if account.acknowledged_signer.is_some() && payment.grant.signature.is_some() {
+        let id = payment.grant.message.id();
+        refusals::room_for(account, id, at)?;
+        if (account.acknowledged_signer.is_some() && payment.grant.signature.is_some())
+            || self.relayed().contains(&id)
+        {
             self.ration_customer(payment.grant.message.user)
         } else {
             self.strangers.check().map_err(|_| {
@@ -98,6 +109,15 @@ impl Newcomers {
 }
 
 impl Admission {
+    /// The first request on a grant that was just relayed is a customer's, and no stranger's.
+    pub(crate) fn expect(&self, grant: B256) {
+        let mut relayed = self.newcomers.relayed();
+        if relayed.len() >= REMEMBERED {
+            relayed.clear();
+        }
+        relayed.insert(grant);
+    }
+
     /// Makes sure that the book has the payment's grant, which shows that its user agreed to it.
     pub(super) async fn recognise(&self, payment: &Payment) -> Result<(), Fault> {
         if self.newcomers.known().contains(&payment.grant.message.id()) {

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use axum::{Json, body::Body, extract::State};
-use infertab_protocol::{Fault, FaultCode, relay::RelayFees};
+use infertab_protocol::{
+    Fault, FaultCode,
+    relay::{RelayFees, SignedAuthorization},
+};
 use serde_json::{Value, json};
 
 use super::{body::read_json, refusal::Refusal};
@@ -25,9 +28,14 @@ pub(super) async fn relay(
     State(gateway): State<Arc<Gateway>>,
     body: Body,
 ) -> Result<Json<Value>, Refusal> {
-    let (relayer, signed) =
-        (relayer(&gateway)?, read_json(&gateway, body, "an authorization").await?);
+    let (relayer, signed) = (
+        relayer(&gateway)?,
+        read_json::<SignedAuthorization>(&gateway, body, "an authorization").await?,
+    );
+    let grant = signed.message.grant;
     // A transaction is seen through even when its customer hangs up.
     let work = gateway.running.spawn(async move { relayer.relay(&signed).await });
-    Ok(Json(json!({"transaction": work.await.map_err(|_| stopping())??})))
+    let transaction = work.await.map_err(|_| stopping())??;
+    grant.iter().for_each(|grant| gateway.admission.expect(grant.id()));
+    Ok(Json(json!({"transaction": transaction})))
 }

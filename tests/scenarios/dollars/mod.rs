@@ -1,0 +1,7 @@
+//! The ledger in USDC, for wallets that have no gas.
+
+mod buying;
+mod known;
+mod leaving;
+mod relaying;
+mod setup;
