@@ -1,9 +1,10 @@
 use std::time::Duration;
 
 use alloy::transports::BoxTransport;
-use infertab_bindings::{Chain, Node, Rpc, RpcOptions};
+use futures::future::LocalBoxFuture;
+use infertab_bindings::{Chain, Node, Preset, Rpc, RpcOptions};
 use infertab_broker::{Broker, Budget, Error, HeaderOptions, Route, Verdict};
-use infertab_protocol::{Address, Amount, parse_address};
+use infertab_protocol::{Address, Amount, Currency, chains::KnownChain, parse_address};
 use js_sys::Promise;
 use send_wrapper::SendWrapper;
 use serde::Deserialize;
@@ -38,16 +39,27 @@ struct Settings {
     top_up: Option<String>,
     lost_responses: Option<String>,
     per_job: Option<String>,
+    relay_fee: Option<String>,
     #[cfg(feature = "full")]
     attestation: Option<crate::policy::PolicyText>,
 }
 
-/// Boxing here keeps one copy of the promise machinery in the binary, not one for each call.
-pub(crate) fn promise(work: impl Future<Output = Result<Value, Failure>> + 'static) -> Promise {
-    fn run(work: futures::future::LocalBoxFuture<'static, Result<Value, Failure>>) -> Promise {
-        wasm_bindgen_futures::future_to_promise(async { Ok(work.await?.to_string().into()) })
+impl Core {
+    /// Boxing here keeps one copy of the promise machinery in the binary, not one for each call.
+    pub(crate) fn promise(
+        &self,
+        work: impl Future<Output = Result<Value, Failure>> + 'static,
+    ) -> Promise {
+        fn run(
+            work: LocalBoxFuture<'static, Result<Value, Failure>>,
+            currency: Currency,
+        ) -> Promise {
+            wasm_bindgen_futures::future_to_promise(async move {
+                Ok(work.await.map_err(|failure| failure.in_currency(&currency))?.to_string().into())
+            })
+        }
+        run(Box::pin(work), self.0.chain().currency().clone())
     }
-    run(Box::pin(work))
 }
 
 fn verdict(verdict: Verdict) -> Value {
@@ -63,6 +75,14 @@ pub fn checksummed(address: &str) -> Result<String, JsValue> {
     Ok(parse_address(address).map_err(Failure::from)?.to_string())
 }
 
+/// The JSON of where a network's known ledger is.
+#[wasm_bindgen]
+pub fn preset(name: &str) -> Result<String, JsValue> {
+    let Preset { chain_id, rpc_url, ledger, .. } =
+        Preset::named(name).map_err(|reason| Failure::new("invalid_options", &reason))?;
+    Ok(json!({"chainId": chain_id, "rpcUrl": rpc_url, "ledger": ledger}).to_string())
+}
+
 async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result<Broker, Failure> {
     let settings: Settings = serde_json::from_str(settings)?;
     let ledger = parse_address(&settings.ledger)?;
@@ -74,17 +94,19 @@ async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result
         .and_then(|tip| RpcOptions::new(Vec::new(), tip, gwei(settings.max_fee)?))
         .map_err(|reason| Failure::new("invalid_options", &reason))?;
     let rpc = Rpc::over_each(nodes.collect(), settings.chain_id, options).await?;
-    let mut budget = Budget::usual_on(&rpc);
+    let chain = Chain::at(rpc.clone(), ledger).await?;
+    let mut budget = Budget::usual_for(&chain);
     for (limit, given) in [
         (&mut budget.per_provider, settings.per_provider),
         (&mut budget.per_request, settings.per_request),
         (&mut budget.top_up, settings.top_up),
         (&mut budget.lost_responses, settings.lost_responses),
         (&mut budget.per_job, settings.per_job),
+        (&mut budget.relay_fee, settings.relay_fee),
     ] {
         *limit = given.map_or(Ok(*limit), |text| text.parse())?;
     }
-    let mut builder = Broker::on(Chain::at(rpc.clone(), ledger).await?).budget(budget);
+    let mut builder = Broker::on(chain).budget(budget);
     if let Some(user) = settings.user {
         let (address, has_key) = (parse_address(&user)?, settings.has_key);
         builder = builder.wallet(HostWallet { host, address, rpc, has_key });
@@ -121,17 +143,35 @@ impl Core {
 
     pub fn network(&self) -> String {
         let chain = self.0.chain();
-        json!({"chainId": chain.rpc().chain_id(), "ledger": chain.ledger().to_string(), "fineTuning": chain.tuning().to_string(), "lockTime": chain.lock_time()}).to_string()
+        let known = KnownChain::with_id(chain.rpc().chain_id());
+        json!({
+            "chainId": chain.rpc().chain_id(), "chainName": known.map(|known| known.name),
+            "isTest": known.is_some_and(|known| known.is_test), "ledger": chain.ledger().to_string(),
+            "fineTuning": chain.tuning().to_string(), "lockTime": chain.lock_time(),
+            "token": chain.token().map(|token| token.to_string()), "currency": chain.currency(),
+        })
+        .to_string()
+    }
+
+    pub fn budget(&self) -> String {
+        let Budget {
+            per_provider, per_request, top_up, lost_responses, per_job, relay_fee, ..
+        } = self.0.budget();
+        json!({
+            "perProvider": per_provider, "perRequest": per_request, "topUp": top_up,
+            "lostResponses": lost_responses, "perJob": per_job, "relayFee": relay_fee,
+        })
+        .to_string()
     }
 
     pub fn add(&self, amount: String) -> Promise {
         let ledger = self.0.ledger();
-        promise(async move { Ok(json!(ledger.add(amount.parse()?).await?)) })
+        self.promise(async move { Ok(json!(ledger.add(amount.parse()?).await?)) })
     }
 
     pub fn deposit(&self, amount: String, user: Option<String>) -> Promise {
         let broker = self.0.clone();
-        promise(async move {
+        self.promise(async move {
             let user = match user {
                 Some(user) => parse_address(&user)?,
                 None => broker.user()?,
@@ -142,27 +182,27 @@ impl Core {
 
     pub fn refund(&self, amount: String) -> Promise {
         let ledger = self.0.ledger();
-        promise(async move { Ok(json!(ledger.refund(amount.parse()?).await?)) })
+        self.promise(async move { Ok(json!(ledger.refund(amount.parse()?).await?)) })
     }
 
     pub fn statement(&self) -> Promise {
         let broker = self.0.clone();
-        promise(async move { Ok(json!(broker.chain().statement(broker.user()?).await?)) })
+        self.promise(async move { Ok(json!(broker.chain().statement(broker.user()?).await?)) })
     }
 
     pub fn wallet_balance(&self) -> Promise {
         let broker = self.0.clone();
-        promise(async move { Ok(json!(broker.chain().rpc().balance(broker.user()?).await?)) })
+        self.promise(async move { Ok(json!(broker.chain().wallet_balance(broker.user()?).await?)) })
     }
 
     pub fn delete(&self) -> Promise {
         let ledger = self.0.ledger();
-        promise(async move { Ok(json!(ledger.delete().await?)) })
+        self.promise(async move { Ok(json!(ledger.delete().await?)) })
     }
 
     pub fn forget_unconfirmed(&self) -> Promise {
         let ledger = self.0.ledger();
-        promise(async move { Ok(json!(ledger.forget_unconfirmed().await?)) })
+        self.promise(async move { Ok(json!(ledger.forget_unconfirmed().await?)) })
     }
 
     pub fn transfer(&self, provider: String, amount: String) -> Promise {
@@ -184,9 +224,27 @@ impl Core {
         })
     }
 
+    pub fn relay_fees(&self, provider: String) -> Promise {
+        self.with(provider, async |broker, provider| {
+            Ok(json!(broker.inference().relay_fees(provider).await?))
+        })
+    }
+
+    pub fn fund_from_wallet(&self, provider: String, amount: String) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            Ok(json!(broker.inference().fund_from_wallet(provider, amount.parse()?).await?))
+        })
+    }
+
+    pub fn leave(&self, provider: String) -> Promise {
+        self.with(provider, async |broker, provider| {
+            Ok(json!(broker.inference().leave(provider).await?))
+        })
+    }
+
     pub fn services(&self) -> Promise {
         let inference = self.0.inference();
-        promise(async move { Ok(json!(inference.services().await?)) })
+        self.promise(async move { Ok(json!(inference.services().await?)) })
     }
 
     pub fn service_metadata(&self, provider: String, service: String) -> Promise {
@@ -264,7 +322,7 @@ impl Core {
 
     pub fn grants(&self) -> Promise {
         let inference = self.0.inference();
-        promise(async move { Ok(json!(inference.grants().await?)) })
+        self.promise(async move { Ok(json!(inference.grants().await?)) })
     }
 
     pub fn revoke(&self, provider: String) -> Promise {
@@ -313,6 +371,6 @@ impl Core {
         work: impl AsyncFnOnce(Broker, Address) -> Result<Value, Failure> + 'static,
     ) -> Promise {
         let broker = self.0.clone();
-        promise(async move { work(broker, parse_address(&provider)?).await })
+        self.promise(async move { work(broker, parse_address(&provider)?).await })
     }
 }

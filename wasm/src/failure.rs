@@ -1,5 +1,5 @@
 use infertab_broker::{ChainError, Error};
-use infertab_protocol::{AddressError, AmountError};
+use infertab_protocol::{AddressError, AmountError, Currency};
 use serde_json::{Value, json};
 use wasm_bindgen::JsValue;
 
@@ -9,6 +9,11 @@ pub(crate) struct Failure(Value);
 impl Failure {
     pub(crate) fn new(code: &str, message: impl ToString) -> Self {
         Self(json!({"code": code, "message": message.to_string()}))
+    }
+
+    pub(crate) fn in_currency(mut self, currency: &Currency) -> Self {
+        self.0["message"] = currency.label(self.0["message"].as_str().unwrap_or_default()).into();
+        self
     }
 }
 

@@ -14,4 +14,4 @@ mod store;
 #[cfg(feature = "full")]
 mod tuning;
 
-pub use crate::core::{Core, checksummed};
+pub use crate::core::{Core, checksummed, preset};

@@ -15,11 +15,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use wasm_bindgen::prelude::*;
 
-use crate::{
-    core::{Core, promise},
-    failure::Failure,
-    policy::PolicyText,
-};
+use crate::{core::Core, failure::Failure, policy::PolicyText};
 
 #[derive(Deserialize)]
 struct Target {
@@ -88,7 +84,9 @@ impl Core {
     /// Makes a call, given as JSON, on `bytes` if it takes any. `emit` gets progress and data.
     pub fn tune(&self, call: String, bytes: Vec<u8>, emit: Function) -> Promise {
         let broker = self.0.clone();
-        promise(async move { run(broker, serde_json::from_str(&call)?, &bytes, Emit(emit)).await })
+        self.promise(
+            async move { run(broker, serde_json::from_str(&call)?, &bytes, Emit(emit)).await },
+        )
     }
 }
 

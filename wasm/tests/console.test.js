@@ -1,59 +1,18 @@
 // Headless Chromium drives the console against anvil and the real provider.
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
-import { join } from 'node:path'
 import { test } from 'node:test'
 import { formatCoins } from '@infertab/broker'
 import { parseEther } from 'ethers'
-import { eventually, infertab, openProfile, root, start, startEngine, startMarket, walletOn } from './market.js'
+import { alert, buy, funds, move, open, press, say, serve, shows } from './console.js'
+import { eventually, infertab, openProfile, startEngine, startMarket, walletOn } from './market.js'
 
 const [SEND, SIGN] = ['eth_sendTransaction', 'eth_signTypedData_v4']
 const MARKUP = '<img src=x onerror="document.title=1"><b>bold</b>'
 
-async function serve(market) {
-  const output = await start(
-    process.execPath,
-    [join(root, 'wasm/console/serve.js')],
-    { ...market.env, PORT: '0' },
-    /http\S+\n/,
-  )
-  return output.match(/http\S+/)[0]
-}
-
 const engine = await startEngine(MARKUP, `${MARKUP}${'w'.repeat(150)}`)
 const [real, hostile] = await Promise.all([startMarket('--lock-time', '10'), startMarket('--engine-url', engine.url)])
 const [realUrl, hostileUrl] = [await serve(real), await serve(hostile)]
-
-const press = (page, name) => page.getByRole('button', { name, exact: true }).click()
-const funds = (page) => page.locator('[data-funds]').allInnerTexts()
-const shows = (page, amounts) => eventually(async () => String(await funds(page)) === String(amounts))
-const alert = (page, text) => page.getByRole('alert').filter({ hasText: text }).waitFor()
-
-async function open(profile, url) {
-  const page = await profile.newPage()
-  await page.goto(url)
-  return page
-}
-
-async function move(page, amount, button) {
-  await page.getByLabel('Amount in coins').fill(amount)
-  await press(page, button)
-}
-
-async function say(page, text) {
-  await page.getByRole('button', { name: 'Send' }).waitFor()
-  await page.getByLabel('Message').fill(text)
-  await page.getByLabel('Message').press('Enter')
-}
-
-/** Resolves to the fee that the page shows. */
-async function buy(page, text) {
-  const turn = page.locator('article').nth(await page.locator('article').count())
-  await say(page, text)
-  // The console sets no limit, and the small model can talk on to the end of its context.
-  await turn.getByText('✓ Verified').waitFor({ timeout: 600_000 })
-  return parseEther(await turn.locator('.mark .number').innerText())
-}
 
 test('deposit, chat, reload, a second tab, revocation and refund, with every prompt counted', async () => {
   const wallet = walletOn(real, real.account())

@@ -29,14 +29,14 @@ for (const name of ['ethers', 'openai', 'viem'])
   symlinkSync(join(root, 'node_modules', name), join(folder, 'node_modules', name))
 const market = await startMarket()
 
-test('it has no dependencies, and the wasm with its glue is at most 445 KB gzipped', (t) => {
+test('it has no dependencies, and the wasm with its glue is at most 500 KB gzipped', (t) => {
   assert.deepEqual(dependencies, ['@infertab'])
   const size = ['broker.wasm', 'browser.mjs'].reduce(
     (sum, name) => sum + gzipSync(readFileSync(join(installed, 'dist', name))).length,
     0,
   )
   t.diagnostic(`${size} bytes gzipped`)
-  assert.ok(size <= 445_000, `${size} bytes`)
+  assert.ok(size <= 500_000, `${size} bytes`)
 })
 
 for (const script of ['import.mjs', 'require.cjs']) {

@@ -8,7 +8,7 @@ import { Funds } from './Funds.js'
 import { usePurchases } from './history.js'
 import { useLoaded } from './hooks.js'
 import { loadMoney } from './money.js'
-import { Pending } from './parts.js'
+import { CurrencySymbol, Pending } from './parts.js'
 import { keyOf, Services } from './Services.js'
 import { Spending } from './Spending.js'
 import { DEV_CHAIN } from './wallets.js'
@@ -18,9 +18,12 @@ async function loadSite(): Promise<Site> {
   const config: unknown = await fetch('config.json')
     .then((response) => response.json())
     .catch(() => null)
-  const { rpcUrl, ledger } = Object(config) as { rpcUrl?: string; ledger?: string }
-  if (!rpcUrl || !ledger) throw new Error('this site needs a config.json with `rpcUrl` and `ledger`')
-  return { rpcUrl, reader: await createBroker(null, { rpcUrl, ledger }) }
+  const { network, rpcUrl, ledger } = Object(config) as Site['options']
+  if (!network && !(rpcUrl && ledger)) {
+    throw new Error('this site needs a config.json with `network`, or with `rpcUrl` and `ledger`')
+  }
+  const options = { network, rpcUrl, ledger }
+  return { options, reader: await createBroker(null, options) }
 }
 
 export function App(): VNode {
@@ -43,13 +46,14 @@ export function App(): VNode {
   const service =
     chatbots.find((candidate) => keyOf(candidate) === chosen) ??
     (chatbots.length === 1 && !chosen ? chatbots[0] : undefined)
-  const chainId = site?.reader.network.chainId
+  const network = site?.reader.network
+  const chain = network?.chainId === DEV_CHAIN ? 'Local chain' : (network?.chainName ?? `Chain ${network?.chainId}`)
 
   return (
-    <>
+    <CurrencySymbol.Provider value={network?.currency.symbol ?? ''}>
       <header class="top">
         <h1>infertab</h1>
-        {site && <span class="tag">{chainId === DEV_CHAIN ? 'Local chain' : `Chain ${chainId}`}</span>}
+        {site && <span class="tag">{chain}</span>}
         <Account session={session} />
       </header>
       <main class={broker ? 'connected' : ''}>
@@ -71,6 +75,6 @@ export function App(): VNode {
           </>
         )}
       </main>
-    </>
+    </CurrencySymbol.Provider>
   )
 }

@@ -4,6 +4,7 @@ import { useEffect, useRef, useState } from 'preact/hooks'
 import { ask, type Message } from './ask.js'
 import type { Purchase } from './history.js'
 import { useAction } from './hooks.js'
+import { OpeningQuote } from './Relaying.js'
 import { Cancelled, Card, Coins, Empty, Problem, Progress, WAITING_FOR_WALLET } from './parts.js'
 
 interface Turn {
@@ -28,7 +29,7 @@ function Mark({ turn: { answer, state, receipt, error } }: { turn: Turn }): VNod
       <p class="mark">
         {receipt.outcome === 'completed' ? <strong class="verified">✓ Verified</strong> : <strong>Stopped</strong>}
         <span>
-          <Coins units={receipt.fee} /> coins · {receipt.inputTokens} in, {receipt.outputTokens} out
+          <Coins units={receipt.fee} /> · {receipt.inputTokens} in, {receipt.outputTokens} out
         </span>
       </p>
     )
@@ -56,7 +57,10 @@ function remedy(
     return ['Accept the change', () => broker.acknowledgeProvider(provider)]
   if (code !== 'payment_required' || needed === undefined || owed === undefined) return undefined
   const fee = owed > needed ? owed : needed
-  return [`Pay the ${formatCoins(fee)} coins it asks`, () => broker.settleFee(provider, name, fee)]
+  return [
+    `Pay the ${formatCoins(fee)} ${broker.network.currency.symbol} it asks`,
+    () => broker.settleFee(provider, name, fee),
+  ]
 }
 
 export function Chat({ broker, service, onPurchase, onChange }: Props): VNode {
@@ -122,6 +126,7 @@ export function Chat({ broker, service, onPurchase, onChange }: Props): VNode {
             {service
               ? 'Ask anything. You pay for each answer once its receipt checks out.'
               : 'Choose a service to chat with.'}
+            {service && broker.network.token && <OpeningQuote broker={broker} provider={service.provider} />}
           </Empty>
         )}
         {turns.map((turn) => (

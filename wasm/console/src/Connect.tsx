@@ -1,4 +1,4 @@
-import { createBroker, type Broker } from '@infertab/broker'
+import { createBroker, type Broker, type BrokerOptions } from '@infertab/broker'
 import type { VNode } from 'preact'
 import { useEffect, useState } from 'preact/hooks'
 import { useAction, type Action } from './hooks.js'
@@ -6,7 +6,7 @@ import { Problem, short } from './parts.js'
 import { browserWallet, DEV_CHAIN, devWallet, rememberedWallet, rememberWallet, type WalletKind } from './wallets.js'
 
 export interface Site {
-  rpcUrl: string
+  options: Pick<BrokerOptions, 'network' | 'ledger'> & { rpcUrl?: string | undefined }
   /** A broker without a wallet. */
   reader: Broker
 }
@@ -27,14 +27,14 @@ export function useSession(site: Site | undefined): Session {
   const open = (kind: WalletKind, mayPrompt: boolean): void =>
     action.run('Connecting…', async () => {
       setBroker(undefined)
-      const wallet = site && (kind === 'dev' ? devWallet(site.rpcUrl) : browserWallet())
+      const wallet = site && (kind === 'dev' ? devWallet(site.options.rpcUrl ?? '') : browserWallet())
       if (
         !site ||
         !wallet ||
         (!mayPrompt && ((await wallet.request({ method: 'eth_accounts' })) as string[]).length === 0)
       )
         return undefined
-      setBroker(await createBroker(wallet, { rpcUrl: site.rpcUrl, ledger: site.reader.network.ledger }))
+      setBroker(await createBroker(wallet, site.options))
       rememberWallet(kind)
       return undefined
     })
@@ -70,7 +70,7 @@ export function Account({ session }: { session: Session }): VNode | null {
 }
 
 export function Connect({ site, session }: { site: Site; session: Session }): VNode {
-  const { chainId } = site.reader.network
+  const { chainId, isTest, token, currency } = site.reader.network
   const [wallet, { action }] = [browserWallet(), session]
   const switchChain = (): void => {
     const switched = wallet?.request({
@@ -85,8 +85,13 @@ export function Connect({ site, session }: { site: Site; session: Session }): VN
       <h2 id="welcome">Buy AI answers on a prepaid tab</h2>
       <p>
         No provider can take more than you signed for, and each answer is checked against a signed receipt before it is
-        paid.
+        paid.{token && ` Your wallet needs ${currency.symbol}, and no gas.`}
       </p>
+      {!isTest && (
+        <p class="problem">
+          The contracts are not audited, and this network's money is real. Put in no more than you can afford to lose.
+        </p>
+      )}
       <div class="row">
         {wallet && (
           <button type="button" class="primary" onClick={() => session.connect('browser')}>

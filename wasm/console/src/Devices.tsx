@@ -51,6 +51,11 @@ export function Devices({ broker, money }: { broker: Broker; money: Loaded<Money
           )
         })}
       </ul>
+      {providers.length > 0 && broker.network.token && (
+        <p class="aside">
+          Revoking takes gas. Leaving a provider ends all your devices' grants with it, and takes none.
+        </p>
+      )}
       <Progress broker={broker} action={action} />
     </Card>
   )

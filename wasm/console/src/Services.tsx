@@ -1,7 +1,8 @@
 import type { Service } from '@infertab/broker'
 import type { VNode } from 'preact'
+import { useContext } from 'preact/hooks'
 import type { Loaded } from './hooks.js'
-import { Card, Coins, Empty, largest, Pending, share, short } from './parts.js'
+import { Card, CurrencySymbol, Empty, Figure, largest, Pending, share, short } from './parts.js'
 
 const MILLION = 1_000_000n
 
@@ -20,7 +21,7 @@ export function Services({ services, chosen, choose }: Props): VNode {
   const sorted = services.value?.toSorted((a, b) => Number(price(a) - price(b)))
   const dearest = largest(sorted?.map(price) ?? [])
   return (
-    <Card name="Services" aside="Coins per million tokens, cheapest first">
+    <Card name="Services" aside={`${useContext(CurrencySymbol)} per million tokens, cheapest first`}>
       <Pending loaded={services} />
       {sorted?.length === 0 && <Empty>No provider has listed a service on this chain yet.</Empty>}
       <div class="offers" role="radiogroup" aria-labelledby="services">
@@ -42,8 +43,8 @@ export function Services({ services, chosen, choose }: Props): VNode {
               </span>
             </span>
             <span class="price">
-              <Coins units={service.inputPrice * MILLION} /> <span class="aside">in</span>{' '}
-              <Coins units={service.outputPrice * MILLION} /> <span class="aside">out</span>
+              <Figure units={service.inputPrice * MILLION} /> <span class="aside">in</span>{' '}
+              <Figure units={service.outputPrice * MILLION} /> <span class="aside">out</span>
               <span class="bar" aria-hidden="true">
                 <i class="available" style={{ width: `${share(price(service), dearest)}%` }} />
               </span>

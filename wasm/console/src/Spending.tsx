@@ -1,19 +1,20 @@
-import { formatCoins } from '@infertab/broker'
 import type { VNode } from 'preact'
+import { useContext } from 'preact/hooks'
 import type { Purchase } from './history.js'
-import { Card, Coins, Empty, largest, share } from './parts.js'
+import { Card, Coins, CurrencySymbol, Empty, Figure, largest, share, useShown } from './parts.js'
 
 const SHOWN = 24
 
 const when = (at: number): string => new Date(at).toLocaleString(undefined, { dateStyle: 'medium', timeStyle: 'short' })
 
 export function Spending({ purchases }: { purchases: Purchase[] }): VNode {
+  const [symbol, inCurrency] = [useContext(CurrencySymbol), useShown()]
   const shown = purchases.slice(-SHOWN)
   const most = largest(shown.map(({ fee }) => BigInt(fee)))
   const total = purchases.reduce((sum, { fee }) => sum + BigInt(fee), 0n)
   const summary = purchases.length > 0 && (
     <>
-      <Coins units={total} /> coins for {purchases.length} {purchases.length === 1 ? 'answer' : 'answers'}
+      <Coins units={total} /> for {purchases.length} {purchases.length === 1 ? 'answer' : 'answers'}
     </>
   )
   return (
@@ -21,12 +22,12 @@ export function Spending({ purchases }: { purchases: Purchase[] }): VNode {
       {shown[0] ? (
         <figure>
           <div class="scale aside" aria-hidden="true">
-            <Coins units={most} />
+            <Figure units={most} />
             <span>0</span>
           </div>
           <div class="chart">
             {shown.map(({ at, model, fee }, index) => {
-              const label = `${formatCoins(BigInt(fee))} coins, ${model}, ${when(at)}`
+              const label = `${inCurrency(BigInt(fee))}, ${model}, ${when(at)}`
               return (
                 <i
                   key={index}
@@ -38,7 +39,9 @@ export function Spending({ purchases }: { purchases: Purchase[] }): VNode {
               )
             })}
           </div>
-          <figcaption class="aside">Coins per answer, since {when(shown[0].at)}</figcaption>
+          <figcaption class="aside">
+            {symbol} per answer, since {when(shown[0].at)}
+          </figcaption>
         </figure>
       ) : (
         <Empty>Each answer that you buy in this browser will show here.</Empty>

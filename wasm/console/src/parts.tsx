@@ -1,5 +1,6 @@
 import { formatCoins, type Broker, type BrokerError, type ErrorCode } from '@infertab/broker'
-import type { ComponentChildren, VNode } from 'preact'
+import { createContext, type ComponentChildren, type VNode } from 'preact'
+import { useContext } from 'preact/hooks'
 import { useAction, type Action, type Loaded } from './hooks.js'
 
 export const WAITING_FOR_WALLET = 'Waiting for your wallet, then for the chain…'
@@ -47,8 +48,26 @@ export function Card({
   )
 }
 
-export function Coins({ units }: { units: bigint }): VNode {
+/** The symbol of the ledger's currency. */
+export const CurrencySymbol = createContext('coins')
+
+/** Gives an amount as text, with its currency. */
+export function useShown(): (units: bigint) => string {
+  const symbol = useContext(CurrencySymbol)
+  return (units) => `${formatCoins(units)} ${symbol}`
+}
+
+/** An amount under a heading that names its currency. */
+export function Figure({ units }: { units: bigint }): VNode {
   return <span class="number">{formatCoins(units)}</span>
+}
+
+export function Coins({ units }: { units: bigint }): VNode {
+  return (
+    <>
+      <Figure units={units} /> <span class="symbol">{useContext(CurrencySymbol)}</span>
+    </>
+  )
 }
 
 export function Empty({ children }: { children: ComponentChildren }): VNode {

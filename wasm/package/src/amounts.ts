@@ -1,6 +1,6 @@
 /**
- * A number or a string is in coins: `0.1`, `'0.1'`, `'1e-3'`. A bigint is in the smallest unit,
- * like every amount that the broker returns, so those can be passed back as they are.
+ * A number or a string is in the ledger's currency: `0.1`, `'0.1'`, `'1e-3'`. A bigint has 18 decimals,
+ * also for USDC, like every amount that the broker returns, so those can be passed back as they are.
  */
 export type Amount = number | string | bigint
 

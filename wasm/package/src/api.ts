@@ -1,6 +1,6 @@
 export { formatCoins, type Amount } from './amounts.js'
 export type { Broker } from './broker.js'
-export type { BrokerOptions, Budget, CreateBroker } from './connect.js'
+export type { BrokerOptions, CreateBroker } from './connect.js'
 export { BrokerError, type ErrorCode } from './errors.js'
 export type { Fetch, FetchOptions } from './fetch.js'
 export type { FineTuning } from './finetune.js'

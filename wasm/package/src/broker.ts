@@ -4,7 +4,19 @@ import { BrokerError } from './errors.js'
 import { payingFetch, type Fetch, type FetchOptions } from './fetch.js'
 import { FineTuning, type Disk, type Tune } from './finetune.js'
 import { result } from './results.js'
-import type { Grant, HeaderOptions, Hex, Ledger, Network, Service, ServiceMetadata, Verdict } from './values.js'
+import type {
+  Budget,
+  Departure,
+  Grant,
+  HeaderOptions,
+  Hex,
+  Ledger,
+  Network,
+  RelayFees,
+  Service,
+  ServiceMetadata,
+  Verdict,
+} from './values.js'
 import type { WalletWatch } from './watch.js'
 
 /** The core reads a string's memory without looking at its type. */
@@ -24,6 +36,8 @@ export class Broker extends FineTuning {
   readonly network: Network
   /** The wallet's address, unless the broker only lists. */
   readonly user: Hex | undefined
+  /** The limits in force. */
+  readonly budget: Readonly<Record<keyof Budget, bigint>>
   readonly #core: Core
   readonly #watch: WalletWatch
 
@@ -39,11 +53,12 @@ export class Broker extends FineTuning {
     super(tune, disk)
     this.network = network
     this.user = user
+    this.budget = JSON.parse(core.budget(), (key, units: string) => (key ? BigInt(units) : units)) as Broker['budget']
     this.#core = core
     this.#watch = watch
   }
 
-  /** Opens the ledger with coins from the wallet. */
+  /** Opens the ledger with money from the wallet. On a token ledger, inference needs no such call. */
   addLedger(balance: Amount): Promise<Hex> {
     return this.#call((core) => core.add(inCoins(balance)))
   }
@@ -66,7 +81,7 @@ export class Broker extends FineTuning {
     return { ...ledger, unlocking, withProviders: ledger.total - ledger.available - unlocking }
   }
 
-  /** The coins in the wallet itself. */
+  /** What the wallet itself holds of the ledger's currency. */
   async getWalletBalance(): Promise<bigint> {
     return BigInt(await this.#call<string>((core) => core.wallet_balance()))
   }
@@ -86,6 +101,24 @@ export class Broker extends FineTuning {
   /** Makes what was asked back available, once the lock time has passed. */
   retrieveFund(provider: string): Promise<Hex> {
     return this.#call((core) => core.retrieve(whom(provider)))
+  }
+
+  /** On a token ledger, what a provider asks for sending a wallet's transactions. It needs no signer. */
+  getRelayFees(provider: string): Promise<RelayFees> {
+    return this.#call((core) => core.relay_fees(whom(provider)))
+  }
+
+  /** On a token ledger, `transferFund` straight from the wallet, for one signature and a fee. */
+  async fundFromWallet(provider: string, amount: Amount): Promise<void> {
+    await this.#call((core) => core.fund_from_wallet(whom(provider), inCoins(amount)))
+  }
+
+  /**
+   * On a token ledger, ends every grant with a provider and pays the sub-account back to the wallet, for one
+   * signature and no gas. If the provider does not help, another starts the lock time: call again at `unlockAt`.
+   */
+  leave(provider: string): Promise<Departure> {
+    return this.#call((core) => core.leave(whom(provider)))
   }
 
   /** Closes the ledger and pays it out. Every sub-account must be empty. */
@@ -114,7 +147,7 @@ export class Broker extends FineTuning {
   /**
    * Headers that pay for one request. `content` is its body as an object, which pictures and tools
    * need, or all the text of its prompt. The first call for a provider asks the wallet for one
-   * transaction and one signature.
+   * signature, and for one transaction unless the ledger holds a token.
    */
   getInferenceRequestHeaders(
     provider: string,

@@ -1,4 +1,4 @@
-import init, { checksummed, Core, type InitInput } from '../core/infertab_wasm.js'
+import init, { checksummed, Core, preset, type InitInput } from '../core/infertab_wasm.js'
 import { inCoins, type Amount } from './amounts.js'
 import { Broker } from './broker.js'
 import { BrokerError, fromCore } from './errors.js'
@@ -7,27 +7,12 @@ import type { AttestationPolicy } from './finetune-values.js'
 import { Connection, httpRequest, isRejection } from './host.js'
 import { walletOf, type Signer } from './signers.js'
 import { browserStore, type Store } from './store.js'
-import type { Hex, Network } from './values.js'
+import type { Budget, Hex, Network } from './values.js'
 import { WalletWatch } from './watch.js'
 
-/** The limits on what a broker signs and moves by itself. */
-export interface Budget {
-  /** The most that this device signs for with one provider. Default: 1 coin, and 100,000 on a local chain. */
-  perProvider?: Amount
-  /** The most that one request may cost. Default: 0.1, and 10 on a local chain. */
-  perRequest?: Amount
-  /** How much moves to a sub-account that runs low. Each move is a transaction. Default: 0.1. */
-  topUp?: Amount
-  /**
-   * What responses that are lost in a row may cost before paying for more waits five minutes.
-   * Default: 0.01, and 10 on a local chain.
-   */
-  lostResponses?: Amount
-  /** The most that one fine-tuning job may cost. Default: 1. */
-  perJob?: Amount
-}
-
 export interface BrokerOptions {
+  /** A network with a known ledger. It stands for `ledger` and `chainId`, and is the last resort for `rpcUrl`. */
+  network?: 'base' | 'base-sepolia' | 'arbitrum' | '0g-chain' | undefined
   /** The ledger contract. In Node it defaults to `INFERTAB_LEDGER`. */
   ledger?: string | undefined
   /**
@@ -119,10 +104,19 @@ async function secretOf(store: Store | undefined): Promise<string | undefined> {
 async function connect(signer: Signer | null | undefined, options: BrokerOptions, platform: Platform): Promise<Broker> {
   const { environment } = platform
   const policy = options.requireAttestation === true ? {} : options.requireAttestation
-  const ledger = options.ledger ?? environment?.INFERTAB_LEDGER
-  if (!ledger) throw new BrokerError('invalid_options', "give the ledger contract's address as the second argument")
+  const known =
+    options.network === undefined
+      ? undefined
+      : (JSON.parse(preset(String(options.network))) as { ledger: string; chainId: number; rpcUrl: string })
+  const ledger = options.ledger ?? known?.ledger ?? environment?.INFERTAB_LEDGER
+  if (!ledger) {
+    throw new BrokerError(
+      'invalid_options',
+      "give the ledger contract's address as the second argument, or a `network`",
+    )
+  }
   const wallet = signer ? await walletOf(signer) : undefined
-  const rpcUrl = options.rpcUrl ?? (wallet?.request ? undefined : environment?.INFERTAB_RPC_URL)
+  const rpcUrl = options.rpcUrl ?? (wallet?.request ? undefined : (environment?.INFERTAB_RPC_URL ?? known?.rpcUrl))
   const urls = rpcUrl === undefined ? undefined : parseUrls(rpcUrl)
   const nodes = urls?.map(httpRequest) ?? (wallet?.request && [wallet.request])
   if (!nodes) throw new BrokerError('invalid_options', 'give `rpcUrl`, or a signer that is connected to a node')
@@ -135,7 +129,7 @@ async function connect(signer: Signer | null | undefined, options: BrokerOptions
     origins: urls?.map((url) => url.origin) ?? ["the signer's provider"],
     priorityFee: options.priorityFee?.toString(),
     maxFee: options.maxFee?.toString(),
-    chainId: options.chainId,
+    chainId: options.chainId ?? known?.chainId,
     user: wallet?.address,
     hasKey: wallet?.signTransaction !== undefined,
     secret: await secretOf(store),

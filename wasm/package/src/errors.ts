@@ -15,6 +15,7 @@ export type ErrorCode =
   // The chain
   | 'chain'
   | 'no_ledger'
+  | 'not_deployed'
   | 'reverted'
   | 'rpc_unreachable'
   | 'still_locked'
@@ -26,6 +27,7 @@ export type ErrorCode =
   | 'no_grant'
   | 'no_job'
   | 'not_attested'
+  | 'not_relayed'
   | 'over_budget'
   | 'payment_undelivered'
   | 'price_raised'

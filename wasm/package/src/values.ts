@@ -1,15 +1,74 @@
-// Amounts are bigints of the coin's smallest unit. Addresses carry their checksum.
+// Amounts are bigints with 18 decimals, whatever a token's own are. Addresses carry their checksum.
+
+import type { Amount } from './amounts.js'
 
 export type Hex = `0x${string}`
 
 /** The deployment that a broker uses. */
 export interface Network {
   chainId: number
+  /** What people call the chain, if it is known here. */
+  chainName: string | null
+  /** Whether its money is known to be worth nothing. Where it is not, tell your users that the contracts are not audited. */
+  isTest: boolean
   ledger: Hex
+  /** The ERC-20 that the ledger holds, unless it holds the chain's own coin. */
+  token: Hex | null
+  currency: Currency
   /** The `serving` of sub-accounts that are for fine-tuning. */
   fineTuning: Hex
   /** The seconds that a refund from a sub-account waits, in which the provider can claim. */
   lockTime: number
+}
+
+/** What amounts are in. */
+export interface Currency {
+  /** CAIP-2 for a chain's own coin, and CAIP-19 for a token. */
+  id: string
+  /** Such as `USDC` or `ETH`. It is `coins` where no name is known. */
+  symbol: string
+}
+
+/** What a provider asks for sending the transactions of a wallet that has no gas. */
+export interface RelayFees {
+  /** For the first top-up with it, and for any that comes with a new grant. */
+  open: bigint
+  /** For any other top-up. */
+  topUp: bigint
+  /** For each step of leaving. */
+  leave: bigint
+}
+
+/** How far leaving a provider has got. */
+export interface Departure {
+  provider: Hex
+  /** Who sent the transaction, if the call needed one. */
+  relayer: Hex | null
+  /** What the wallet paid for that. */
+  fee: bigint
+  /** What the wallet got back, before the fee. */
+  refunded: bigint
+  /** Set when the provider has not helped. The next call from this Unix second on gets the rest. */
+  unlockAt: number | null
+}
+
+/** The limits on what a broker signs and moves by itself. Each default is that for USDC, then for any other currency. */
+export interface Budget {
+  /** The most that this device signs for with one provider. Default: 100, or 1, and 100,000 in a local chain's coin. */
+  perProvider?: Amount
+  /** The most that one request may cost. Default: 5, or 0.1, and 10 in a local chain's coin. */
+  perRequest?: Amount
+  /** How much moves to a sub-account that runs low. Each move is a transaction. Default: 1, or 0.1. */
+  topUp?: Amount
+  /**
+   * What responses that are lost in a row may cost before paying for more waits five minutes.
+   * Default: 0.5, or 0.01, and 10 in a local chain's coin.
+   */
+  lostResponses?: Amount
+  /** The most that one fine-tuning job may cost. Default: 20, or 1. */
+  perJob?: Amount
+  /** On a token ledger, the most that a provider gets for sending one transaction. Default: 0.1, or 0.01. */
+  relayFee?: Amount
 }
 
 /** Prices per token. */
