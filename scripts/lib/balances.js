@@ -1,20 +1,6 @@
 // Ends the demo: reads every block of the dev chain, and checks that the money adds up.
 // The argument is the output of `infertab ledger grants --json`.
-
-/**
- * @template T
- * @param {string} method
- * @param {unknown[]} params
- * @returns {Promise<T>}
- */
-async function rpc(method, ...params) {
-  const response = await fetch(String(process.env.INFERTAB_RPC_URL), {
-    method: 'POST',
-    headers: { 'content-type': 'application/json' },
-    body: JSON.stringify({ jsonrpc: '2.0', id: 1, method, params }),
-  })
-  return /** @type {{ result: T }} */ (await response.json()).result
-}
+import { rpc } from './rpc.js'
 
 /** @typedef {{ from: string, to: string | null, gasUsed: string, effectiveGasPrice: string }} Receipt */
 

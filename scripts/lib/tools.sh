@@ -165,16 +165,20 @@ find_browser() {
   INFERTAB_TEST_BROWSER=${INFERTAB_TEST_BROWSER:-$(command -v chromium || command -v chromium-browser || command -v google-chrome)}
 }
 
+# Sets INFERTAB_BIN, unless it is set.
+build_command() {
+  [ -z "${INFERTAB_BIN:-}" ] || return 0
+  need cargo "Rust 1.95 or later"
+  step "Building"
+  cargo build --locked --workspace --bins --examples
+  INFERTAB_BIN=${CARGO_TARGET_DIR:-target}/debug/infertab
+}
+
 # Runs `infertab dev` until the script ends, and takes on its environment. INFERTAB_BIN names an
 # installed command to use in place of building one.
 start_market() {
   local name
-  if [ -z "${INFERTAB_BIN:-}" ]; then
-    need cargo "Rust 1.95 or later"
-    step "Building"
-    cargo build --locked --workspace --bins --examples
-    INFERTAB_BIN=${CARGO_TARGET_DIR:-target}/debug/infertab
-  fi
+  build_command
   for name in "${!INFERTAB_@}"; do
     [[ $name = INFERTAB_CACHE || $name = INFERTAB_BIN ]] || unset "$name"
   done
