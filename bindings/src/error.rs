@@ -74,7 +74,7 @@ pub enum ChainError {
     Revert(#[from] Revert),
     /// The wallet cannot pay for the transaction.
     #[error(
-        "the wallet {0} holds too little for this amount plus gas. Send more to it, or use a smaller amount"
+        "the wallet {0} holds too few coins for this amount plus gas. Send more to it, or use a smaller amount"
     )]
     InsufficientFunds(Address),
     /// The wallet did not sign.

@@ -89,7 +89,10 @@ mod tests {
             563_000_000_000_000
         );
         let flowing = include_bytes!("../../formats/tab-1-flowing.json");
-        for stored in [released, flowing, include_bytes!("../../formats/tab-1-wallet.json")] {
+        let wallet = include_bytes!("../../formats/tab-1-wallet.json");
+        let relayed = include_bytes!("../../formats/tab-1-relayed.json");
+        let renewed = include_bytes!("../../formats/tab-1-renewed.json");
+        for stored in [released, flowing, wallet, relayed, renewed] {
             assert_eq!(
                 serde_json::json!(Tab::from_json(stored, "tab.json").unwrap()),
                 serde_json::from_slice::<serde_json::Value>(stored).unwrap()

@@ -91,7 +91,7 @@ impl Ledger {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
         let mut broker = settings.broker().await?;
         // The journal keeps the fees of relayed steps.
-        if matches!(self, Self::Leave(_) | Self::Acknowledge { .. })
+        if matches!(self, Self::Leave(_) | Self::Transfer { .. } | Self::Acknowledge { .. })
             && broker.chain().token().is_some()
         {
             broker = settings.buyer().await?.0;

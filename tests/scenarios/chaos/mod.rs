@@ -88,7 +88,8 @@ async fn survive(plan: Plan) {
     let providers_node = PublicNode::before(&world.anvil.url, SEED, habits).await;
     let users_node = PublicNode::before(&world.anvil.url, SEED + 1, habits).await;
     world.provider_rpc.point_at(&providers_node.url);
-    world.environment.push(("INFERTAB_LOG".into(), "info".into()));
+    // These nodes have a least priority fee, so a gateway takes the one that they suggest.
+    world.environment = vec![("INFERTAB_LOG".into(), "info".into())];
     let (wire, mut random) = (Wire::before(&mut world).await, StdRng::seed_from_u64(SEED));
     // Only long answers get as far as most of these.
     wire.plan(move || {
@@ -101,7 +102,7 @@ async fn survive(plan: Plan) {
             _ => None,
         }
     });
-    let settings = "stale_seconds = 1\n[claims]\ninterval_seconds = 1\ngas_multiple = 0\ncoin_price = 10\nresend_seconds = 2\n[[service]]";
+    let settings = "stale_seconds = 1\n[claims]\ninterval_seconds = 1\ngas_multiple = 0\ncoin_price = 1\nresend_seconds = 2\n[[service]]";
     world.toml =
         world.toml.replace("[[service]]", settings).replace("poll_ms = 50", "poll_ms = 200");
     let mut gateways = Vec::new();

@@ -217,3 +217,12 @@ async fn fine_tuning_says_that_it_needs_gas_before_it_uploads_and_is_then_paid_i
     world.assert_earned(&user, JOB_FEE).await;
     world.assert_books([key(1).address(), world.provider]).await;
 }
+
+#[tokio::test]
+async fn a_refusal_gives_its_amounts_in_usdc() {
+    let world = World::in_usdc().await;
+    let header = world.header(&world.holder(1).await).await;
+    let request = json!({"messages": [{"content": "hi"}], "max_tokens": 1_000_000});
+    let message = world.post(&header, request).await.fault().message;
+    assert!(message.contains(" USDC") && !message.contains("coins"), "{message}");
+}

@@ -10,7 +10,7 @@ use infertab_broker::{
     Broker, Builder, Client, Headers, Network, Reach,
     openai::types::chat::{ChatCompletionRequestUserMessage, CreateChatCompletionRequest},
 };
-use infertab_dev::{CHEAP_TIP, Usdc};
+use infertab_dev::Usdc;
 use infertab_protocol::{
     Address, Amount, B256, BILLING_HEADER, BillingHeader, Clock, Domain, Fault, FaultCode, Grant,
     Payment, SignedGrant, SigningKey, SystemClock, Terms,
@@ -243,7 +243,8 @@ impl World {
 
     pub(crate) fn network(&self, rpc_url: &str) -> Network {
         let mut network = Network::new(rpc_url.parse().unwrap(), self.chain.ledger());
-        network.rpc.priority_fee = self.usdc.as_ref().map(|_| CHEAP_TIP.parse().unwrap());
+        let tip = self.environment.iter().find(|(name, _)| name == "INFERTAB_PRIORITY_FEE");
+        network.rpc.priority_fee = tip.map(|(_, gwei)| gwei.parse().unwrap());
         network
     }
 

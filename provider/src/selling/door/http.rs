@@ -94,7 +94,12 @@ async fn guard(State(gateway): State<Arc<Gateway>>, request: Request, next: Next
     let (accounts, fault) = (&gateway.admission.accounts, response.extensions().get::<Fault>());
     let Some(mut fault) = fault.cloned() else { return response };
     accounts.metrics.refused(&fault);
-    fault.message = accounts.chain.currency().label(&fault.message);
+    let labelled = accounts.chain.currency().label(&fault.message);
+    // Other markets' refusals, which have bodies of their own, give no amount in coins.
+    if labelled == fault.message {
+        return response;
+    }
+    fault.message = labelled;
     response.map(|_| fault.body().to_string().into())
 }
 
