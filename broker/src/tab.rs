@@ -55,6 +55,9 @@ pub struct Tab {
     /// The grant before this one, until its fees have left the sub-account or no longer can.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) former: Option<FormerGrant>,
+    /// When a relay fee was last paid on the provider's word alone, and all that was bought by then.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) urged: Option<(u64, Amount)>,
     /// Only in the entry of the wallet itself, which has nothing else.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) outbox: Outbox,
@@ -120,6 +123,7 @@ impl Default for Tab {
             unexplained: Amount::ZERO,
             tickets: BTreeMap::new(),
             former: None,
+            urged: None,
             outbox: Outbox::default(),
             relayed: Vec::new(),
             relay_fees: Amount::ZERO,

@@ -153,13 +153,19 @@ const ROWS: &[(&str, &[&str])] = &[
         "A relayer asks too much",
         &[
             "dollars/buying::a_fee_above_the_cap_is_never_signed_whether_it_is_quoted_or_asked_afterwards",
+            "dollars/greed::the_fee_of_a_step_that_is_withheld_counts_in_the_days_limit_and_later_once",
             "dollars/buying::relay_fees_count_against_the_budget",
             "dollars/buying::a_step_whose_reply_is_lost_or_that_is_sent_late_moves_money_once",
         ],
     ),
     (
+        "A provider says falsely",
+        &["dollars/greed::a_provider_that_always_says_that_funds_are_short_gets_one_fee_an_hour"],
+    ),
+    (
         "A provider will not let a wallet",
         &[
+            "dollars/leaving::cheap_relayers_that_sit_on_a_step_keep_nobody_in",
             "dollars/leaving::another_provider_gets_a_wallet_out_when_its_own_is_gone",
             "dollars/leaving::with_no_provider_left_the_message_names_the_way_that_takes_gas_and_it_works",
         ],

@@ -236,9 +236,10 @@ impl Core {
         })
     }
 
-    pub fn leave(&self, provider: String) -> Promise {
-        self.with(provider, async |broker, provider| {
-            Ok(json!(broker.inference().leave(provider).await?))
+    pub fn leave(&self, provider: String, relayer: Option<String>) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            let relayer = relayer.as_deref().map(parse_address).transpose()?;
+            Ok(json!(broker.inference().leave_through(provider, relayer).await?))
         })
     }
 

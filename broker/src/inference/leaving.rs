@@ -37,9 +37,18 @@ impl Inference {
     /// On a token ledger, ends every grant with `provider` and pays the sub-account back to the
     /// wallet, for one signature and a fee. The provider does that at once. If it will not, the
     /// cheapest other provider starts the lock time, and a second call after that collects.
+    pub async fn leave(&self, provider: Address) -> Result<Departure, Error> {
+        self.leave_through(provider, None).await
+    }
+
+    /// Like [`leave`](Self::leave). If the provider does not help, only `relayer` is asked.
     #[cfg_attr(not(target_arch = "wasm32"), boxed)]
     #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
-    pub async fn leave(&self, provider: Address) -> Result<Departure, Error> {
+    pub async fn leave_through(
+        &self,
+        provider: Address,
+        relayer: Option<Address>,
+    ) -> Result<Departure, Error> {
         self.require_token()?;
         let send_options = self.0.send_options();
         // A release is the provider's last chance to claim, so it first gets what it is owed.
@@ -51,7 +60,7 @@ impl Inference {
             own.endpoint.deliver(&self.sign(&device, entry.tab().total, B256::ZERO)).await.ok();
         }
         let mut relaying = Relaying::begin(self, entry.tab(), provider, &send_options).await?;
-        let left = self.leave_by_any(&mut relaying, provider, own).await;
+        let left = self.leave_by_any(&mut relaying, provider, own, relayer).await;
         drop(relaying);
         entry.tab().mark_stale();
         entry.commit().await?;
@@ -63,34 +72,47 @@ impl Inference {
         relaying: &mut Relaying<'_>,
         provider: Address,
         own: Result<Relayer, Error>,
+        chosen: Option<Address>,
     ) -> Result<Departure, Error> {
         let funds = relaying.standing.funds;
         if funds.balance.is_zero() {
             return Err(Revert::NothingToRetrieve(provider).into());
         }
+        let was_asked = relaying.has_asked(provider);
         let released = async { self.leave_by(relaying, provider, &own?, Step::Release).await };
         let mut failure = match released.await {
+            // An honest one says this while requests run, which the other way would cut off.
+            Err(Error::Refused(mut fault))
+                if fault.status == 429 && !was_asked && relaying.has_asked(provider) =>
+            {
+                fault.message +=
+                    ". If the provider says so again, another is asked, which takes the lock time";
+                return Err(Error::Refused(fault));
+            }
             Err(error) if is_relayers(&error) => error,
             done => return done,
         };
         let step = match funds.unlock_at {
+            _ if !funds.spendable().is_zero() => Step::RequestExit,
             Some(at) if at <= relaying.now => Step::FinishExit,
-            unlock_at if funds.spendable().is_zero() => {
+            unlock_at => {
                 let (fee, refunded) = (Amount::ZERO, Amount::ZERO);
                 return Ok(Departure { provider, relayer: None, fee, refunded, unlock_at });
             }
-            _ => Step::RequestExit,
         };
         let mut others = Vec::<Service>::new();
-        for service in self.0.chain.services(None).await? {
+        for service in self.0.chain.services(chosen).await? {
             if service.provider != provider
                 && others.iter().all(|it| it.provider != service.provider)
             {
                 others.push(service);
             }
         }
+        // Those that have taken a step and sat on it come last, or a few could block every exit.
+        let (asked, fresh): (Vec<_>, Vec<_>) =
+            others.into_iter().partition(|other| relaying.has_asked(other.provider));
         let mut tried = 0;
-        for some in others.chunks(ASKED_TOGETHER) {
+        for some in fresh.chunks(ASKED_TOGETHER).chain(asked.chunks(ASKED_TOGETHER)) {
             let quotes = some.iter().map(|other| self.relayer_at(other.provider, &other.offer.url));
             let mut relayers: Vec<_> =
                 futures::future::join_all(quotes).await.into_iter().flatten().collect();
@@ -128,7 +150,7 @@ impl Inference {
         for _ in 0..2 {
             let (step, before) = (relaying.step(kind, relayer, fee)?, relaying.standing.funds);
             let (held, paid) = (chain.wallet_balance(wallet).await?, relaying.tab.relay_fees);
-            if step.fee >= before.balance {
+            if kind != Step::Release && step.fee >= before.balance {
                 let reason = format!("its fee of {} coins is all that it would bring", step.fee);
                 return Err(Error::NotRelayed(reason));
             }

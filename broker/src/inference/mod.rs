@@ -34,7 +34,7 @@ pub(crate) use in_flight::InFlight;
 use infertab_protocol::{Address, Service};
 pub use leaving::Departure;
 pub use payment::Verdict;
-pub(crate) use send_options::{Reason, Recount, SendOptions, Signing, VoucherLog};
+pub(crate) use send_options::{Reason, Recount, RelayFee, SendOptions, Signing, VoucherLog};
 use serde::Serialize;
 pub use stream::{Events, Settlement};
 

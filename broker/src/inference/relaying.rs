@@ -16,7 +16,7 @@ use infertab_protocol::{
 };
 use serde::de::IgnoredAny;
 
-use super::{Inference, SendOptions};
+use super::{Inference, RelayFee, SendOptions};
 use crate::{
     Error,
     endpoint::Endpoint,
@@ -52,6 +52,10 @@ pub(super) struct Relaying<'a> {
     pub(super) standing: Standing,
     /// The later of the block's time and the clock's.
     pub(super) now: u64,
+    /// This device's steps that may still be taken.
+    pub(super) open: Vec<Authorization>,
+    /// Those that it has found taken since it began.
+    pub(super) taken: Vec<Authorization>,
 }
 
 impl Inference {
@@ -104,8 +108,19 @@ impl<'a> Relaying<'a> {
         send_options: &'a SendOptions,
     ) -> Result<Self, Error> {
         let (proposal, standing) = (inference.0.proposal(provider).await?, Standing::default());
-        let mut this =
-            Self { inference, send_options, tab, proposal, provider, turn: 0, standing, now: 0 };
+        let (turn, now, open, taken) = Default::default();
+        let mut this = Self {
+            inference,
+            send_options,
+            tab,
+            proposal,
+            provider,
+            turn,
+            standing,
+            now,
+            open,
+            taken,
+        };
         this.read().await.map(|()| this)
     }
 
@@ -120,15 +135,14 @@ impl<'a> Relaying<'a> {
         let (mut open, mut fees) = (Vec::new(), self.proposal.tab().relay_fees);
         for Relayed { signed, salt } in self.proposal.tab().relayed.clone() {
             let step = signed.message;
-            if step.turn >= self.turn {
-                // A node that lags may yet show one that was mined just in time.
-                open.extend(
-                    (self.now < step.valid_before + LIFETIME).then_some(Relayed { signed, salt }),
-                );
-            } else if chain.is_used(&step, head.number).await? {
-                if let Some(log) = &self.send_options.log {
-                    log.relayed(chain, &step).await?;
-                }
+            // A node that lags may yet show one that was mined just in time.
+            if step.turn >= self.turn && self.now < step.valid_before + LIFETIME {
+                open.push(Relayed { signed, salt });
+            } else if step.turn >= self.turn || !chain.is_used(&step, head.number).await? {
+                self.record(&step, RelayFee::Void).await?;
+            } else {
+                self.record(&step, RelayFee::Paid).await?;
+                self.taken.push(step);
                 fees += step.fee;
                 if let Some(message) = step.grant
                     && self.inference.current_device(self.tab).await?.is_none()
@@ -139,6 +153,7 @@ impl<'a> Relaying<'a> {
                 }
             }
         }
+        self.open = open.iter().map(|relayed| relayed.signed.message).collect();
         let proposal = self.proposal.tab();
         if open.len() != proposal.relayed.len() {
             (proposal.relayed, proposal.relay_fees) = (open, fees);
@@ -150,6 +165,16 @@ impl<'a> Relaying<'a> {
         Ok(())
     }
 
+    async fn record(&mut self, step: &Authorization, fee: RelayFee) -> Result<(), Error> {
+        let Some(log) = &self.send_options.log else { return Ok(()) };
+        Ok(log.relayed(&self.inference.0.chain, step, fee).await?)
+    }
+
+    /// Whether `relayer` holds a step of this turn, and has not taken it.
+    pub(super) fn has_asked(&self, relayer: Address) -> bool {
+        self.open.iter().any(|step| step.relayer == relayer)
+    }
+
     /// A step with no amount, signer or grant.
     pub(super) fn step(
         &self,
@@ -159,6 +184,8 @@ impl<'a> Relaying<'a> {
     ) -> Result<Authorization, Error> {
         let (shared, fee) = (&self.inference.0, fee.ceil(self.inference.0.chain.unit()));
         self.inference.within_relay_budget(relayer.address, fee)?;
+        // The nonce of a way out leaves its fee out, so no two steps may share their time.
+        let later = self.open.iter().map(|step| step.valid_before + 1).max();
         Ok(Authorization {
             step,
             user: shared.user()?,
@@ -169,7 +196,7 @@ impl<'a> Relaying<'a> {
             signer: Address::ZERO,
             grant: None,
             turn: self.turn,
-            valid_before: self.now + LIFETIME,
+            valid_before: later.unwrap_or(0).max(self.now + LIFETIME),
         })
     }
 
@@ -243,7 +270,8 @@ impl<'a> Relaying<'a> {
         let signed = SignedAuthorization { message: step, signature };
         self.proposal.tab().relayed.push(Relayed { signed: signed.clone(), salt });
         self.proposal.save().await?;
-        Ok(signed)
+        self.open.push(step);
+        self.record(&step, RelayFee::Signed).await.map(|()| signed)
     }
 }
 

@@ -10,6 +10,9 @@ use super::{
 };
 use crate::{Error, lag::Lag};
 
+/// After how many seconds a provider that has sold nothing is believed again that funds are short.
+const URGED_EVERY: u64 = 3600;
+
 pub(super) struct Remedies<'a> {
     inference: &'a Inference,
     provider: Address,
@@ -95,7 +98,17 @@ impl<'a> Remedies<'a> {
             return Ok(true);
         }
         let Self { inference, provider, send_options, .. } = *self;
-        let least = Amount::from_units(1);
+        let (shared, tab, least) = (&inference.0, entry.tab(), Amount::from_units(1));
+        // A provider earns a relay fee by saying this, so it must sell that much before the next.
+        if shared.chain.token().is_some() {
+            let (now, bought) = (shared.clock.now(), tab.retired - tab.relay_fees + tab.accepted);
+            let is_soon =
+                |(at, then)| now < at + URGED_EVERY && bought < then + shared.budget.relay_fee;
+            if tab.urged.is_some_and(is_soon) {
+                return Ok(false);
+            }
+            tab.urged = Some((now, bought));
+        }
         let moved = inference.top_up(entry.tab(), provider, least, send_options).await.is_ok();
         entry.commit().await?;
         Ok(moved)

@@ -86,6 +86,15 @@ pub(crate) enum Reason<'a> {
     Settlement(Amount),
 }
 
+#[derive(Clone, Copy)]
+pub(crate) enum RelayFee {
+    /// The relayer can take it, whatever it replies.
+    Signed,
+    Paid,
+    /// Its step can no longer be taken.
+    Void,
+}
+
 /// Is told of every voucher, and can stop it.
 #[cfg_attr(not(target_arch = "wasm32"), async_trait::async_trait)]
 #[cfg_attr(target_arch = "wasm32", async_trait::async_trait(?Send))]
@@ -95,8 +104,13 @@ pub(crate) trait VoucherLog: Shareable {
     /// A request that was in doubt has cost nothing.
     async fn release(&self, id: ChatId) -> Result<(), StoreError>;
 
-    /// The wallet has paid the fee of a relayed step. Being told twice changes nothing.
-    async fn relayed(&self, chain: &Chain, step: &Authorization) -> Result<(), StoreError>;
+    /// What has become of the fee of a relayed step. Being told twice changes nothing.
+    async fn relayed(
+        &self,
+        chain: &Chain,
+        step: &Authorization,
+        fee: RelayFee,
+    ) -> Result<(), StoreError>;
 
     /// Fails unless the budgets have room for a relayer's `fee` beside the request.
     async fn afford(&self, _fee: Amount) -> Result<(), Error> {

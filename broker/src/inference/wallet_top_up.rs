@@ -5,32 +5,33 @@ use infertab_protocol::{Address, Amount, B256, relay::Step};
 
 use super::{
     Inference, SendOptions,
-    relaying::{Outcome, Relaying, keeps_raising},
+    relaying::{Outcome, Relayer, Relaying, keeps_raising},
 };
 use crate::{Error, tab::Tab};
 
 impl Inference {
     /// On a token ledger, moves `amount` from the wallet to the sub-account with `provider`, for one
-    /// signature and a fee. Requests do this by themselves.
+    /// signature and a fee. Requests do this by themselves. After a failure, it is safe to repeat
+    /// on the same store.
     pub async fn fund_from_wallet(&self, provider: Address, amount: Amount) -> Result<(), Error> {
-        let (chain, wallet) = (&self.0.chain, self.0.user()?);
-        if amount.is_zero() {
-            return Err(Error::ZeroAmount);
-        }
         self.require_token()?;
+        let amount = Some(amount.ceil(self.0.chain.unit())).filter(|amount| !amount.is_zero());
+        let (amount, relayer) = (amount.ok_or(Error::ZeroAmount)?, self.relayer(provider).await?);
         let (mut entry, mut exactly) = (self.0.tab(provider).await?, self.0.send_options());
         exactly.most_top_up = Amount::ZERO;
-        self.read_standing(entry.tab(), provider, None).await?;
-        let held = chain.wallet_balance(wallet).await?;
-        self.top_up_from_wallet(entry.tab(), provider, amount, &exactly).await?;
-        entry.commit().await?;
+        let mut relaying = Relaying::begin(self, entry.tab(), provider, &exactly).await?;
+        let is_moved =
+            |relaying: &Relaying| relaying.taken.iter().any(|step| step.amount == amount);
+        if !is_moved(&relaying) {
+            self.deposit(&mut relaying, &relayer, amount, &exactly).await?;
+        }
         // Another device's step may have taken the turn.
-        let is_moved = chain.wallet_balance(wallet).await? + amount <= held;
-        if is_moved { Ok(()) } else { Err(Revert::Outdated.into()) }
+        let moved = if is_moved(&relaying) { Ok(()) } else { Err(Revert::Outdated.into()) };
+        drop(relaying);
+        entry.commit().await?;
+        moved
     }
 
-    /// Moves at least `least`, and a whole step where the wallet and the budgets allow. A device
-    /// with no grant gets one for that amount, from the same signature.
     #[cfg_attr(not(target_arch = "wasm32"), boxed)]
     #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
     pub(super) async fn top_up_from_wallet(
@@ -51,6 +52,24 @@ impl Inference {
         if (relaying.tab.ceiling, relaying.tab.signer) != before {
             return Ok(());
         }
+        self.deposit(&mut relaying, &relayer, least, send_options).await
+    }
+
+    /// Moves at least `least`, and a whole step where the wallet and the budgets allow. A device
+    /// with no grant gets one for that amount, from the same signature.
+    #[cfg_attr(not(target_arch = "wasm32"), boxed)]
+    #[cfg_attr(target_arch = "wasm32", boxed(?Send))]
+    async fn deposit<'a>(
+        &self,
+        relaying: &mut Relaying<'a>,
+        relayer: &Relayer,
+        least: Amount,
+        send_options: &SendOptions,
+    ) -> Result<(), Error>
+    where
+        'a: 'async_recursion,
+    {
+        let provider = relayer.address;
         let (budget, unit, wallet) = (self.0.budget, self.0.chain.unit(), self.0.user()?);
         let (held, least) = (self.0.chain.wallet_balance(wallet).await?, least.ceil(unit));
         let signer = self.first_signer(relaying.tab, provider).await?;
@@ -58,17 +77,18 @@ impl Inference {
         let opens = wants_grant || !signer.is_zero();
         let mut fee = if opens { relayer.fees.open } else { relayer.fees.top_up };
         for _ in 0..2 {
-            let (mut step, tab) = (relaying.step(Step::Deposit, &relayer, fee)?, &*relaying.tab);
-            if held < least + step.fee {
-                return Err(Error::WalletShort { wallet, held, needed: least + step.fee });
+            let (mut step, tab) = (relaying.step(Step::Deposit, relayer, fee)?, &*relaying.tab);
+            // The wallet keeps what leaving through another provider can cost.
+            let (spare, needed) =
+                (held - step.fee - budget.relay_fee, least + step.fee + budget.relay_fee);
+            if held < needed {
+                return Err(Error::WalletShort { wallet, held, needed });
             }
             let spent = tab.retired + step.fee;
             self.within_budget(provider, spent + tab.ceiling + least)?;
             if let Some(log) = &send_options.log {
                 log.afford(step.fee).await?;
             }
-            // The wallet keeps what leaving through another provider can cost.
-            let spare = held - step.fee - budget.relay_fee;
             let most = (budget.per_provider - spent - tab.ceiling).min(send_options.most_top_up);
             (step.amount, step.signer) =
                 (budget.top_up.min(spare).min(most).floor(unit).max(least), signer);
@@ -78,7 +98,7 @@ impl Inference {
                 let drafted = self.draft_grant(provider, cap, relaying.standing.epoch).await?;
                 (step.grant, salt) = (Some(drafted.0), drafted.2);
             }
-            match relaying.send(&relayer, step, salt).await? {
+            match relaying.send(relayer, step, salt).await? {
                 Outcome::Done => return Ok(()),
                 Outcome::Asks(more) => fee = more,
             }

@@ -15,7 +15,7 @@ use super::{
     sql::{Result, Sql, Units},
 };
 use crate::{
-    inference::{Reason, Signing, VoucherLog},
+    inference::{Reason, RelayFee, Signing, VoucherLog},
     routing::LEDGER,
     store::{self, StoreError},
 };
@@ -120,8 +120,14 @@ impl VoucherLog for Journal {
         Ok(())
     }
 
-    /// The row has no account, since no claim is reconciled with it.
-    async fn relayed(&self, chain: &Chain, step: &Authorization) -> Result<(), StoreError> {
+    /// The row has no account, since no claim is reconciled with it. Until its end is known, it
+    /// counts in the budgets as a lost answer does.
+    async fn relayed(
+        &self,
+        chain: &Chain,
+        step: &Authorization,
+        fate: RelayFee,
+    ) -> Result<(), StoreError> {
         let entry = Entry {
             key: String::new(),
             market: LEDGER.into(),
@@ -133,15 +139,27 @@ impl VoucherLog for Journal {
         };
         let request = format!("{:x}-{:x}-{:x}", chain.ledger(), step.user, step.nonce());
         let (fee, upkeep) = (step.fee, self.upkeep());
-        let promise = Promise { request, amount: fee, ..Promise::default() };
+        let promise = Promise { request, ..Promise::default() };
         self.write(move |db| {
-            let known = "SELECT id FROM purchases WHERE request = ?";
-            if db.maybe::<(i64,)>(known, [&promise.request])?.is_some() {
-                return Ok(());
+            let known = "SELECT id, state = 'settled' FROM purchases WHERE request = ?";
+            let row = match db.maybe(known, [&promise.request])? {
+                Some((_, true)) => return Ok(()),
+                Some((id, false)) => Row(id),
+                None => {
+                    let row = entry.insert(db, upkeep, "lost", fee)?;
+                    row.promise(db, &promise, None).map(|()| row)?
+                }
+            };
+            match fate {
+                RelayFee::Signed => Ok(()),
+                RelayFee::Paid => {
+                    row.count(db, Amount::ZERO, fee)?;
+                    row.pay(db, "settled", &Bill { fee, ..Bill::default() }, None)
+                }
+                RelayFee::Void => {
+                    db.run("UPDATE purchases SET state = 'failed' WHERE id = ?", [row.0]).map(drop)
+                }
             }
-            let row = entry.insert(db, upkeep, "open", Amount::ZERO)?;
-            row.promise(db, &promise, None)?;
-            row.pay(db, "settled", &Bill { fee, ..Bill::default() }, None)
         })
         .await
     }

@@ -15,7 +15,7 @@ use tokio::{sync::watch, time::Instant};
 use super::{Listing, Rules};
 use crate::{
     Error,
-    inference::{Body, Reason, Signing, VoucherLog},
+    inference::{Body, Reason, RelayFee, Signing, VoucherLog},
     journal::{Bill, DailyLimit, Journal, OverLimit, Promise, Row},
     store::{Entry, StoreError},
 };
@@ -285,8 +285,13 @@ impl VoucherLog for Purchase {
         self.0.journal.release(id).await
     }
 
-    async fn relayed(&self, chain: &Chain, step: &Authorization) -> Result<(), StoreError> {
-        self.0.journal.relayed(chain, step).await
+    async fn relayed(
+        &self,
+        chain: &Chain,
+        step: &Authorization,
+        fee: RelayFee,
+    ) -> Result<(), StoreError> {
+        self.0.journal.relayed(chain, step, fee).await
     }
 
     async fn afford(&self, fee: Amount) -> Result<(), Error> {

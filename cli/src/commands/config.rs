@@ -10,7 +10,7 @@ use url::Url;
 use crate::{
     arguments,
     output::{Output, describe, note, table},
-    settings::{ConfigFile, Flags, Settings},
+    settings::{AMOUNTS, ConfigFile, Flags, Settings},
 };
 
 /// The file's keys that a flag or a variable comes before, with that flag's id where it differs.
@@ -39,17 +39,6 @@ const OVERRIDABLE: [(&str, &str); 24] = [
     ("nostr.max_quote", "max_quote"),
     ("zerog.rpc_url", "network_rpc_url"),
     ("zerog.coins_per_0g", "coins_per_0g"),
-];
-const AMOUNTS: [&str; 9] = [
-    "daily_limit",
-    "request_limit",
-    "budget",
-    "top_up",
-    "relay_fee",
-    "lost_limit",
-    "job_limit",
-    "nostr.coins_per_sat",
-    "zerog.coins_per_0g",
 ];
 
 #[derive(Args)]

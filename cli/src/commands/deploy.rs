@@ -1,8 +1,8 @@
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
-use infertab_bindings::{Blueprint, Chain, SignerWallet};
+use infertab_bindings::{Blueprint, Chain, ChainError, SignerWallet};
 use infertab_broker::Error;
-use infertab_protocol::{Address, parse_address};
+use infertab_protocol::{Address, Currency, parse_address};
 use serde_json::json;
 
 use crate::{
@@ -34,6 +34,7 @@ impl Deploy {
             return Err(files::already_there(&config));
         }
         let (wallet, rpc) = (SignerWallet(settings.keys.wallet()?), settings.rpc().await?);
+        let gas = Currency::of_chain(rpc.chain_id());
         let chosen = (self.known || self.token.is_some()).then(|| Blueprint::known(self.token));
         let deployment = async {
             let Some(mut blueprint) = chosen.or(settings.preset.map(|preset| preset.blueprint()))
@@ -44,7 +45,12 @@ impl Deploy {
             let deployed = blueprint.deploy(&rpc, &wallet).await?;
             Ok::<_, Error>((Chain::at(rpc, blueprint.address()).await?, deployed))
         };
-        let (chain, deployed) = waiting("Deploying", deployment).await?;
+        let (chain, deployed) = match waiting("Deploying", deployment).await {
+            Err(short @ Error::Chain(ChainError::InsufficientFunds(_))) => {
+                return Err(short).context(format!("deploying takes gas, which is paid in {gas}"));
+            }
+            done => done?,
+        };
         settings.connected(&chain);
         if !deployed {
             note("It was there already, so nothing was sent.");

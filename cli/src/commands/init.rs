@@ -15,7 +15,7 @@ use crate::{
     arguments,
     output::{self, Output, facts, note, picture, waiting},
     qr, questions,
-    settings::{ConfigFile, RoutingFlags, Settings},
+    settings::{AMOUNTS, ConfigFile, RoutingFlags, Settings},
     signals,
 };
 
@@ -45,9 +45,7 @@ impl Init {
         let mut file = ConfigFile::open(&given.home)?;
         let preset = choose_network(given, asks)?;
         if given.leaves_stored_chain || preset != given.preset {
-            for key in ["rpc_url", "ledger", "chain_id"] {
-                file.unset(key);
-            }
+            leave_network(&mut file);
         }
         if let Some(preset) = preset {
             file.set("network", preset.name)?;
@@ -116,6 +114,17 @@ impl Init {
         };
         output.result(&document, format!("\n{next}"));
         Ok(())
+    }
+}
+
+/// A limit that was chosen for test money must not become one in dollars.
+fn leave_network(file: &mut ConfigFile) {
+    let had_ledger = ["network", "ledger"].map(|key| file.unset(key)).contains(&true);
+    for key in ["rpc_url", "chain_id"] {
+        file.unset(key);
+    }
+    for key in AMOUNTS.into_iter().filter(|key| had_ledger && file.unset(key)) {
+        note(format!("`{key}` was in the other network's currency, so it is back at its default."));
     }
 }
 

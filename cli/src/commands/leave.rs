@@ -14,6 +14,9 @@ pub(crate) struct Leave {
     /// The provider's address [default: every provider]
     #[arg(value_parser = parse_address)]
     provider: Option<Address>,
+    /// Where a provider does not help, ask only this other one [default: the cheapest]
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+    relayer: Option<Address>,
     /// Where a provider does not help, wait out the lock time and collect
     #[arg(long)]
     wait: bool,
@@ -39,8 +42,12 @@ impl Leave {
             let first = steps.len();
             // One that fails keeps no other's money from coming home.
             for provider in providers.drain(..) {
-                match waiting(format!("Leaving {provider}"), broker.inference().leave(provider))
-                    .await
+                let inference = broker.inference();
+                match waiting(
+                    format!("Leaving {provider}"),
+                    inference.leave_through(provider, self.relayer),
+                )
+                .await
                 {
                     Ok(step) => steps.push(step),
                     // It has claimed all that was left.
@@ -70,9 +77,15 @@ impl Leave {
     }
 }
 
-fn describe(Departure { provider, fee, refunded, unlock_at, .. }: &Departure) -> String {
+fn describe(Departure { provider, relayer, fee, refunded, unlock_at, .. }: &Departure) -> String {
     let fee = if fee.is_zero() { String::new() } else { format!(", for a fee of {}", money(*fee)) };
     match unlock_at {
+        Some(at) if relayer.is_none() => {
+            format!(
+                "What {provider} holds is on its way back. Run this again after {} to collect.",
+                time(*at)
+            )
+        }
         Some(at) => format!(
             "{provider} did not help, so another provider has ended your grants with it{fee}. Run this again after {} to collect.",
             time(*at)

@@ -2,7 +2,7 @@ use alloy::primitives::TxHash;
 use anyhow::Result;
 use clap::Subcommand;
 use infertab_bindings::GrantState;
-use infertab_broker::{Broker, Error, GrantSummary};
+use infertab_broker::{Broker, ChainError, Error, GrantSummary, Revert};
 use infertab_protocol::{Address, Amount, AmountError, Clock, SystemClock, parse_address};
 use serde_json::json;
 
@@ -87,6 +87,17 @@ fn portion(text: &str) -> Result<Portion, AmountError> {
     }
 }
 
+/// Whether the ledger lacks the amount, or the wallet the gas for moving it.
+fn is_short(error: &Error) -> bool {
+    matches!(
+        error,
+        Error::NeedsGas { .. }
+            | Error::Chain(ChainError::Revert(
+                Revert::NoLedger(_) | Revert::InsufficientBalance { .. }
+            ))
+    )
+}
+
 impl Ledger {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
         let mut broker = settings.broker().await?;
@@ -130,21 +141,16 @@ impl Ledger {
                 );
             }
             Self::Transfer { provider, amount } => {
-                let chain = broker.chain();
                 let text = format!("Moved {} to the sub-account with {provider}", money(amount));
-                if chain.token().is_some() && chain.available(broker.user()?).await? < Some(amount)
-                {
-                    let inference = broker.inference();
-                    waiting("Relaying", inference.fund_from_wallet(provider, amount)).await?;
-                    let document =
-                        json!({"transaction": null, "amount": amount.ceil(chain.unit())});
-                    output.result(&document, format!("{text}, from your wallet."));
-                } else {
-                    moved(
-                        mined(ledger.transfer(provider, amount)).await?,
-                        amount,
-                        format!("{text}."),
-                    );
+                // This comes first, to pick up an earlier try that has used up the balance.
+                match mined(ledger.transfer(provider, amount)).await {
+                    Err(error) if broker.chain().token().is_some() && is_short(&error) => {
+                        waiting("Relaying", inference.fund_from_wallet(provider, amount)).await?;
+                        let amount = amount.ceil(broker.chain().unit());
+                        let document = json!({"amount": amount, "transaction": null});
+                        output.result(&document, format!("{text}, from your wallet."));
+                    }
+                    sent => moved(sent?, amount, format!("{text}.")),
                 }
             }
             Self::Delete => {

@@ -101,8 +101,10 @@ impl Settings {
 
     /// The rules once it is known which chain the ledger is on.
     pub(crate) fn rules_on(&self, chain: Option<&Chain>, mut rules: Rules) -> Rules {
+        let currency =
+            chain.map(|chain| chain.currency().clone()).or_else(|| self.known_currency());
         let usual = match chain {
-            Some(chain) if chain.currency().is_dollar() => Rules::dollars(),
+            _ if currency.is_some_and(|currency| currency.is_dollar()) => Rules::dollars(),
             Some(chain) if chain.rpc().is_dev() => Rules::local(),
             _ => Rules::default(),
         };

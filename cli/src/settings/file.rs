@@ -12,6 +12,19 @@ use crate::files;
 /// Their keys are models' names, which can hold dots.
 const OPEN_TABLES: [&str; 2] = ["tokenizers", "proxy.aliases"];
 
+/// The keys whose values are in the ledger's currency.
+pub(crate) const AMOUNTS: [&str; 9] = [
+    "daily_limit",
+    "request_limit",
+    "budget",
+    "top_up",
+    "relay_fee",
+    "lost_limit",
+    "job_limit",
+    "nostr.coins_per_sat",
+    "zerog.coins_per_0g",
+];
+
 pub(crate) struct ConfigFile {
     pub(crate) path: PathBuf,
     document: DocumentMut,

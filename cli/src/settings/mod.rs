@@ -26,7 +26,7 @@ use serde::Deserialize;
 use url::Url;
 
 pub(crate) use self::{
-    file::ConfigFile,
+    file::{AMOUNTS, ConfigFile},
     markets::{LIGHTNING_MARKETS, MARKETS, ON_NOSTR, is_on_ledger},
     nostr::{PROVIDER_WALLET_VARIABLE, WALLET_VARIABLE, lightning_wallet, parse_key},
     shopping::{RoutingFlags, parse_seller},

@@ -79,6 +79,7 @@ async fn top_ups_go_on_past_the_first_grant_until_the_wallet_is_short() {
         }
     };
     assert!(matches!(error, Error::WalletShort { .. }) && paid > coins("4.5"), "{paid}: {error}");
+    assert!(world.wallet(1).await >= Budget::dollars().relay_fee);
     user.inference().leave(world.provider).await.unwrap();
     world.assert_paid(key(1).address(), paid).await;
     world.assert_books([key(1).address(), world.provider]).await;

@@ -16,14 +16,17 @@ async fn whoever_comes_first_deploys_each_known_ledger_and_clients_check_its_cod
             .with("INFERTAB_RPC_URL", &anvil.url)
             .with("INFERTAB_PRIVATE_KEY", anvil.funded(1).await.to_bytes());
         cli.run(&["services"]).await.fails_with("infertab deploy");
+        let (poor, in_0g) =
+            (cli.with("INFERTAB_PRIVATE_KEY", key(2).to_bytes()), preset.name == "0g-chain");
+        poor.run(&["deploy"]).await.fails_with(if in_0g { "paid in 0G" } else { "paid in ETH" });
+        let early = poor.json(&["init"]).await;
+        let limit = json!(coins(if in_0g { "1" } else { "20" }));
+        assert_eq!([&early["ready"], &early["dailyLimit"]], [&json!(false), &limit]);
 
         let first = cli.run(&["deploy", "--json"]).await;
         let (ledger, block) = (first.json(), anvil.rpc.head().await.unwrap().number);
         assert_eq!([&ledger["ledger"], &ledger["deployed"]], [&json!(preset.ledger), &json!(true)]);
-        assert_eq!(
-            ledger["currency"]["symbol"],
-            if preset.name == "0g-chain" { "0G" } else { "USDC" }
-        );
+        assert_eq!(ledger["currency"]["symbol"], if in_0g { "0G" } else { "USDC" });
         assert_eq!(first.err.contains(AUDIT), preset.name != "base-sepolia", "{first:?}");
         let second = cli.run(&["deploy", "--json"]).await;
         assert!(second.json()["deployed"] == false && !second.err.contains(AUDIT), "{second:?}");

@@ -47,6 +47,51 @@ async fn another_provider_gets_a_wallet_out_when_its_own_is_gone() {
 }
 
 #[tokio::test]
+async fn cheap_relayers_that_sit_on_a_step_keep_nobody_in() {
+    let mut world = World::in_usdc().await;
+    let (user, mut idlers) = (world.holder(1).await, Vec::new());
+    world.buy(&user).await;
+    world.stop().await;
+    for times in 2..5 {
+        let idler = world.rival(times).await;
+        idler.front.point_at(&world.engine.url);
+        idler.front.alter(|relayed| {
+            let quote = json!({"open": "0", "topUp": "0", "leave": "0"});
+            (relayed.status, relayed.body) = match relayed.request_body.is_empty() {
+                true => (200.try_into().unwrap(), quote.to_string()),
+                false => (
+                    400.try_into().unwrap(),
+                    json!({"error": {"code": "invalid_request"}}).to_string(),
+                ),
+            };
+        });
+        idlers.push(idler);
+    }
+    let (rival, inference) = (world.rival(5).await, user.inference());
+    let honest = rival.address.parse().ok();
+    inference.leave(world.provider).await.unwrap_err();
+    assert_eq!(inference.leave(world.provider).await.unwrap().relayer, honest);
+    world.pass(world.chain.lock_time()).await;
+    let left = inference.leave_through(world.provider, honest).await.unwrap();
+    assert_eq!(left.refunded, coins("1"));
+}
+
+#[tokio::test]
+async fn a_fee_that_is_raised_after_the_quote_is_counted_once() {
+    let world = World::in_usdc().await;
+    let user = world.holder(1).await;
+    world.buy(&user).await;
+    world.front.alter(|relayed| {
+        if relayed.body.contains("topUp") {
+            relayed.body = json!({"open": "1", "topUp": "1", "leave": "1"}).to_string();
+        }
+    });
+    let left = user.inference().leave(world.provider).await.unwrap();
+    let paid = world.relayed(key(1).address()).await[1].1;
+    assert_eq!((left.fee, left.refunded), (paid, coins("1") - FEE));
+}
+
+#[tokio::test]
 async fn with_no_provider_left_the_message_names_the_way_that_takes_gas_and_it_works() {
     let mut world = World::in_usdc().await;
     let user = world.holder(1).await;
@@ -90,7 +135,7 @@ async fn old_headers_buy_nothing_and_old_vouchers_pay_nothing_after_leaving_and_
 #[tokio::test]
 async fn a_release_waits_for_running_requests_and_claims_them() {
     let world = World::in_usdc().await;
-    let user = world.holder(1).await;
+    let (user, _rival) = (world.holder(1).await, world.rival(2).await);
     let stream = world.client(&user).await.chat_stream(chat_request("stall")).await.unwrap();
     let error = world.device(1).await.inference().leave(world.provider).await.unwrap_err();
     assert!(error.to_string().contains("still running"), "{error}");

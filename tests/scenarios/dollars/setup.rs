@@ -46,6 +46,9 @@ async fn init_runs_from_flags_and_is_ready_once_the_wallet_has_usdc() {
         assert!(shown.contains(" USDC") && !shown.contains("coins"), "{command:?}: {shown}");
     }
     cli.run(&["chat", "hi", "--daily-limit", "0.001"]).await.fails_with("which is 0.001 USDC");
+
+    let elsewhere = cli.json(&["init", "--network", "base", "--rpc-url", &world.anvil.url]).await;
+    assert_eq!(elsewhere["dailyLimit"], json!(coins("20")), "the limit was for test money");
 }
 
 #[tokio::test]

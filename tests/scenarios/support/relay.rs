@@ -53,6 +53,7 @@ pub(crate) struct Relay {
     hook: Arc<Mutex<Option<Hook>>>,
     refused: Arc<Mutex<Option<&'static str>>>,
     stalled: Arc<Mutex<Option<&'static str>>>,
+    diverted: Arc<Mutex<Option<(&'static str, String)>>>,
     calls: Arc<AtomicUsize>,
 }
 
@@ -112,7 +113,13 @@ impl Relay {
         *self.stalled.lock().unwrap() = part;
     }
 
+    /// Sends the requests whose paths hold `part` to another server.
+    pub(crate) fn divert(&self, part: &'static str, url: &str) {
+        *self.diverted.lock().unwrap() = Some((part, url.into()));
+    }
+
     pub(crate) fn behave(&self) {
+        *self.diverted.lock().unwrap() = None;
         *self.hook.lock().unwrap() = None;
     }
 
@@ -149,6 +156,9 @@ async fn pass(State(relay): State<Relay>, request: Request) -> Response {
         return std::future::pending().await;
     }
     let target = relay.targets.lock().unwrap().iter().cycle().nth(call % 64).cloned();
+    let diverted = relay.diverted.lock().unwrap().clone();
+    let diverted = diverted.filter(|(part, _)| parts.uri.path().contains(part));
+    let target = diverted.map(|(_, url)| url).or(target);
     let refused = relay.refused.lock().unwrap().is_some_and(|part| parts.uri.path().contains(part));
     let (target, method) = (target.filter(|_| !refused), parts.method.as_str().to_lowercase());
     let (Some(target), Ok(body)) = (target, to_bytes(body, usize::MAX).await) else {

@@ -59,7 +59,7 @@ function Provider({ broker, account, action }: { broker: Broker; account: SubAcc
         const step = await broker.leave(provider)
         return step.unlockAt === null
           ? `Your wallet got ${shown(step.refunded)} back, for a fee of ${shown(step.fee)}.`
-          : `This provider did not help, so another has ended your grants for ${shown(step.fee)}. Collect the rest when it unlocks.`
+          : `This provider did not help, so your money waits for the lock time. That has cost ${shown(step.fee)}.`
       }
       if (unlockAt === null) {
         await broker.requestRetrieval(provider)

@@ -116,9 +116,12 @@ export class Broker extends FineTuning {
   /**
    * On a token ledger, ends every grant with a provider and pays the sub-account back to the wallet, for one
    * signature and no gas. If the provider does not help, another starts the lock time: call again at `unlockAt`.
+   * That is the cheapest one, or `relayer`.
    */
-  leave(provider: string): Promise<Departure> {
-    return this.#call((core) => core.leave(whom(provider)))
+  leave(provider: string, relayer?: string): Promise<Departure> {
+    return this.#call((core) =>
+      core.leave(whom(provider), relayer === undefined ? undefined : text(relayer, 'relayer')),
+    )
   }
 
   /** Closes the ledger and pays it out. Every sub-account must be empty. */

@@ -56,6 +56,8 @@ pub(crate) struct Relayer {
 enum Setback {
     Refused(Fault),
     Failed(Error),
+    /// Its transaction may have reached a node, and may still be mined.
+    InDoubt(Error),
 }
 
 impl Relayer {
@@ -113,7 +115,7 @@ impl Relayer {
         match done.await {
             Ok(mined) => Ok(mined.transaction_hash),
             Err(Setback::Refused(fault)) => Err(fault),
-            Err(Setback::Failed(error)) => Err(explain(error)),
+            Err(Setback::Failed(error) | Setback::InDoubt(error)) => Err(explain(error)),
         }
     }
 
@@ -196,7 +198,7 @@ impl Relayer {
                 }
                 Err(failed.into())
             }
-            Err(error) => Err(error.into()),
+            Err(error) => Err(Setback::InDoubt(error.into())),
         }
     }
 }

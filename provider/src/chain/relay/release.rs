@@ -6,7 +6,6 @@ use infertab_protocol::{Fault, FaultCode, relay::SignedAuthorization};
 
 use super::{Relayer, Setback};
 use crate::{
-    Error,
     accounts::{
         account::{Account, BATCH, amount_and_gas},
         book::Scope,
@@ -52,7 +51,7 @@ impl Relayer {
                 accounts.refresh(user, Vec::new(), accounts.latest().await?).await?;
                 0
             }
-            Err(Setback::Failed(Error::Chain(error))) if error.may_be_mined() => return sent,
+            Err(Setback::InDoubt(_)) => return sent,
             Err(_) => earlier,
         };
         let open = move |account: &mut Account, _: &mut _| account.closed_until = closed_until;
