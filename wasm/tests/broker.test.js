@@ -91,9 +91,11 @@ test('a viem client with a local key goes from deposit to deletion, to the last 
   )
   const { fineTuning, ...network } = broker.network
   assert.notEqual(await market.rpc('eth_getCode', fineTuning, 'latest'), '0x')
+  const local = { chainId: 31337, chainName: 'a local chain', isTest: true, token: null }
+  const currency = { id: 'eip155:31337', symbol: 'coins' }
   assert.deepEqual(
     [broker.user, network, await broker.getLedger()],
-    [key.address, { chainId: 31337, ledger, lockTime: 20 }, null],
+    [key.address, { ...local, currency, ledger, lockTime: 20 }, null],
   )
   await assert.rejects(broker.addLedger(1000), { code: 'insufficient_funds' })
   await broker.addLedger('1')
@@ -162,8 +164,8 @@ test('amounts are exact as numbers, strings and bigints', async () => {
     [-1, /negative/],
     [-1n, /negative/],
     [1e-19, /decimals/],
-    [NaN, /number of coins/],
-    [undefined, /number of coins/],
+    [NaN, /a number with no symbol/],
+    [undefined, /a number with no symbol/],
   ]) {
     await assert.rejects(broker.depositFund(amount), { code: 'invalid_amount', message })
   }
