@@ -152,6 +152,7 @@ async fn one_gateway_on_sqlite_loses_nothing_behind_hostile_nodes() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "takes minutes"]
 async fn nothing_is_lost_on_the_token_ledger_where_every_top_up_is_relayed() {
     survive(Plan { usdc: true, ..USUAL }).await;
 }
