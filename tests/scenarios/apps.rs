@@ -1,4 +1,4 @@
-//! The recipes of `docs/apps.md`: other people's apps, unmodified, through the proxy.
+//! The recipes of `docs/guides/apps.md`: other people's apps, unmodified, through the proxy.
 
 mod agent_work;
 mod dollars;

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::{flow::hear, support::*};
 
-/// The figures of docs/trust.md.
+/// The figures of docs/reference/trust.md.
 const ONE_CLAIM: u64 = 100_000;
 const CREDIT: Amount = micro(2000);
 /// The tables of a provider that minds its gas.

@@ -1,4 +1,4 @@
-//! Ties each row of "Who can lose what" in docs/trust.md to the tests that hold its bound.
+//! Ties each row of "Who can lose what" in docs/reference/trust.md to the tests that hold its bound.
 
 use crate::support::ROOT;
 
@@ -233,7 +233,7 @@ fn read(path: &str) -> String {
 
 #[test]
 fn each_row_of_who_can_lose_what_has_its_tests() {
-    let page = read("docs/trust.md");
+    let page = read("docs/reference/trust.md");
     let section = page.split("\n## ").find(|part| part.starts_with("Who can lose what")).unwrap();
     let rows = section.lines().filter_map(|line| line.strip_prefix("| "));
     let rows: Vec<&str> = rows.filter(|row| !row.starts_with("If |")).collect();

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// The figure of docs/trust.md.
+/// The figure of docs/reference/trust.md.
 const JOB_GAS: u64 = 700_000;
 
 async fn submit(world: &World, order: &SignedOrder) -> Response {

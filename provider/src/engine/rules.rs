@@ -210,7 +210,7 @@ mod tests {
 
     #[test]
     fn the_manual_lists_every_rule_in_the_right_table() {
-        let page = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/engines.md");
+        let page = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/reference/engines.md");
         let page = std::fs::read_to_string(page).unwrap();
         let (fields, _) = page.split_once("## Counts").unwrap();
         let (overridden, refused) = fields.split_once("**refused**").unwrap();

@@ -1,4 +1,4 @@
-//! An app, set up and run by the code blocks of its section in `docs/apps.md`.
+//! An app, set up and run by the code blocks of its section in `docs/guides/apps.md`.
 
 use std::{fs, os::unix::fs::symlink, path::PathBuf, time::Duration};
 
@@ -23,7 +23,7 @@ fn installed(path: &str) -> String {
 impl App {
     /// Writes each block that is no `sh` to the file that its first line names.
     pub(super) async fn set_up(heading: &str, key: &str) -> Self {
-        let page = fs::read_to_string(format!("{ROOT}/docs/apps.md")).unwrap();
+        let page = fs::read_to_string(format!("{ROOT}/docs/guides/apps.md")).unwrap();
         let mut sections = page.split("\n## ");
         let section = sections.find(|section| section.lines().next() == Some(heading)).unwrap();
         let home = tempfile::tempdir().unwrap();
