@@ -12,7 +12,8 @@ import { fileURLToPath } from 'node:url'
 import { chromium } from 'playwright-core'
 
 export const root = fileURLToPath(new URL('../..', import.meta.url))
-export const infertab = resolve(root, process.env.CARGO_TARGET_DIR ?? 'target', 'debug/infertab')
+export const infertab =
+  process.env.INFERTAB_BIN ?? resolve(root, process.env.CARGO_TARGET_DIR ?? 'target', 'debug/infertab')
 export const COIN = 10n ** 18n
 export const MICRO = 10n ** 12n
 
@@ -26,6 +27,9 @@ export function scratch() {
   cleanups.push(() => rmSync(folder, { recursive: true, force: true }))
   return folder
 }
+
+// A broker's default store is there, and must not be in the home of whoever runs the tests.
+process.env.INFERTAB_HOME = scratch()
 
 /** Starts a server process, and resolves to its output once that matches `ready`. */
 export function start(program, args, env, ready) {
