@@ -17,7 +17,9 @@ FENCED = re.compile(r"^ *(`{3,}).*?^ *\1", re.MULTILINE | re.DOTALL)
 CODE = re.compile(r"``(.+?)``|`([^`\n]+)`")
 LINK = re.compile(r"\]\(<?([^)\s>]+)[^)]*\)|^\[[^]]+\]: +(\S+)", re.MULTILINE)
 HEADING = re.compile(r"^#+ (.+)", re.MULTILINE)
-UNIT_TESTS = re.compile(r"^#\[(cfg\(test\)\]\nmod \w+ \{|test\]).*", re.M | re.DOTALL)
+UNIT_TESTS = re.compile(
+    r"^#\[(cfg\(test\)\]\nmod \w+ \{|test\]).*", re.MULTILINE | re.DOTALL
+)
 TEST = re.compile(r"#\[(?:tokio::)?test\b[^{]*?fn (\w+)")
 
 
