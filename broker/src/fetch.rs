@@ -9,7 +9,7 @@ use futures::{
     future::{Either, select},
 };
 use infertab_bindings::platform::sleep;
-use js_sys::{Promise, Uint8Array};
+use js_sys::{Promise, Reflect, Uint8Array};
 use reqwest::{Method, StatusCode};
 use serde::Serialize;
 use wasm_bindgen::prelude::*;
@@ -36,15 +36,22 @@ pub struct Error {
 
 impl Error {
     fn new(thrown: JsValue, is_builder: bool) -> Self {
-        let mut cause = thrown.as_string();
-        // Node says only that the fetch failed, and why in its `cause`.
-        let mut next = thrown;
+        // Fields are read by name, since an error from another realm is no instance of `Error`.
+        let field = |of: &JsValue, name: &str| Reflect::get(of, &name.into()).unwrap_or_default();
+        let (mut cause, mut next) = (String::from("the request failed"), thrown);
+        // Node says only that the fetch failed, and why in its `cause`. For a name with several
+        // addresses, that has a code and no message.
         for _ in 0..4 {
-            let Some(error) = next.dyn_ref::<js_sys::Error>() else { break };
-            cause = Some(String::from(error.message())).filter(|text| !text.is_empty()).or(cause);
-            next = error.cause();
+            for text in [&field(&next, "code"), &field(&next, "message"), &next] {
+                // What follows the first line can be a stack.
+                let text = text.as_string().unwrap_or_default();
+                if let Some(line) = text.split('\n').next().filter(|line| !line.is_empty()) {
+                    cause = line.into();
+                }
+            }
+            next = field(&next, "cause");
         }
-        Self { cause: cause.unwrap_or_else(|| "the request failed".into()), is_builder }
+        Self { cause, is_builder }
     }
 
     /// Whether the request could not be made, and so never left.

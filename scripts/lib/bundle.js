@@ -1,24 +1,48 @@
 // Bundles the npm package's TypeScript with the generated glue, for browsers and for Node.
-import { writeFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
+import { gzipSync } from 'node:zlib'
 import { build } from 'esbuild'
 
-const folder = 'wasm/package'
-const shared = { bundle: true, target: 'es2022', logLevel: /** @type {const} */ ('warning') }
+const folder = 'wasm/package/dist'
+const source = 'wasm/package/src'
+const common = { bundle: true, target: 'es2022', logLevel: /** @type {const} */ ('warning') }
 await build({
-  ...shared,
-  entryPoints: [`${folder}/src/browser.ts`],
-  outdir: `${folder}/dist`,
+  ...common,
+  entryPoints: [`${source}/browser.ts`],
+  outdir: folder,
   outExtension: { '.js': '.mjs' },
   splitting: true,
   minify: true,
   format: 'esm',
 })
+
+/** @param {string} name */
+const pack = (name) => gzipSync(readFileSync(`${folder}/${name}.wasm`), { level: 9 }).toString('base64')
 await build({
-  ...shared,
-  entryPoints: [`${folder}/src/node.ts`],
-  outfile: `${folder}/dist/node.cjs`,
+  ...common,
+  entryPoints: [`${source}/node-shared.ts`],
+  outfile: `${folder}/node-shared.cjs`,
+  define: { PACKED_WASM: JSON.stringify({ broker: pack('broker'), full: pack('full') }) },
   format: 'cjs',
   platform: 'node',
 })
-// One copy serves import and require, so that both see the same BrokerError.
-writeFileSync(`${folder}/dist/node.mjs`, "export * from './node.cjs'\n")
+
+/** @type {import('esbuild').Plugin} */
+const leaveShared = {
+  name: 'leave-shared',
+  setup: (bundler) =>
+    bundler.onResolve({ filter: /\/node-shared\.js$/ }, () => ({ path: './node-shared.cjs', external: true })),
+}
+for (const [format, name] of /** @type {const} */ ([
+  ['cjs', 'node.cjs'],
+  ['esm', 'node.mjs'],
+])) {
+  await build({
+    ...common,
+    entryPoints: [`${source}/node.ts`],
+    outfile: `${folder}/${name}`,
+    plugins: [leaveShared],
+    format,
+    platform: 'node',
+  })
+}

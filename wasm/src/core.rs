@@ -106,7 +106,10 @@ async fn connect(settings: &str, host: Host, store: Option<HostStore>) -> Result
     ] {
         *limit = given.map_or(Ok(*limit), |text| text.parse())?;
     }
-    let mut builder = Broker::on(chain).budget(budget);
+    let listener = host.clone();
+    let mut builder = Broker::on(chain)
+        .budget(budget)
+        .on_top_up(move |top_up| listener.announce(&json!(top_up).to_string()));
     if let Some(user) = settings.user {
         let (address, has_key) = (parse_address(&user)?, settings.has_key);
         builder = builder.wallet(HostWallet { host, address, rpc, has_key });
@@ -251,6 +254,16 @@ impl Core {
     pub fn service_metadata(&self, provider: String, service: String) -> Promise {
         self.with(provider, async move |broker, provider| {
             Ok(json!(broker.inference().service_metadata(provider, &service).await?))
+        })
+    }
+
+    /// Whether it passes. A failure of the chain says nothing of the provider, and stays one.
+    pub fn probe(&self, provider: String, service: String) -> Promise {
+        self.with(provider, async move |broker, provider| {
+            match broker.inference().probe(provider, &service).await {
+                Err(error @ Error::Chain(_)) => Err(error.into()),
+                reply => Ok(reply.is_ok().into()),
+            }
         })
     }
 

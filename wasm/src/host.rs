@@ -20,12 +20,13 @@ use wasm_bindgen::prelude::*;
 
 #[wasm_bindgen(typescript_custom_section)]
 const TYPES: &str = r#"
-/** Each call takes JSON, and resolves to the JSON of `{result}`, `{error}` or `{problem}`. */
+/** Each call takes JSON. A promise resolves to the JSON of `{result}`, `{error}` or `{problem}`. */
 export interface Host {
   request(call: string, node: number): Promise<string>
   sign(typedData: string): Promise<string>
   signTransaction(transaction: string): Promise<string>
   send(transaction: string): Promise<string>
+  announce(topUp: string): void
 }
 "#;
 
@@ -43,6 +44,8 @@ extern "C" {
     async fn sign_transaction(this: &Host, transaction: String) -> JsValue;
     #[wasm_bindgen(method)]
     async fn send(this: &Host, transaction: String) -> JsValue;
+    #[wasm_bindgen(method)]
+    pub(crate) fn announce(this: &Host, top_up: &str);
 }
 
 #[derive(Deserialize)]

@@ -9,6 +9,7 @@ use wasm_bindgen::prelude::*;
 
 #[wasm_bindgen(typescript_custom_section)]
 const TYPES: &str = r#"
+/** A call that fails rejects with the whole message, as a string. */
 export interface HostStore {
   lock(key: string): Promise<() => void>
   get(key: string): Promise<string | undefined>
@@ -28,9 +29,6 @@ extern "C" {
     async fn get(this: &HostStore, key: &str) -> Result<JsValue, JsValue>;
     #[wasm_bindgen(method, catch)]
     async fn set(this: &HostStore, key: &str, value: &str) -> Result<JsValue, JsValue>;
-
-    #[wasm_bindgen(js_name = String)]
-    fn describe(value: &JsValue) -> String;
 }
 
 thread_local! {
@@ -63,12 +61,7 @@ async fn to_its_end<T: 'static>(
     let (done, result) = oneshot::channel();
     wasm_bindgen_futures::spawn_local(async move { drop(done.send(work.await)) });
     let result = result.await.unwrap_or(Err(JsValue::UNDEFINED));
-    result.map_err(|error| {
-        StoreError(format!(
-            "cannot use the broker's store ({}). Check that storage is allowed and not full",
-            describe(&error)
-        ))
-    })
+    result.map_err(|message| StoreError(message.as_string().unwrap_or_default()))
 }
 
 #[async_trait::async_trait(?Send)]

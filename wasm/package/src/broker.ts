@@ -148,6 +148,14 @@ export class Broker extends FineTuning {
   }
 
   /**
+   * Whether a service says, within ten seconds, that it can answer now. It needs no signer and costs nothing.
+   * It throws only for what is not the provider's doing, such as a node that is down or a name that is not listed.
+   */
+  isUp(provider: string, service: string): Promise<boolean> {
+    return this.#call((core) => core.probe(...which(provider, service)))
+  }
+
+  /**
    * Headers that pay for one request. `content` is its body as an object, which pictures and tools
    * need, or all the text of its prompt. The first call for a provider asks the wallet for one
    * signature, and for one transaction unless the ledger holds a token.

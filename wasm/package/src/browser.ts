@@ -1,3 +1,4 @@
+import { browserStore } from './browser-store.js'
 import { creator, type CreateBroker } from './connect.js'
 
 export * from './api.js'
@@ -7,6 +8,7 @@ export const createBroker: CreateBroker = creator({
   // Bundlers know this form, and copy the file.
   wasm: () => fetch(new URL('./broker.wasm', import.meta.url)),
   fullWasm: () => fetch(new URL('./full.wasm', import.meta.url)),
+  store: browserStore,
 })
 
 /** The name that 0G's SDK gives {@link createBroker}. */

@@ -1,13 +1,13 @@
 import init, { checksummed, Core, preset, type InitInput } from '../core/infertab_wasm.js'
 import { inCoins, type Amount } from './amounts.js'
 import { Broker } from './broker.js'
-import { BrokerError, fromCore } from './errors.js'
+import { BrokerError, fromCore, reasonOf } from './errors.js'
 import { policyText, type Disk, type Tune } from './finetune.js'
 import type { AttestationPolicy } from './finetune-values.js'
 import { Connection, httpRequest, isRejection } from './host.js'
 import { walletOf, type Signer } from './signers.js'
-import { browserStore, type Store } from './store.js'
-import type { Budget, Hex, Network } from './values.js'
+import { forCore, secretOf, type Store } from './store.js'
+import type { Budget, Hex, Network, TopUp } from './values.js'
 import { WalletWatch } from './watch.js'
 
 export interface BrokerOptions {
@@ -29,9 +29,11 @@ export interface BrokerOptions {
   budget?: Budget | undefined
   /** How long a new grant lasts, in seconds. Default: 30 days. */
   grantLifetime?: number | undefined
-  /** Defaults to IndexedDB in a browser, and to memory elsewhere. `null` is memory. */
+  /** Called after each top-up that the broker makes by itself. If it fails, that is logged and the request goes on. */
+  onTopUp?: ((topUp: TopUp) => unknown) | undefined
+  /** Defaults to IndexedDB in a browser, and in Node to files in `INFERTAB_HOME` or the data folder. `null` is memory. */
   store?: Store | null | undefined
-  /** The bytes of `@infertab/broker/broker.wasm`, for a bundler that does not copy that file. */
+  /** The bytes of `@infertab/broker/broker.wasm`, for a browser bundler that does not copy that file. */
   wasm?: Uint8Array | ArrayBuffer | undefined
   /** The same for `@infertab/broker/full.wasm`, which fine-tuning and attestation load. */
   fullWasm?: Uint8Array | ArrayBuffer | undefined
@@ -44,6 +46,8 @@ export type CreateBroker = (signer?: Signer | null, ledgerOrOptions?: string | B
 interface Platform {
   wasm(): Promise<InitInput>
   fullWasm(): Promise<InitInput>
+  /** The store for a broker that is given none. */
+  store(): Store | undefined
   disk?: Disk
   environment?: Record<string, string | undefined>
 }
@@ -62,7 +66,7 @@ const unloadable =
   (file: string, option: string) =>
   (cause: unknown): never => {
     const advice = `Serve that file, or pass its bytes as \`${option}\``
-    throw new BrokerError('internal', `cannot load ${file} (${String(cause)}). ${advice}`, { cause })
+    throw new BrokerError('internal', `cannot load ${file} (${reasonOf(cause)}). ${advice}`, { cause })
   }
 
 const load = once((source: () => InitInput | Promise<InitInput>) =>
@@ -90,17 +94,6 @@ function parseUrls(given: string | readonly string[]): URL[] {
   )
 }
 
-async function secretOf(store: Store | undefined): Promise<string | undefined> {
-  const bytes = await store?.secret?.().catch((cause: unknown) => {
-    throw new BrokerError(
-      'store',
-      `cannot use the broker's store (${String(cause)}). Allow storage, or pass \`store: null\``,
-      { cause },
-    )
-  })
-  return bytes && `0x${Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('')}`
-}
-
 async function connect(signer: Signer | null | undefined, options: BrokerOptions, platform: Platform): Promise<Broker> {
   const { environment } = platform
   const policy = options.requireAttestation === true ? {} : options.requireAttestation
@@ -115,13 +108,15 @@ async function connect(signer: Signer | null | undefined, options: BrokerOptions
       "give the ledger contract's address as the second argument, or a `network`",
     )
   }
+  if (options.onTopUp && typeof options.onTopUp !== 'function')
+    throw new BrokerError('invalid_options', '`onTopUp` must be a function')
   const wallet = signer ? await walletOf(signer) : undefined
   const rpcUrl = options.rpcUrl ?? (wallet?.request ? undefined : (environment?.INFERTAB_RPC_URL ?? known?.rpcUrl))
   const urls = rpcUrl === undefined ? undefined : parseUrls(rpcUrl)
   const nodes = urls?.map(httpRequest) ?? (wallet?.request && [wallet.request])
   if (!nodes) throw new BrokerError('invalid_options', 'give `rpcUrl`, or a signer that is connected to a node')
 
-  const store = wallet && options.store !== null ? (options.store ?? browserStore()) : undefined
+  const store = wallet && options.store !== null ? (options.store ?? platform.store()) : undefined
   const budget = Object.entries(options.budget ?? {}).filter(([, amount]) => amount !== undefined) as [string, Amount][]
   const settings = {
     ...Object.fromEntries(budget.map(([name, amount]) => [name, inCoins(amount)])),
@@ -136,13 +131,13 @@ async function connect(signer: Signer | null | undefined, options: BrokerOptions
     grantLifetime: options.grantLifetime,
     attestation: policy ? policyText(policy) : undefined,
   }
-  const connection = new Connection(nodes, wallet)
+  const [connection, tabs] = [new Connection(nodes, wallet, options.onTopUp), store && forCore(store)]
   const full = once<void, Core & { tune: Tune }>(async () => {
     const FullCore = await loadFull(() => options.fullWasm ?? platform.fullWasm())
-    return FullCore.connect(JSON.stringify(settings), connection, store)
+    return FullCore.connect(JSON.stringify(settings), connection, tabs)
   })
   // Only the second module can check quotes.
-  const core = await (policy ? full() : Core.connect(JSON.stringify(settings), connection, store))
+  const core = await (policy ? full() : Core.connect(JSON.stringify(settings), connection, tabs))
   const network = JSON.parse(core.network()) as Network
   connection.chainId = network.chainId
   await connection.check()

@@ -71,6 +71,18 @@ interface Details {
 const units = (text: string | undefined): bigint | undefined =>
   /^\d+$/.test(text ?? '') ? BigInt(text ?? '') : undefined
 
+/** @internal Cuts text at a stack's first frame, as V8 or another engine writes it, also inside quoted JSON. */
+export const withoutStack = (text: unknown): string =>
+  String(text).replace(/(\r?\n|\\n)([ \t]+at |[^\s@]{0,99}@\S{1,999}:\d)[^]*/, '')
+
+/** @internal What was thrown, in one line. Some libraries put a whole request below it. */
+export function reasonOf(thrown: unknown): string {
+  const { message = thrown, code } = Object(thrown) as { message?: unknown; code?: unknown }
+  // An `AggregateError` has a code and no message.
+  const text = [message, code].find((it) => typeof it === 'string' && it.trim()) as string | undefined
+  return withoutStack(text?.trim().split(/\r?\n/)[0] ?? 'no reason was given')
+}
+
 /** Every failure of the broker. Its message says what happened and what to do next. */
 export class BrokerError extends Error {
   override readonly name = 'BrokerError'
@@ -102,13 +114,17 @@ export class BrokerError extends Error {
       status?: number
     }
     if (typeof error?.code !== 'string') {
-      return new BrokerError('internal', thrown instanceof Error ? thrown.message : String(thrown), { cause: thrown })
+      return new BrokerError('internal', reasonOf(thrown), { cause: thrown })
     }
-    return new BrokerError(error.code as ErrorCode, String(error.message), { status, ...error })
+    return new BrokerError(error.code as ErrorCode, withoutStack(error.message), { status, ...error })
   }
 }
 
-/** @internal The core fails with the JSON of an error. */
+/** @internal The core fails with the JSON of an error. A signer can throw a string too. */
 export function fromCore(thrown: unknown): BrokerError {
-  return BrokerError.from(typeof thrown === 'string' ? { error: JSON.parse(thrown) as unknown } : thrown)
+  try {
+    return BrokerError.from(typeof thrown === 'string' ? { error: JSON.parse(thrown) as unknown } : thrown)
+  } catch {
+    return BrokerError.from(thrown)
+  }
 }

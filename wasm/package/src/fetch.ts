@@ -5,7 +5,7 @@ import type { Receipt } from './values.js'
 export type Fetch = (input: string | URL | Request, init?: RequestInit) => Promise<Response>
 
 export interface FetchOptions {
-  /** Called for each request that was paid, a dropped stream included. */
+  /** Called with the verified receipt of each request that was paid, a dropped stream included. */
   onReceipt?: (receipt: Receipt) => void
 }
 

@@ -1,4 +1,4 @@
-import { BrokerError } from './errors.js'
+import { BrokerError, reasonOf } from './errors.js'
 import type {
   AttestationPolicy,
   Attested,
@@ -240,7 +240,7 @@ export class FineTuning {
   async #onDisk<T>(path: string, work: (disk: Disk) => Promise<T>): Promise<T> {
     if (!this.#disk) throw new BrokerError('file', 'a browser has no paths. Use bytes')
     return work(this.#disk).catch((cause: unknown) => {
-      throw new BrokerError('file', `cannot use ${path} (${String(cause)})`, { cause })
+      throw new BrokerError('file', `cannot use ${path} (${reasonOf(cause)})`, { cause })
     })
   }
 }

@@ -1,8 +1,10 @@
 // The node and the wallet, as the core calls them.
 
 import type { Host } from '../core/infertab_wasm.js'
-import { BrokerError, type ErrorCode } from './errors.js'
+import { BrokerError, reasonOf, withoutStack, type ErrorCode } from './errors.js'
+import { parsed } from './results.js'
 import type { Request, Transaction, TypedData, Wallet } from './signers.js'
+import type { TopUp } from './values.js'
 
 const USER_REJECTED = 4001
 /** How libraries and wallets say that a request may have arrived, though no reply did. */
@@ -49,7 +51,7 @@ class StatusError extends Error {
 
 function explain(thrown: unknown, sending: boolean): object {
   const problem = (code: ErrorCode | 'in_doubt', message: unknown): object => ({
-    problem: { code, message: String(message) },
+    problem: { code, message: reasonOf(message) },
   })
   if (thrown instanceof StatusError) return { status: thrown.status }
   if (thrown instanceof BrokerError) return problem(thrown.code, thrown.message)
@@ -59,9 +61,9 @@ function explain(thrown: unknown, sending: boolean): object {
     return problem('in_doubt', "the wallet's reply was lost")
   const refusal = all.findLast((layer) => Number.isInteger(layer.code) && !(layer instanceof DOMException))
   // The outer messages can quote the RPC URL, which often holds an API key.
-  if (!refusal) return problem('internal', all.findLast(({ message }) => message)?.message ?? thrown)
+  if (!refusal) return problem('internal', all.findLast(({ message, code }) => message || code) ?? thrown)
   const data = all.findLast((layer) => typeof layer.data === 'string')?.data
-  return { error: { code: refusal.code, message: String(refusal.message), data } }
+  return { error: { code: refusal.code, message: withoutStack(refusal.message), data } }
 }
 
 async function reply(work: () => Promise<unknown>, maySend?: () => boolean): Promise<string> {
@@ -111,6 +113,7 @@ export class Connection implements Host {
   constructor(
     private readonly nodes: Request[],
     private readonly wallet: Wallet | undefined,
+    private readonly onTopUp: ((topUp: TopUp) => unknown) | undefined,
   ) {}
 
   request(call: string, index: number): Promise<string> {
@@ -144,6 +147,11 @@ export class Connection implements Host {
       },
       () => asked,
     )
+  }
+
+  /** The money has moved, so a listener that fails must not stop the request, or unwind through the core. */
+  announce(topUp: string): void {
+    Promise.resolve(parsed<TopUp>(topUp)).then(this.onTopUp).catch(console.error)
   }
 
   /** Neither question opens a prompt. */

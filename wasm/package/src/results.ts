@@ -2,7 +2,7 @@ import { checksummed } from '../core/infertab_wasm.js'
 import { fromCore } from './errors.js'
 
 const BIGINTS = new Set(
-  'accepted available balance cachedInputPrice cap claimed credit fee inputPrice leave minimumFee open outputPrice pendingRefund pricePerToken refunded signed topUp total updatedAt'.split(
+  'accepted amount available balance cachedInputPrice cap claimed credit fee inputPrice leave minimumFee open outputPrice pendingRefund pricePerToken refunded signed topUp total updatedAt'.split(
     ' ',
   ),
 )
@@ -13,10 +13,13 @@ function revive(key: string, value: unknown): unknown {
   return ADDRESSES.has(key) && value !== null ? checksummed(value as string) : value
 }
 
+/** The values in the core's JSON. */
+export const parsed = <T>(json: string): T => JSON.parse(json, revive) as T
+
 /** Runs a call of the core, and turns its JSON into values and its failure into a `BrokerError`. */
 export async function result<T>(call: () => Promise<unknown>): Promise<T> {
   try {
-    return JSON.parse(String(await call()), revive) as T
+    return parsed(String(await call()))
   } catch (thrown) {
     throw fromCore(thrown)
   }

@@ -1,3 +1,6 @@
+import type { HostStore } from '../core/infertab_wasm.js'
+import { BrokerError, reasonOf } from './errors.js'
+
 /** Where a broker keeps its grants, running totals and the budget spent. No value holds a key. */
 export interface Store {
   /** Waits until nobody else holds `key`, in any tab or process. Resolves to its release. */
@@ -12,59 +15,32 @@ export interface Store {
   secret?(): Promise<Uint8Array>
 }
 
-const NAME = 'infertab'
-const VERSION = 1
-const SECRET = 'device secret'
+const unusable = (cause: unknown): string =>
+  `cannot use the broker's store (${reasonOf(cause)}). Check that storage is allowed and not full`
 
-function open(): Promise<IDBDatabase> {
-  return new Promise((resolve, reject) => {
-    const request = indexedDB.open(NAME, VERSION)
-    request.onupgradeneeded = () => request.result.createObjectStore(NAME)
-    request.onsuccess = () => resolve(request.result)
-    request.onerror = () => reject(request.error ?? new Error('IndexedDB does not open'))
-  })
-}
-
-async function transact<T>(mode: IDBTransactionMode, act: (values: IDBObjectStore) => IDBRequest): Promise<T> {
-  const database = await open()
-  try {
-    const transaction = database.transaction(NAME, mode, { durability: 'strict' })
-    const request = act(transaction.objectStore(NAME))
-    return await new Promise((resolve, reject) => {
-      transaction.oncomplete = () => resolve(request.result as T)
-      transaction.onabort = () => reject(transaction.error ?? new Error('IndexedDB gave up'))
-    })
-  } finally {
-    database.close()
+/** @internal The core takes a failure as text. */
+export function forCore(store: Store): HostStore {
+  async function worded<T>(call: () => Promise<T>): Promise<T> {
+    try {
+      return await call()
+    } catch (cause) {
+      // eslint-disable-next-line @typescript-eslint/only-throw-error
+      throw unusable(cause)
+    }
   }
-}
-
-function lock(key: string): Promise<() => void> {
-  return new Promise((resolve, reject) => {
-    navigator.locks.request(`${NAME} ${key}`, () => new Promise<void>((release) => resolve(release))).catch(reject)
-  })
-}
-
-/** The stored key cannot be exported, so a script can use it only while it runs on this origin. */
-async function secret(): Promise<Uint8Array> {
-  const release = await lock(SECRET)
-  try {
-    const stored = await transact<CryptoKey | undefined>('readonly', (values) => values.get(SECRET))
-    const key = stored ?? (await crypto.subtle.generateKey({ name: 'HMAC', hash: 'SHA-256' }, false, ['sign']))
-    if (!stored) await transact('readwrite', (values) => values.put(key, SECRET))
-    return new Uint8Array(await crypto.subtle.sign('HMAC', key, new TextEncoder().encode(SECRET)))
-  } finally {
-    release()
-  }
-}
-
-/** @internal IndexedDB and Web Locks, where both exist: in a browser, on HTTPS or localhost. */
-export function browserStore(): Store | undefined {
-  if (typeof indexedDB === 'undefined' || typeof navigator === 'undefined' || !('locks' in navigator)) return undefined
   return {
-    lock,
-    secret,
-    get: (key) => transact('readonly', (values) => values.get(key)),
-    set: (key, value) => transact('readwrite', (values) => values.put(value, key)),
+    lock: (key) => worded(() => store.lock(key)),
+    get: (key) => worded(() => store.get(key)),
+    set: (key, value) => worded(() => store.set(key, value)),
+  }
+}
+
+/** @internal In hex. */
+export async function secretOf(store: Store | undefined): Promise<string | undefined> {
+  try {
+    const bytes = await store?.secret?.()
+    return bytes && `0x${Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('')}`
+  } catch (cause) {
+    throw new BrokerError('store', `${unusable(cause)}, or pass \`store: null\``, { cause })
   }
 }

@@ -71,6 +71,16 @@ export interface Budget {
   relayFee?: Amount
 }
 
+/** Money that the broker has moved by itself, because a request or a job needed it. */
+export interface TopUp {
+  /** Whose sub-account it went to. */
+  provider: Hex
+  /** What was moved. It stays the user's until it is spent. */
+  amount: bigint
+  /** What the provider took beside it for sending the transaction. It is zero when the wallet paid for gas. */
+  fee: bigint
+}
+
 /** Prices per token. */
 export interface Prices {
   inputPrice: bigint
