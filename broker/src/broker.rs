@@ -6,14 +6,14 @@ use std::{
 };
 
 use alloy::{network::TxSigner, primitives::Signature, signers::Signer};
-use infertab_bindings::{Chain, Network, SignerWallet, Wallet};
+use infertab_bindings::{Chain, Network, SignerWallet, Wallet, platform::Shareable};
 use infertab_protocol::{Address, B256, Clock, SystemClock};
 use tokio::sync::OnceCell;
 
 #[cfg(not(target_arch = "wasm32"))]
 use crate::Reach;
 use crate::{
-    Budget, Error, FineTuning, Inference, Ledger,
+    Budget, Error, FineTuning, Inference, Ledger, TopUp, TopUpListener,
     attestation::{Policy, Requirement},
     inference::{Cards, InFlight, Recount, Undelivered, VoucherLog},
     shared::{PROVIDER_SILENCE, Shared, Vetting, random},
@@ -38,6 +38,7 @@ pub struct Builder<On = Network> {
     vetting: Option<Box<dyn Vetting>>,
     log: Option<Arc<dyn VoucherLog>>,
     recount: Option<Box<dyn Recount>>,
+    on_top_up: TopUpListener,
     #[cfg(not(target_arch = "wasm32"))]
     reach: Option<Reach>,
 }
@@ -57,6 +58,7 @@ impl<On> Builder<On> {
             vetting: None,
             log: None,
             recount: None,
+            on_top_up: TopUpListener::default(),
             #[cfg(not(target_arch = "wasm32"))]
             reach: None,
         }
@@ -89,6 +91,11 @@ impl<On> Builder<On> {
     /// Limits what the broker signs and moves by itself. The default is [`Budget::usual_for`].
     pub fn budget(self, budget: Budget) -> Self {
         Self { budget: Some(budget), ..self }
+    }
+
+    /// Calls `listener` whenever a request or a job has moved money to a sub-account.
+    pub fn on_top_up(self, listener: impl Fn(&TopUp) + Shareable + 'static) -> Self {
+        Self { on_top_up: TopUpListener::new(listener), ..self }
     }
 
     /// Has no answer wait for its payment to reach the provider, which then follows within moments.
@@ -158,6 +165,7 @@ impl<On> Builder<On> {
             services: Default::default(),
             log: self.log,
             recount: self.recount,
+            on_top_up: self.on_top_up,
             wallet: self.wallet,
             store: self.store.unwrap_or_else(|| Box::new(MemoryStore::default())),
             secret: OnceCell::new_with(secret),

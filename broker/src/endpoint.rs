@@ -10,7 +10,7 @@ use infertab_protocol::{
     ChatId, Fault, FaultCode, ModelCard, Payment, SignedReceipt, flow::Extension, relay::RelayFees,
     text::one_line,
 };
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 
 use crate::{
@@ -59,6 +59,11 @@ impl Endpoint {
 
     pub(crate) async fn extend(&self, id: ChatId, extension: &Extension) -> Result<(), Error> {
         self.short(self.post(&format!("flow/{id}")).json(extension), BRIEF_WAIT).await.map(drop)
+    }
+
+    /// Fails unless the gateway is there, and says that it can serve.
+    pub(crate) async fn ready(&self) -> Result<(), Error> {
+        self.json::<IgnoredAny>(self.get("ready").timeout(BRIEF_WAIT)).await.map(drop)
     }
 
     pub(crate) async fn relay_fees(&self) -> Result<RelayFees, Error> {

@@ -33,6 +33,20 @@ impl Ledger {
         self.deposit_for(self.0.user()?, amount).await
     }
 
+    /// Adds `amount` from the wallet, and opens the ledger with it if there is none.
+    pub async fn open_or_deposit(&self, amount: Amount) -> Result<TxHash, Error> {
+        let (chain, user) = (&self.0.chain, self.0.user()?);
+        match self.deposit(amount).await {
+            Err(Error::Chain(ChainError::Revert(Revert::NoLedger(_)))) => {
+                // As a deposit, so that a repeat finds this transaction once the ledger is open.
+                let deposit = request(chain.ledger(), &calls::depositForCall { user }, amount);
+                let opening = request(chain.ledger(), &calls::addLedgerCall, amount);
+                self.0.transact(Some(Intent::of(&deposit)), opening).await
+            }
+            sent => sent,
+        }
+    }
+
     /// Adds `amount` from the wallet to anyone's open ledger.
     pub async fn deposit_for(&self, user: Address, amount: Amount) -> Result<TxHash, Error> {
         match (self.0.chain.token(), positive(amount)?) {

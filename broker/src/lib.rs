@@ -51,6 +51,7 @@ mod shared;
 pub mod store;
 mod tab;
 mod ticket;
+mod top_up;
 pub mod tuning;
 mod verify;
 pub mod web;
@@ -80,5 +81,6 @@ pub use lag::Lag;
 pub use ledger::Ledger;
 #[cfg(not(target_arch = "wasm32"))]
 pub use outbound::Reach;
+pub use top_up::{TopUp, TopUpListener};
 pub use tuning::{FineTuning, TuningError};
 pub use verify::Invalid;

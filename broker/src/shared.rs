@@ -18,7 +18,7 @@ use infertab_protocol::{Address, Amount, B256, Clock, SigningKey, keccak256};
 use tokio::sync::OnceCell;
 
 use crate::{
-    Budget, Error,
+    Budget, Error, TopUpListener,
     endpoint::Endpoint,
     inference::{Cards, InFlight, Recount, SendOptions, Undelivered, VoucherLog},
     store::{Entry, Store, WalletTurn},
@@ -67,6 +67,7 @@ pub(crate) struct Shared {
     pub(crate) pays_in_background: bool,
     pub(crate) recount: Option<Box<dyn Recount>>,
     pub(crate) log: Option<Arc<dyn VoucherLog>>,
+    pub(crate) on_top_up: TopUpListener,
     pub(crate) wallet: Option<Box<dyn Wallet>>,
     pub(crate) store: Box<dyn Store>,
     pub(crate) secret: OnceCell<B256>,
@@ -185,7 +186,12 @@ impl Shared {
     /// Its amount must rest on a reading that [`await_top_up`](Self::await_top_up) has let stand.
     pub(crate) async fn top_up(&self, call: transferCall) -> Result<TxHash, Error> {
         let intent = Intent::top_up(call.serving, call.provider);
-        self.transact(Some(intent), request(self.chain.ledger(), &call, Amount::ZERO)).await
+        let sent = self.transact(Some(intent), request(self.chain.ledger(), &call, Amount::ZERO));
+        sent.await.inspect(|_| self.announce(&call))
+    }
+
+    pub(crate) fn announce(&self, call: &transferCall) {
+        self.on_top_up.tell(call.provider, Amount::from_units(call.amount), Amount::ZERO);
     }
 
     #[cfg_attr(not(target_arch = "wasm32"), boxed)]

@@ -88,7 +88,7 @@ impl Inference {
                         Err(Failure::Free(error)) => error,
                     }
                 }
-                // The gateway did not give its card.
+                // The gateway did not give its card, or was not ready for a top-up.
                 Err(error @ (Error::Transport { .. } | Error::Refused(_))) => error,
                 Err(error) => return Err(error),
             };

@@ -143,7 +143,7 @@ impl Sent {
 
         let room = tab.needs(now, None).exposure;
         inference.within_budget(*provider, tab.retired + tab.accepted + room)?;
-        inference.fund(tab, *provider, room, send_options).await?;
+        inference.fund(tab, *provider, room, None, send_options).await?;
         let device = inference.device(tab, *provider, room).await?;
         let total = tab.raised(now, None);
         let voucher =

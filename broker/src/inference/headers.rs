@@ -231,7 +231,8 @@ impl Inference {
             };
             self.0.vet(provider, signer, &endpoint).await?;
         }
-        ticket.signer = self.fund(tab, provider, room, send_options).await?;
+        let unheard = (!send_options.carried).then_some(&endpoint);
+        ticket.signer = self.fund(tab, provider, room, unheard, send_options).await?;
         self.0.vet(provider, ticket.signer, &endpoint).await?;
         let device = self.device(tab, provider, room).await?;
 

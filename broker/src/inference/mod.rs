@@ -92,6 +92,13 @@ impl Inference {
         Ok(Metadata { endpoint: offer.url, model: offer.model })
     }
 
+    /// Fails unless the service's gateway replies that it can serve now. It needs no wallet. A
+    /// request asks this by itself before it moves any money.
+    pub async fn probe(&self, provider: Address, service: &str) -> Result<(), Error> {
+        let offer = self.0.chain.service(provider, service).await?.offer;
+        self.0.endpoint(&offer.url)?.ready().await
+    }
+
     /// Checks a fresh quote for a service's listed signer. It needs no wallet.
     pub async fn attest(
         &self,

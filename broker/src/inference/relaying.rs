@@ -143,6 +143,9 @@ impl<'a> Relaying<'a> {
             } else {
                 self.record(&step, RelayFee::Paid).await?;
                 self.taken.push(step);
+                if step.step == Step::Deposit {
+                    shared.on_top_up.tell(provider, step.amount, step.fee);
+                }
                 fees += step.fee;
                 if let Some(message) = step.grant
                     && self.inference.current_device(self.tab).await?.is_none()

@@ -12,6 +12,7 @@ use infertab_protocol::{Address, Amount, B256, Grant, Offer, Payment, SignedGran
 use super::{Inference, Reason, SendOptions, Signing, headers::HEADER_LIFETIME};
 use crate::{
     Error,
+    endpoint::Endpoint,
     shared::random,
     tab::{DeviceGrant, Known, Tab},
 };
@@ -123,12 +124,14 @@ impl Inference {
     }
 
     /// Makes sure that the sub-account covers `room` above the accepted fees, and that a signer is
-    /// acknowledged, which it returns.
+    /// acknowledged, which it returns. No money moves unless `unheard` says that it can serve. That
+    /// is the gateway, unless the caller has just heard from the provider.
     pub(super) async fn fund(
         &self,
         tab: &mut Tab,
         provider: Address,
         room: Amount,
+        mut unheard: Option<&Endpoint>,
         send_options: &SendOptions,
     ) -> Result<Address, Error> {
         if tab.grant.is_none() && self.0.chain.token().is_some() {
@@ -146,6 +149,9 @@ impl Inference {
             }
             if self.0.await_top_up(self.0.chain.serving(), provider).await? {
                 continue;
+            }
+            if let Some(gateway) = unheard.take() {
+                gateway.ready().await?;
             }
             match self.top_up(tab, provider, short, send_options).await {
                 // Another device or a refund got there first, so the shortfall may be different now.

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use futures::StreamExt;
 use infertab_protocol::{Address, Currency, ModelCard, Offer, RequestError, Service};
-use serde::de::IgnoredAny;
 use tokio::time::Instant;
 
 use super::{Carried, Delivery, Listing, Market, Purchase};
@@ -66,8 +65,7 @@ impl Market for Inference {
     }
 
     async fn probe(&self, listing: &Listing) -> Result<(), Error> {
-        let endpoint = self.0.endpoint(&listing.offer.url)?;
-        endpoint.json::<IgnoredAny>(endpoint.get("ready")).await.map(drop)
+        self.0.endpoint(&listing.offer.url)?.ready().await
     }
 
     async fn card(&self, listing: &Listing) -> Result<ModelCard, Error> {

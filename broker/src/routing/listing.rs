@@ -13,6 +13,9 @@ pub struct Listing {
     /// Who sells it: an address or a public key.
     #[serde(rename = "provider")]
     pub seller: String,
+    /// The Nostr key that a provider on the ledger has signed for as its own.
+    #[serde(rename = "nostrKey", skip_serializing_if = "Option::is_none")]
+    pub nostr_key: Option<String>,
     /// What its prices are in.
     pub currency: String,
     /// What each request costs beside its tokens.
@@ -33,6 +36,7 @@ impl Listing {
         Self {
             market,
             seller,
+            nostr_key: None,
             currency,
             flat_price: Amount::ZERO,
             chat_only: false,

@@ -127,6 +127,7 @@ impl Seller {
             }
             let short = order.message.fee - self.free_funds().await?;
             if let Some(call) = self.setting_aside(short).await? {
+                self.probe().await?;
                 self.tuning.0.top_up(call).await?;
             }
             let submit =
@@ -166,9 +167,16 @@ impl Seller {
         order: &SignedOrder,
     ) -> Result<[(&'static str, String); 1], TuningError> {
         if let Some(call) = self.setting_aside(order.message.fee).await? {
-            self.tuning.0.call_ledger(call, Amount::ZERO).await?;
+            self.probe().await?;
+            self.tuning.0.call_ledger(call.clone(), Amount::ZERO).await?;
+            self.tuning.0.announce(&call);
         }
         Ok([(ORDER_HEADER, order.encode())])
+    }
+
+    /// An order can be placed long after its price was given, so the provider may have gone.
+    async fn probe(&self) -> Result<(), TuningError> {
+        self.ask::<IgnoredAny>(Method::GET, "files", |call| call).await.map(drop)
     }
 
     /// What is set aside with this provider, unless its signer has changed.

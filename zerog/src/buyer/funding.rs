@@ -43,6 +43,7 @@ impl Buyer {
             if self.catch_up(Intent::top_up(chain.network.inference, provider)).await? {
                 return Ok(None);
             }
+            self.reach(&service.url).await?;
             self.top_up(service, needed, cost).await?;
         } else if account.is_some_and(|account| !account.acknowledged) {
             let call = Inference::acknowledgeTEESignerCall { provider, acknowledged: true };
@@ -86,6 +87,6 @@ impl Buyer {
         if sent.as_ref().is_err_and(|error| !matches!(error, Error::Chain(e) if e.may_be_mined())) {
             self.dealings(provider, move |dealings| dealings.moved -= amount).await?;
         }
-        sent
+        sent.inspect(|()| self.0.options.on_top_up.tell(provider, amount, Amount::ZERO))
     }
 }

@@ -270,10 +270,7 @@ impl Market for Buyer {
     /// Older providers have no such route, so any reply below 500 will do.
     async fn probe(&self, listing: &Listing) -> Result<(), BrokerError> {
         let base = listing.offer.url.strip_suffix("/v1/proxy").unwrap_or_default();
-        match web::send(self.get(base, "v1/models")?).await {
-            Err(Error::Broker(BrokerError::Refused(fault))) if fault.status < 500 => Ok(()),
-            reply => Ok(reply.map(drop)?),
-        }
+        Ok(self.reach(base).await?)
     }
 
     async fn buy(&self, purchase: Purchase) -> Result<Delivery, BrokerError> {

@@ -5,7 +5,7 @@ use infertab_protocol::{Address, Amount};
 use serde::Serialize;
 
 use super::Buyer;
-use crate::{Error, Kind, SubAccount, abi::LedgerManager, chain::units};
+use crate::{Chain, Error, Kind, SubAccount, abi::LedgerManager, chain::units};
 
 /// The most that one retrieval takes.
 const PROVIDERS_PER_CALL: usize = 20;
@@ -21,6 +21,26 @@ pub struct Statement {
     pub total: Amount,
     /// The sub-accounts.
     pub accounts: Vec<SubAccount>,
+}
+
+impl Chain {
+    /// Anyone's balances. It needs no key.
+    pub async fn statement(&self, user: Address) -> Result<Statement, Error> {
+        let mut accounts = Vec::new();
+        let ledger = self.view(self.network.ledger, LedgerManager::getLedgerCall { user }).await?;
+        for kind in [Kind::Inference, Kind::FineTuning] {
+            let call =
+                LedgerManager::getLedgerProvidersCall { user, serviceName: self.name(kind).await? };
+            for provider in self.view(self.network.ledger, call).await? {
+                accounts.push(self.sub_account(user, provider, kind).await?);
+            }
+        }
+        Ok(Statement {
+            available: amount(ledger.availableBalance),
+            total: amount(ledger.totalBalance),
+            accounts,
+        })
+    }
 }
 
 impl Buyer {
@@ -44,23 +64,16 @@ impl Buyer {
 
     /// The balances.
     pub async fn statement(&self) -> Result<Statement, Error> {
-        let (chain, user, mut accounts) = (&self.0.chain, self.user(), Vec::new());
-        let ledger =
-            chain.view(chain.network.ledger, LedgerManager::getLedgerCall { user }).await?;
-        for kind in [Kind::Inference, Kind::FineTuning] {
-            let call = LedgerManager::getLedgerProvidersCall {
-                user,
-                serviceName: chain.name(kind).await?,
-            };
-            for provider in chain.view(chain.network.ledger, call).await? {
-                accounts.push(chain.sub_account(user, provider, kind).await?);
-            }
-        }
-        Ok(Statement {
-            available: amount(ledger.availableBalance),
-            total: amount(ledger.totalBalance),
-            accounts,
-        })
+        self.0.chain.statement(self.user()).await
+    }
+
+    /// Fails unless the provider replies. A top-up asks this by itself.
+    pub async fn probe_provider(&self, provider: Address, kind: Kind) -> Result<(), Error> {
+        let url = match kind {
+            Kind::Inference => self.0.chain.service(provider).await?.url,
+            Kind::FineTuning => self.0.chain.tuning_service(provider).await?.url,
+        };
+        self.reach(&url).await
     }
 
     /// Moves money to a sub-account, where its provider can take all of it. The first transfer

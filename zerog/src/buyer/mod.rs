@@ -14,7 +14,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use alloy::signers::local::PrivateKeySigner;
 use infertab_bindings::SignerWallet;
 use infertab_broker::{
-    Budget, Reach,
+    Budget, Reach, TopUpListener,
     attestation::Policy,
     journal::Journal,
     store::{FileStore, MemoryStore, Store},
@@ -50,6 +50,8 @@ pub struct Options {
     /// Where transactions are remembered until they are mined. Without one, a top-up that is
     /// waiting when the process ends can be made again by the next.
     pub store: Option<FileStore>,
+    /// Hears of each top-up.
+    pub on_top_up: TopUpListener,
 }
 
 impl Default for Options {
@@ -62,6 +64,7 @@ impl Default for Options {
             require_attestation: false,
             pccs: "https://pccs.phala.network".parse().ok(),
             store: None,
+            on_top_up: TopUpListener::default(),
         }
     }
 }

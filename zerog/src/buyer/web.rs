@@ -65,6 +65,16 @@ impl Buyer {
         Ok(self.request(Method::POST, base, path)?.json(json))
     }
 
+    /// Fails unless the provider is there. Not all of them have a list of models.
+    pub(super) async fn reach(&self, base: &str) -> Result<(), Error> {
+        match send(self.get(base, "v1/models")?).await {
+            Err(Error::Broker(infertab_broker::Error::Refused(fault))) if fault.status < 500 => {
+                Ok(())
+            }
+            reply => reply.map(drop),
+        }
+    }
+
     pub(super) async fn text(&self, request: RequestBuilder) -> Result<String, Error> {
         Ok(String::from_utf8_lossy(&body(send(request).await?, MAX_JSON).await?).into())
     }
