@@ -3,12 +3,13 @@
 
 mod market;
 mod nostr;
+mod packages;
 mod progress;
 mod server;
 mod tools;
 mod usdc;
 
-pub use market::{CHEAP_GAS, CHEAP_TIP, Market, PROVIDER_KEY, USER_KEY};
+pub use market::{CHEAP_GAS, CHEAP_TIP, Market, PROVIDER_KEY, SELLER_KEY, USER_KEY};
 pub use nostr::Nostr;
 pub use progress::Progress;
 pub use tools::{MODEL_NAME, Training};

@@ -14,6 +14,8 @@ use crate::{Nostr, Progress, Training, Usdc, server::Server, tools::Tools};
 pub const USER_KEY: &str = "0xac0974bec39a17e36ba4a6b4d238ff944bacb478cbed5efcae784d7bf4f2ff80";
 /// Its second, likewise.
 pub const PROVIDER_KEY: &str = "0x59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d";
+/// Its third, for a second provider.
+pub const SELLER_KEY: &str = "0x5de4111afa1a4b94908f83103eb1f1706367c2e68ca870fc3fb9a804cdab365a";
 
 /// anvil's arguments for a base fee like a rollup's.
 pub const CHEAP_GAS: &[&str] = &["--base-fee", "1000000", "--disable-min-priority-fee"];
