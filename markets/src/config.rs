@@ -54,7 +54,7 @@ pub struct Config {
 
 /// One service's prices in Lightning.
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(try_from = "WrittenOffer")]
 #[non_exhaustive]
 pub struct Offer {
     /// The name of a `[[service]]`.
@@ -64,11 +64,46 @@ pub struct Offer {
     /// For each token, of the prompt or of the answer.
     pub token_msat: Msat,
     /// Where it is sold.
-    #[serde(default = "every_protocol")]
     pub protocols: Vec<Protocol>,
     /// The ids of other people's D4 functions that this service also answers.
-    #[serde(default)]
     pub functions: Vec<EventId>,
+    /// The file gives no prices in Lightning, so it is paid for on the ledger alone, over NIP-174.
+    pub ledger_only: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct WrittenOffer {
+    service: String,
+    request_msat: Option<Msat>,
+    token_msat: Option<Msat>,
+    protocols: Option<Vec<Protocol>>,
+    #[serde(default)]
+    functions: Vec<EventId>,
+}
+
+impl TryFrom<WrittenOffer> for Offer {
+    type Error = &'static str;
+
+    fn try_from(written: WrittenOffer) -> Result<Self, Self::Error> {
+        let WrittenOffer { service, request_msat, token_msat, protocols, functions } = written;
+        let ledger_only = request_msat.is_none();
+        if token_msat.is_none() != ledger_only {
+            return Err(
+                "give both `request_msat` and `token_msat`, or neither to be paid on the ledger alone",
+            );
+        }
+        let usual = if ledger_only { vec![Protocol::Nip174] } else { every_protocol() };
+        let protocols = protocols.unwrap_or(usual);
+        if ledger_only && protocols != [Protocol::Nip174] {
+            return Err(
+                "only \"nip174\" can be paid on the ledger. For other `protocols`, give `request_msat` and `token_msat`",
+            );
+        }
+        let [request_msat, token_msat] =
+            [request_msat, token_msat].map(|it| it.unwrap_or(Msat::ZERO));
+        Ok(Self { service, request_msat, token_msat, protocols, functions, ledger_only })
+    }
 }
 
 /// An MCP server that the provider starts, and speaks to on its standard input and output.
@@ -157,6 +192,11 @@ impl Config {
         }
         config.mcp.iter_mut().for_each(|server| server.folder = file.folder().into());
         Ok(Some(config))
+    }
+
+    /// Whether a buyer on the ledger can reach `service` through the relays, with no URL.
+    pub fn carries(&self, service: &str) -> bool {
+        self.offers_in(Protocol::Nip174).any(|offer| offer.service == service)
     }
 
     pub(crate) fn offers_in(&self, protocol: Protocol) -> impl Iterator<Item = &Offer> {

@@ -122,7 +122,7 @@ impl Market for Nip174OnLedger {
                     self.broker.chain().currency().id().into(),
                     shown,
                 ));
-                listing.chat_only = true;
+                (listing.chat_only, listing.nostr_key) = (true, Some(expert.key.to_hex()));
                 found.insert(
                     (provider.to_string(), offer.name.clone()),
                     Found { provider, offer, profile: expert.event.clone() },

@@ -36,6 +36,13 @@ pub(crate) fn filters(stand: &Stand) -> Vec<Filter> {
     if is_sold(stand) { filters } else { Vec::new() }
 }
 
+fn methods(stand: &Stand) -> &'static [&'static str] {
+    match stand.config.offers_in(Protocol::Nip174).all(|offer| offer.ledger_only) {
+        true => &[LEDGER],
+        false => &[LIGHTNING, LEDGER],
+    }
+}
+
 fn describe(stand: &Stand, kind: u16) -> Draft {
     let offers = || stand.config.offers_in(Protocol::Nip174);
     let models: Vec<_> = offers().map(|offer| stand.model(offer).0).collect();
@@ -49,11 +56,14 @@ fn describe(stand: &Stand, kind: u16) -> Draft {
         .tag("name", &stand.config.name)
         .each("relay", stand.relays.urls())
         .each("f", [TEXT, OPENAI])
-        .each("m", [LIGHTNING, LEDGER])
+        .each("m", methods(stand).iter().copied())
         .tag("s", true)
         .row(LEDGER, [accounts.provider().to_string(), vouched.0.to_string()]);
     offers().fold(draft, |draft, offer| {
         let (model, limit) = stand.model(offer);
+        if offer.ledger_only {
+            return draft.row("model", [model, &offer.service]);
+        }
         let least = if offer.is_free() { Msat::ZERO } else { Msat::from_sats(1) };
         let numbers = [offer.request_msat.max(least).0, offer.token_msat.0, limit.into()]
             .map(|number| number.to_string());
@@ -71,14 +81,14 @@ pub(crate) fn profile(stand: &Stand, closed: bool) -> Option<Draft> {
 }
 
 pub(crate) async fn bid(stand: &Stand, ask: &Event) -> Result<(), Error> {
-    let allows = |name, ours: [&str; 2]| {
+    let allows = |name, ours: &[&str]| {
         ask.value(name).is_none() || ours.iter().any(|value| ask.has(name, value))
     };
     let ready = stand
         .config
         .offers_in(Protocol::Nip174)
         .any(|offer| stand.sales.ready(&offer.service).is_ok());
-    if !(ready && allows("f", [TEXT, OPENAI]) && allows("m", [LIGHTNING, LEDGER])) {
+    if !(ready && allows("f", &[TEXT, OPENAI]) && allows("m", methods(stand))) {
         return Ok(());
     }
     let (keys, payload) = (Keys::generate(), describe(stand, BID_PAYLOAD).sign(&stand.keys));

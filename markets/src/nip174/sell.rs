@@ -107,7 +107,7 @@ async fn quote<'a>(
     let wanted = read(stand, prompt).await?;
     let takes = |method| prompt.value("m").is_none() || prompt.has("m", method);
     let (mut invoices, mut order) = (Vec::new(), None);
-    if takes(LIGHTNING) {
+    if takes(LIGHTNING) && !wanted.offer.ledger_only {
         // A quote is in whole satoshis.
         let price = Msat::from_sats(
             wanted.offer.price(&wanted.request).sats().max((!wanted.offer.is_free()).into()),
@@ -138,9 +138,12 @@ async fn quote<'a>(
         invoices.push(json!({"method": LEDGER, "unit": "coin", "amount": most, "provider": stand.sales.accounts().provider(), "service": listed.name}));
     }
     if invoices.is_empty() {
-        return Err(Error::Request(format!(
-            "the methods are `{LIGHTNING}` and, for the format `{OPENAI}`, `{LEDGER}`"
-        )));
+        return Err(Error::Request(match wanted.offer.ledger_only {
+            true => format!("the only method is `{LEDGER}`, for the format `{OPENAI}`"),
+            false => {
+                format!("the methods are `{LIGHTNING}` and, for the format `{OPENAI}`, `{LEDGER}`")
+            }
+        }));
     }
     for invoice in invoices.iter_mut().filter_map(Value::as_object_mut) {
         invoice.retain(|_, value| !value.is_null());

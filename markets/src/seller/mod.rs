@@ -69,10 +69,11 @@ impl Takings {
 }
 
 impl Seller {
-    /// A seller known by `keys`. It needs a `wallet` unless all that it offers is free.
+    /// A seller known by `keys`. It needs a `wallet` unless all that it offers is free, or paid
+    /// for on the ledger.
     pub fn new(config: Config, keys: Keys, wallet: Option<Connection>) -> Result<Self, Error> {
         if wallet.is_none() && config.charges() {
-            let advice = "[nostr] has prices, so it needs a wallet. Set INFERTAB_PROVIDER_NWC to a Nostr Wallet Connect URI";
+            let advice = "[nostr] has prices, so it needs a wallet. Set INFERTAB_PROVIDER_NWC to a Nostr Wallet Connect URI, or leave the prices out to be paid on the ledger alone";
             return Err(Error::Request(advice.into()));
         }
         Ok(Self { config, keys, wallet })
