@@ -4,8 +4,8 @@ mod arguments;
 mod commands;
 mod engine_probe;
 mod files;
+mod help;
 mod keys;
-mod keystore;
 mod output;
 mod qr;
 mod questions;
@@ -14,7 +14,7 @@ mod signals;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use infertab_allocator as _;
 
 use crate::{
@@ -26,11 +26,7 @@ use crate::{
 /// Buy and sell AI inference and fine-tuning on a prepaid on-chain tab. Amounts are in the
 /// ledger's currency.
 #[derive(Parser)]
-#[command(
-    name = "infertab",
-    version,
-    after_help = "New here? `infertab init` sets a buyer up, and `infertab dev --usdc` starts a local market to try it on."
-)]
+#[command(name = "infertab", version)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -40,8 +36,15 @@ struct Cli {
 
 #[tokio::main]
 async fn main() -> ExitCode {
+    if std::env::args_os().len() == 1 {
+        output::write_out(help::START);
+        return ExitCode::SUCCESS;
+    }
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
+        Err(error) if help::is_asked_for(&error) => {
+            help::focused(Cli::command()).try_get_matches().err().unwrap_or(error).exit()
+        }
         Err(error) => {
             if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
                 let rendered = error.to_string();
@@ -64,5 +67,10 @@ async fn main() -> ExitCode {
 
 #[test]
 fn every_commands_arguments_fit_together() {
-    <Cli as clap::CommandFactory>::command().debug_assert();
+    Cli::command().debug_assert();
+}
+
+#[test]
+fn help_names_only_commands_and_flags_that_exist() {
+    help::assert_fits(&Cli::command());
 }

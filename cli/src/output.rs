@@ -3,13 +3,13 @@
 use std::{
     io::{self, Write},
     process::ExitCode,
-    sync::OnceLock,
+    sync::{LazyLock, OnceLock},
     time::Duration,
 };
 
-use comfy_table::{Table, presets};
+use comfy_table::{ContentArrangement, Table, presets};
 use console::{StyledObject, style};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use infertab_broker::{Error, TuningError, routing::RouteError};
 use infertab_protocol::{
     Amount, Currency,
@@ -23,6 +23,9 @@ const ERROR_STATUS: u8 = 2;
 
 /// A command uses one ledger at most.
 static CURRENCY: OnceLock<Currency> = OnceLock::new();
+
+/// The spinners and bars, which make way for a note.
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 pub(crate) fn set_currency(currency: &Currency) {
     CURRENCY.get_or_init(|| currency.clone());
@@ -151,7 +154,7 @@ pub(crate) fn picture(lines: &[String]) {
 }
 
 pub(crate) fn note(text: impl AsRef<str>) {
-    writeln!(io::stderr(), "{}", text.as_ref()).ok();
+    BARS.suspend(|| writeln!(io::stderr(), "{}", text.as_ref())).ok();
 }
 
 /// Shows a spinner until it is dropped, on a terminal only.
@@ -166,7 +169,8 @@ pub(crate) fn bytes_bar(message: &str, size: u64) -> ProgressBar {
 fn bar(template: &str, message: impl Into<String>, length: u64) -> ProgressBar {
     let look =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());
-    let bar = ProgressBar::new(length)
+    let bar = BARS
+        .add(ProgressBar::new(length))
         .with_style(look)
         .with_message(message.into())
         .with_finish(ProgressFinish::AndClear);
@@ -181,6 +185,22 @@ pub(crate) async fn waiting<T>(message: impl Into<String>, work: impl Future<Out
 
 /// Aligned columns. An empty `header` leaves the header row out.
 pub(crate) fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    columns(header, rows).trim_fmt()
+}
+
+/// The same within `width` characters. A cell that is too long goes on in the next line.
+pub(crate) fn narrow_table(
+    header: &[&str],
+    rows: impl IntoIterator<Item = Vec<String>>,
+    width: u16,
+) -> String {
+    columns(header, rows)
+        .set_content_arrangement(ContentArrangement::Dynamic)
+        .set_width(width)
+        .trim_fmt()
+}
+
+fn columns(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> Table {
     let mut table = Table::new();
     table.load_style(presets::NOTHING);
     if !header.is_empty() {
@@ -192,7 +212,7 @@ pub(crate) fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>
     table.column_iter_mut().for_each(|column| {
         column.set_padding((0, 2));
     });
-    table.trim_fmt()
+    table
 }
 
 /// Labels and their values.

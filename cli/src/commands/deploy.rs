@@ -34,6 +34,7 @@ impl Deploy {
             return Err(files::already_there(&config));
         }
         let (wallet, rpc) = (SignerWallet(settings.keys.wallet()?), settings.rpc().await?);
+        settings.check_key(wallet.0.address(), Some(&rpc))?;
         let gas = Currency::of_chain(rpc.chain_id());
         let chosen = (self.known || self.token.is_some()).then(|| Blueprint::known(self.token));
         let deployment = async {

@@ -63,6 +63,7 @@ impl Init {
 
         let mut settings = Settings::load(arguments::flags())?;
         let chain = settings.chain().await.ok();
+        settings.check_key(key.address(), chain.as_ref().map(Chain::rpc))?;
         let currency = chain.as_ref().map(|chain| chain.currency().clone());
         let currency = currency.or_else(|| settings.known_currency());
         currency.iter().for_each(output::set_currency);
@@ -107,7 +108,9 @@ impl Init {
             findings.show();
         }
         let next = match findings.is_well() {
-            true => "Ready. Try `infertab chat \"What is 2+2?\"`, or `infertab proxy` for an app.",
+            true => {
+                "Ready. `infertab services` lists the models. Ask one with `infertab chat -m MODEL`, or run `infertab proxy` for an app."
+            }
             false => {
                 "The settings are saved. Mend what is marked above, and check again with `infertab doctor`."
             }

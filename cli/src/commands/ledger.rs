@@ -1,5 +1,5 @@
 use alloy::primitives::TxHash;
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Subcommand;
 use infertab_bindings::GrantState;
 use infertab_broker::{Broker, ChainError, Error, GrantSummary, Revert};
@@ -20,7 +20,7 @@ pub(crate) enum Ledger {
         #[arg(allow_hyphen_values = true)]
         amount: Amount,
     },
-    /// Add money from your wallet
+    /// Add money from your wallet. It opens your ledger if need be
     Deposit {
         /// In the ledger's currency
         #[arg(allow_hyphen_values = true)]
@@ -35,7 +35,7 @@ pub(crate) enum Ledger {
         #[arg(allow_hyphen_values = true, value_parser = portion)]
         amount: Portion,
     },
-    /// Show the available balance and each sub-account
+    /// Show the available balance and each sub-account. It needs no password
     Show,
     /// Move money to a provider's sub-account. Requests do this by themselves
     Transfer {
@@ -45,6 +45,9 @@ pub(crate) enum Ledger {
         /// In the ledger's currency
         #[arg(allow_hyphen_values = true)]
         amount: Amount,
+        /// Move it even if the provider does not answer
+        #[arg(long)]
+        force: bool,
     },
     /// On a token ledger, end your grants and get sub-accounts back into the wallet, with no gas
     Leave(Leave),
@@ -98,9 +101,32 @@ fn is_short(error: &Error) -> bool {
     )
 }
 
+/// Why a transfer by hand was not made.
+pub(super) fn silent(error: Error) -> anyhow::Error {
+    let message = format!(
+        "nothing was moved, since the provider does not answer (--force moves it anyway): {error}"
+    );
+    anyhow::Error::from(error).context(message)
+}
+
+/// Fails unless one of the provider's services can serve.
+async fn hear_from(broker: &Broker, provider: Address) -> Result<()> {
+    let services = broker.chain().services(Some(provider)).await.map_err(Error::from)?;
+    ensure!(
+        !services.is_empty(),
+        "nothing was moved, since {provider} lists no service. `infertab services` shows who does, and --force moves it anyway"
+    );
+    let inference = broker.inference();
+    let probes = services.iter().map(|it| Box::pin(inference.probe(provider, &it.offer.name)));
+    futures::future::select_ok(probes).await.map(drop).map_err(silent)
+}
+
 impl Ledger {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
-        let mut broker = settings.broker().await?;
+        let mut broker = match self {
+            Self::Show | Self::Grants => settings.reader().await?,
+            _ => settings.broker().await?,
+        };
         // The journal keeps the fees of relayed steps.
         if matches!(self, Self::Leave(_) | Self::Transfer { .. } | Self::Acknowledge { .. })
             && broker.chain().token().is_some()
@@ -121,7 +147,10 @@ impl Ledger {
             }
             Self::Deposit { amount, user } => {
                 let user = user.map_or_else(|| broker.user(), Ok)?;
-                let transaction = mined(ledger.deposit_for(user, amount)).await?;
+                let transaction = match user == broker.user()? {
+                    true => mined(ledger.open_or_deposit(amount)).await?,
+                    false => mined(ledger.deposit_for(user, amount)).await?,
+                };
                 moved(
                     transaction,
                     amount,
@@ -140,7 +169,10 @@ impl Ledger {
                     format!("Refunded {} to your wallet.", money(amount)),
                 );
             }
-            Self::Transfer { provider, amount } => {
+            Self::Transfer { provider, amount, force } => {
+                if !force {
+                    waiting("Asking the provider", hear_from(&broker, provider)).await?;
+                }
                 let text = format!("Moved {} to the sub-account with {provider}", money(amount));
                 // This comes first, to pick up an earlier try that has used up the balance.
                 match mined(ledger.transfer(provider, amount)).await {

@@ -46,8 +46,8 @@ pub(crate) enum Command {
     /// Move money in and out, and manage grants
     #[command(subcommand)]
     Ledger(ledger::Ledger),
-    /// List the services on offer in every market. It needs no wallet
-    Services,
+    /// List the models on offer, their prices and who is up. It needs no wallet
+    Services(services::Services),
     /// Make the billing headers for one request
     Headers(billing::Headers),
     /// Check an answer against its receipt, and pay for it. Exits with 1 when it is invalid
@@ -113,7 +113,7 @@ impl Command {
             Self::Deploy(command) => command.run(settings, output).await?,
             Self::Wallet(command) => command.run(settings, output)?,
             Self::Ledger(command) => command.run(settings, output).await?,
-            Self::Services => services::run(settings, output).await?,
+            Self::Services(command) => command.run(settings, output).await?,
             Self::Headers(command) => command.run(settings, output).await?,
             Self::Verify(command) => return command.run(settings, output).await,
             Self::Settle(command) => command.run(settings, output).await?,

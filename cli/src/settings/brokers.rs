@@ -12,7 +12,8 @@ use infertab_broker::{
 };
 use infertab_protocol::Amount;
 
-use super::{RoutingFlags, Settings, shopping};
+use super::{RoutingFlags, Settings, notices::announce, shopping};
+use crate::{keys::Locked, output::money};
 
 const JOURNAL: &str = "journal.db";
 
@@ -27,7 +28,11 @@ impl Settings {
     fn builder(&self, chain: Chain, key: Option<PrivateKeySigner>) -> Builder<Chain> {
         let budget = self.budgets.over(Budget::usual_for(&chain));
         let store = JournalStore::new(self.home.join(JOURNAL), self.tabs());
-        let mut builder = Broker::on(chain).store(store).budget(budget);
+        let back = if chain.token().is_some() { "ledger leave" } else { "ledger retrieve" };
+        let mut builder = Broker::on(chain)
+            .store(store)
+            .budget(budget)
+            .on_top_up(move |top_up| announce(top_up, money, back));
         if let Some(key) = key {
             builder = builder.signer(key);
         }
@@ -42,8 +47,19 @@ impl Settings {
 
     async fn chain_and_key(&self) -> Result<(Chain, Option<PrivateKeySigner>)> {
         self.network()?;
-        let key = self.keys.wallet()?;
-        Ok((self.chain().await?, Some(key)))
+        let (key, chain) = (self.keys.wallet()?, self.chain().await?);
+        self.check_key(key.address(), Some(chain.rpc()))?;
+        Ok((chain, Some(key)))
+    }
+
+    /// A broker that knows the wallet's address and cannot sign, so it takes no password.
+    pub(crate) async fn reader(&self) -> Result<Broker> {
+        self.network()?;
+        let (user, chain) = (self.keys.address()?, self.chain().await?);
+        self.check_key(user, Some(chain.rpc()))?;
+        let broker = self.builder(chain, None).wallet(Locked(user)).build()?;
+        broker.see_earlier_writes().await;
+        Ok(broker)
     }
 
     /// A broker without a wallet.

@@ -82,6 +82,9 @@ pub(crate) struct Flags {
     /// A file with the keystore's password, used before INFERTAB_PASSWORD and a prompt
     #[arg(long, global = true, value_name = "FILE")]
     password_file: Option<PathBuf>,
+    /// Use one of anvil's or Hardhat's public keys on a node that is not local
+    #[arg(long, global = true, env = "INFERTAB_ALLOW_TEST_KEY", value_parser = clap::builder::BoolishValueParser::new())]
+    allow_test_key: bool,
     #[command(flatten)]
     budgets: budgets::Budgets,
     /// Delete the journal's receipts after this many days, at least 3. Totals stay [default: never]
@@ -212,6 +215,7 @@ pub(crate) struct Settings {
     pub(crate) leaves_stored_chain: bool,
     pub(crate) chain_id: Option<u64>,
     pub(crate) keys: Keys,
+    allow_test_key: bool,
     pub(crate) attestation: Policy,
     require_attestation: bool,
     rpc_url: Option<rpc::Urls>,
@@ -220,7 +224,7 @@ pub(crate) struct Settings {
     ledger: Option<Address>,
     budgets: budgets::Budgets,
     keep_days: Option<u32>,
-    reach: Option<Reach>,
+    pub(crate) reach: Option<Reach>,
     tokenizers: BTreeMap<String, PathBuf>,
     token_tolerance: u8,
     routing: shopping::RoutingFile,
@@ -301,7 +305,9 @@ impl Settings {
                 from_environment
                     .unwrap_or_else(|| home.join(file.keystore.unwrap_or("keystore.json".into()))),
                 flags.password_file,
+                &home,
             ),
+            allow_test_key: flags.allow_test_key,
             keep_days,
             rpc_url: flags.rpc_url.map(Into::into).or(file.rpc_url).or(public_node),
             priority_fee: flags.priority_fee.or(file.priority_fee),

@@ -1,15 +1,21 @@
 //! The settings for buying on 0G.
 
+use alloy::signers::local::PrivateKeySigner;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use infertab_broker::{Budget, Gwei, journal::Journal, store::FileStore};
-use infertab_protocol::{Amount, Coins};
+use infertab_broker::{
+    Budget, Gwei, TopUpListener,
+    journal::Journal,
+    store::{FileStore, WalletTurn},
+};
+use infertab_protocol::{Address, Amount, Coins};
 use infertab_zerog::{Buyer, Chain, Network, Options, WARNING};
 use serde::Deserialize;
 use url::Url;
 
 use super::{
     Settings,
+    notices::announce,
     rpc::{Urls, with_fees},
 };
 use crate::output::waiting;
@@ -81,6 +87,30 @@ impl Settings {
     }
 
     pub(crate) async fn zerog_chain(&self) -> Result<Chain> {
+        Ok(waiting("Connecting", Chain::connect(&self.zerog_network()?)).await?)
+    }
+
+    /// The chain, with reads that wait for what `wallet` has just written to it.
+    pub(crate) async fn zerog_reader(&self, wallet: Address) -> Result<Chain> {
+        let chain = self.zerog_chain_for(wallet).await?;
+        WalletTurn::see_last_write(&FileStore::new(self.tabs()), chain.rpc(), wallet).await;
+        Ok(chain)
+    }
+
+    async fn zerog_chain_for(&self, wallet: Address) -> Result<Chain> {
+        let (chain, network) = (self.zerog_chain().await?, self.zerog_network()?);
+        let urls = [network.rpc_url.as_slice(), &network.rpc.fallback_urls].concat();
+        self.check_key_at(wallet, Some(chain.rpc()), &urls).map(|()| chain)
+    }
+
+    /// A buyer with a key that holds nothing, for asking providers whether they are there.
+    pub(crate) async fn zerog_visitor(&self, chain: Chain) -> Result<Buyer> {
+        let (journal, mut options) = (Journal::in_memory().await?, Options::default());
+        options.reach = self.reach;
+        Ok(Buyer::new(chain, PrivateKeySigner::random(), journal, options)?)
+    }
+
+    fn zerog_network(&self) -> Result<Network> {
         let mut network = self.zerog.network.clone().context("no 0G network is set. Give --network 0g-testnet, --network 0g-mainnet, or INFERTAB_NETWORK")?;
         let (tip, most) = (self.zerog.network_priority_fee, self.zerog.network_max_fee);
         let (url, options) = match (&self.zerog.network_rpc_url, network.rpc_url.take()) {
@@ -91,11 +121,16 @@ impl Settings {
             }
         };
         (network.rpc_url, network.rpc) = (Some(url), options);
-        Ok(waiting("Connecting", Chain::connect(&network)).await?)
+        Ok(network)
     }
 
     pub(crate) async fn zerog_buyer(&self, journal: Journal) -> Result<Buyer> {
-        let (chain, mut options) = (self.zerog_chain().await?, Options::default());
+        self.zerog_network()?;
+        let key = self.keys.wallet()?;
+        let (chain, mut options) = (self.zerog_chain_for(key.address()).await?, Options::default());
+        options.on_top_up = TopUpListener::new(|top_up| {
+            announce(top_up, |amount| format!("{amount} 0G"), "zerog retrieve");
+        });
         options.budget = self.in_0g(self.budgets.budget, options.budget);
         (options.top_up, options.reach, options.require_attestation) = (
             self.in_0g(self.budgets.top_up, Budget::default().top_up),
@@ -106,7 +141,7 @@ impl Settings {
             (self.require_attestation || !self.zerog.skip_quotes).then(|| self.attestation.clone());
         options.pccs = self.zerog.pccs.clone().or(options.pccs);
         options.store = Some(FileStore::new(self.tabs()));
-        let buyer = Buyer::new(chain, self.keys.wallet()?, journal, options)?;
+        let buyer = Buyer::new(chain, key, journal, options)?;
         buyer.see_earlier_writes().await;
         self.warn_once("0g-warning.txt", WARNING);
         Ok(buyer)

@@ -10,9 +10,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use infertab_broker::{
     Broker, Error, TuningError,
-    tuning::{JobId, SignedOrder, Stage},
+    tuning::{JobId, Parameters, Seller, SignedOrder, Stage},
 };
-use infertab_protocol::{Clock, SystemClock, keccak256};
+use infertab_protocol::{Clock, SystemClock, keccak256, text::one_line};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -83,13 +83,7 @@ impl Run {
                 ordering::say_gas(&broker).await?;
                 broker.ledger().statement().await?;
                 let seller = choice.seller(&broker, Some(&self.terms.model)).await?;
-                let file = ordering::upload(&seller, &self.dataset, &bytes).await?;
-                let price = self.terms.price(&seller, &file, parameters).await?;
-                ensure!(
-                    price.deployable || !self.deploy,
-                    "this provider does not serve adapters of this model, so nothing was ordered. Leave out --deploy"
-                );
-                let order = self.terms.order(&seller, &price).await?;
+                let order = self.order(&seller, &bytes, parameters).await?;
                 files::replace(
                     &record,
                     &json!(RunFile { version: VERSION, order: order.clone() }).to_string(),
@@ -126,6 +120,41 @@ impl Run {
         }
         output.result(&document, text);
         Ok(())
+    }
+
+    /// Uploads the dataset for a price. If no order comes of it, the provider is not left with it.
+    async fn order(
+        &self,
+        seller: &Seller,
+        bytes: &[u8],
+        parameters: Parameters,
+    ) -> Result<SignedOrder> {
+        let (provider, earlier) = (seller.service().provider, seller.files().await?);
+        note(format!(
+            "A price needs a count of tokens, so {} is first uploaded to {provider}, who can read it. Nothing is paid until you agree.",
+            self.dataset.display()
+        ));
+        let file = ordering::upload(seller, &self.dataset, bytes).await?;
+        let order = async {
+            let price = self.terms.price(seller, &file, parameters).await?;
+            ensure!(
+                price.deployable || !self.deploy,
+                "this provider does not serve adapters of this model, so nothing was ordered. Leave out --deploy"
+            );
+            self.terms.order(seller, &price).await
+        };
+        let order = order.await;
+        if order.is_err() && earlier.iter().all(|other| other.id != file.id) {
+            note(match seller.delete_file(file.id).await {
+                Ok(()) => "The upload is deleted.".into(),
+                Err(error) => format!(
+                    "warning: the upload is still there ({}). Delete it with `infertab finetune files --provider {provider} --delete {}`",
+                    one_line(&error.to_string()),
+                    file.id
+                ),
+            });
+        }
+        order
     }
 }
 

@@ -8,10 +8,10 @@ use anyhow::Result;
 use clap::Subcommand;
 use infertab_broker::{Error, journal::Journal};
 use infertab_protocol::{Address, Amount, parse_address};
-use infertab_zerog::{Buyer, Kind};
+use infertab_zerog::{Buyer, Kind, Statement};
 use serde_json::json;
 
-use super::attest;
+use super::{attest, ledger::silent};
 use crate::{
     output::{Output, facts, note, table, time, waiting},
     settings::Settings,
@@ -40,6 +40,9 @@ pub(crate) enum Zerog {
         /// For fine-tuning, and not for inference
         #[arg(long)]
         fine_tuning: bool,
+        /// Move it even if the provider does not answer
+        #[arg(long)]
+        force: bool,
     },
     /// Ask for the money in sub-accounts and, run again after the lock time, take it back
     Retrieve {
@@ -97,6 +100,11 @@ impl Zerog {
         if let Self::Finetune(finetune::Finetune::Providers) = self {
             return finetune::providers(&settings.zerog_chain().await?, output).await;
         }
+        if let Self::Show = self {
+            let user = settings.keys.address()?;
+            let chain = settings.zerog_reader(user).await?;
+            return show(chain.statement(user).await, false, output);
+        }
         // A damaged journal must not hold up a refund.
         let journal = match settings.journal().await {
             Err(_) if !matches!(self, Self::Key(Key::Add { .. } | Key::List { .. })) => {
@@ -106,11 +114,18 @@ impl Zerog {
         };
         let buyer = settings.zerog_buyer(journal).await?;
         match self {
-            Self::Show => return show(&buyer, false, output).await,
+            Self::Show => {}
             Self::Deposit { amount } => waiting("Depositing", buyer.deposit(amount)).await?,
             Self::Refund { amount } => waiting("Refunding", buyer.refund(amount)).await?,
-            Self::Transfer { provider, amount, fine_tuning } => {
+            Self::Transfer { provider, amount, fine_tuning, force } => {
                 let kind = if fine_tuning { Kind::FineTuning } else { Kind::Inference };
+                if !force {
+                    match waiting("Asking the provider", buyer.probe_provider(provider, kind)).await
+                    {
+                        Err(infertab_zerog::Error::Broker(error)) => return Err(silent(error)),
+                        asked => asked?,
+                    }
+                }
                 waiting("Transferring", buyer.transfer(provider, kind, amount)).await?;
             }
             Self::Retrieve { provider } => waiting("Retrieving", buyer.retrieve(provider)).await?,
@@ -130,13 +145,17 @@ impl Zerog {
             }
             Self::Finetune(command) => return command.run(&buyer, settings, output).await,
         }
-        show(&buyer, true, output).await
+        show(buyer.statement().await, true, output)
     }
 }
 
 /// 0G deletes a ledger that is emptied.
-async fn show(buyer: &Buyer, changed: bool, output: Output) -> Result<()> {
-    let statement = match buyer.statement().await {
+fn show(
+    read: Result<Statement, infertab_zerog::Error>,
+    changed: bool,
+    output: Output,
+) -> Result<()> {
+    let statement = match read {
         Err(infertab_zerog::Error::NoLedger) if changed => {
             output.result(
                 &json!({"available": Amount::ZERO, "total": Amount::ZERO, "accounts": []}),

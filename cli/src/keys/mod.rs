@@ -1,17 +1,25 @@
 //! Wallet keys, from an encrypted keystore or the environment. No message here quotes a secret.
 
+mod addresses;
+mod keystore;
+mod locked;
+pub(crate) mod phrase;
+mod public;
+
 use std::{
     io::{IsTerminal, Write},
     path::{Path, PathBuf},
-    sync::OnceLock,
+    sync::{Once, OnceLock},
 };
 
 use alloy::signers::local::{LocalSignerError, PrivateKeySigner};
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use serde_json::json;
+use infertab_protocol::Address;
+use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use crate::{files, keystore};
+pub(crate) use self::{locked::Locked, public::is_test_account};
+use crate::{files, output::note};
 
 pub(crate) const KEY_VARIABLE: &str = "INFERTAB_PRIVATE_KEY";
 pub(crate) const PROVIDER_KEY_VARIABLE: &str = "INFERTAB_PROVIDER_KEY";
@@ -22,6 +30,8 @@ pub(crate) struct Keys {
     chosen: Option<PathBuf>,
     usual: PathBuf,
     password_file: Option<PathBuf>,
+    addresses: PathBuf,
+    warned: Once,
     /// Opening a keystore takes a password and about a second, so a command does it once.
     wallet: OnceLock<PrivateKeySigner>,
 }
@@ -31,8 +41,35 @@ impl Keys {
         chosen: Option<PathBuf>,
         usual: PathBuf,
         password_file: Option<PathBuf>,
+        home: &Path,
     ) -> Self {
-        Self { chosen, usual, password_file, wallet: OnceLock::new() }
+        let (addresses, warned) = (home.join("addresses.json"), Once::new());
+        Self { chosen, usual, password_file, addresses, warned, wallet: OnceLock::new() }
+    }
+
+    /// The wallet's address. Only a keystore that does not state it takes a password, and only once.
+    pub(crate) fn address(&self) -> Result<Address> {
+        let is_stored = self.chosen.is_some() || secret_variable(KEY_VARIABLE).is_none();
+        match is_stored && self.path().exists() {
+            true => self.address_in(self.path()),
+            false => Ok(self.wallet()?.address()),
+        }
+    }
+
+    fn address_in(&self, path: &Path) -> Result<Address> {
+        let (crypto, stated) = read_keystore(path)?;
+        let known = addresses::recall(&self.addresses, mac(&crypto)).or(stated);
+        known.map_or_else(|| Ok(self.open(path)?.address()), Ok)
+    }
+
+    /// Says so if the key in `variable` is a public one, and the user has a wallet of their own.
+    fn warn_if_hidden(&self, variable: &str, key: &PrivateKeySigner, own: &Path) {
+        if is_test_account(key.address()) && own.exists() {
+            self.warned.call_once(|| note(format!(
+                "warning: {variable} holds a public test key, which hides your wallet in {}. To use your own, run `unset {variable}`",
+                own.display()
+            )));
+        }
     }
 
     pub(crate) fn wallet(&self) -> Result<PrivateKeySigner> {
@@ -65,6 +102,7 @@ impl Keys {
             return self.open(path);
         }
         if let Some(key) = from_environment(KEY_VARIABLE)? {
+            self.warn_if_hidden(KEY_VARIABLE, &key, &self.usual);
             return Ok(key);
         }
         ensure!(
@@ -78,7 +116,10 @@ impl Keys {
     /// The provider's own key where it has one, so that one machine can both buy and sell.
     pub(crate) fn provider_wallet(&self, configured: Option<&Path>) -> Result<PrivateKeySigner> {
         match (&self.chosen, from_environment(PROVIDER_KEY_VARIABLE)?, configured) {
-            (None, Some(key), _) => Ok(key),
+            (None, Some(key), own) => {
+                self.warn_if_hidden(PROVIDER_KEY_VARIABLE, &key, own.unwrap_or(&self.usual));
+                Ok(key)
+            }
             (None, None, Some(path)) => self.open(path),
             _ => self.wallet(),
         }
@@ -86,10 +127,7 @@ impl Keys {
 
     /// Opens a version 3 keystore, as Foundry, geth and ethers write them.
     pub(crate) fn open(&self, path: &Path) -> Result<PrivateKeySigner> {
-        let shown = path.display();
-        let crypto = keystore::crypto_section(&files::read(path)?).with_context(|| {
-        format!("{shown} is not an encrypted keystore of version 3, or is damaged. A bare key goes in with `infertab wallet import`")
-    })?;
+        let (shown, (crypto, stated)) = (path.display(), read_keystore(path)?);
         // The library reads only from a path, and only one spelling of the format.
         let mut plain_form = tempfile::NamedTempFile::new()?;
         write!(
@@ -98,14 +136,23 @@ impl Keys {
             json!({"version": 3, "id": "00000000-0000-0000-0000-000000000000", "crypto": crypto})
         )?;
         let password = self.password(&format!("Password for {shown}: "))?;
-        PrivateKeySigner::decrypt_keystore(plain_form.path(), password.as_bytes()).map_err(
-            |error| match error {
+        let key = PrivateKeySigner::decrypt_keystore(plain_form.path(), password.as_bytes())
+            .map_err(|error| match error {
                 LocalSignerError::EthKeystoreError(cause) if cause.to_string().contains("Mac") => {
                     anyhow!("wrong password for {shown}")
                 }
                 _ => anyhow!("{shown} is damaged. Restore it from a backup"),
-            },
-        )
+            })?;
+        if stated != Some(key.address()) {
+            addresses::remember(&self.addresses, mac(&crypto), key.address());
+        }
+        if let Some(stated) = stated.filter(|stated| *stated != key.address()) {
+            note(format!(
+                "warning: {shown} states the address {stated}, but its key is that of {}. Send nothing to the first",
+                key.address()
+            ));
+        }
+        Ok(key)
     }
 
     /// Encrypts `key` into a new keystore at `path`.
@@ -138,6 +185,19 @@ impl Keys {
     }
 }
 
+/// A keystore's encrypted part, and the address that it states.
+fn read_keystore(path: &Path) -> Result<(Value, Option<Address>)> {
+    let text = files::read(path)?;
+    let crypto = keystore::crypto_section(&text).with_context(|| {
+        format!("{} is not an encrypted keystore of version 3, or is damaged. A bare key goes in with `infertab wallet import`", path.display())
+    })?;
+    Ok((crypto, keystore::stated_address(&text)))
+}
+
+fn mac(crypto: &Value) -> &str {
+    crypto["mac"].as_str().unwrap_or_default()
+}
+
 pub(crate) fn from_environment(name: &str) -> Result<Option<PrivateKeySigner>> {
     secret_variable(name)
         .map(|text| parse(&text).map_err(|error| anyhow!("{name}: {error}")))
@@ -167,10 +227,15 @@ pub(crate) fn ask(prompt: &str) -> Result<Zeroizing<String>> {
 fn a_command_needs_its_password_once() {
     let folder = tempfile::tempdir().unwrap();
     let (keystore, password) = (folder.path().join("keystore"), folder.path().join("password"));
-    std::fs::write(&keystore, include_str!("../formats/keystore-8192.json")).unwrap();
+    std::fs::write(&keystore, include_str!("../../formats/keystore-8192.json")).unwrap();
     std::fs::write(&password, "pass wörd").unwrap();
-    let keys = Keys::new(Some(keystore), PathBuf::new(), Some(password.clone()));
+    let keys = Keys::new(Some(keystore), PathBuf::new(), Some(password.clone()), folder.path());
     let first = keys.wallet().unwrap();
     std::fs::remove_file(password).unwrap();
     assert_eq!(keys.provider_wallet(None).unwrap(), first);
+
+    // That keystore does not state its address.
+    let later = Keys::new(keys.chosen, PathBuf::new(), keys.password_file, folder.path());
+    assert_eq!(later.address().unwrap(), first.address());
+    assert!(later.wallet().is_err());
 }

@@ -4,7 +4,11 @@ use aes::{
     Aes128,
     cipher::{KeyIvInit, StreamCipher},
 };
-use alloy::{hex, primitives::keccak256, signers::local::PrivateKeySigner};
+use alloy::{
+    hex,
+    primitives::{Address, keccak256},
+    signers::local::PrivateKeySigner,
+};
 use anyhow::{Result, anyhow};
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
@@ -15,7 +19,7 @@ const SCRYPT: (u8, u32, u32) = (18, 8, 1);
 const MAX_SCRYPT_WORK: u64 = 1 << 23;
 
 /// A new keystore's text. alloy can read it, but itself writes only N = 8192.
-pub(crate) fn encrypt(key: &PrivateKeySigner, password: &str) -> Result<String> {
+pub(super) fn encrypt(key: &PrivateKeySigner, password: &str) -> Result<String> {
     let ((log_n, r, p), (salt, iv, id)) = (SCRYPT, rand::random::<([u8; 32], [u8; 16], _)>());
     let mut derived = Zeroizing::new([0; 32]);
     let cost = scrypt::Params::new(log_n, r, p).map_err(|error| anyhow!(error))?;
@@ -34,11 +38,17 @@ pub(crate) fn encrypt(key: &PrivateKeySigner, password: &str) -> Result<String> 
         "mac": hex::encode(mac),
     });
     let id = uuid::Builder::from_random_bytes(id).into_uuid().to_string();
-    Ok(json!({"version": 3, "id": id, "crypto": crypto}).to_string())
+    let address = hex::encode(key.address());
+    Ok(json!({"version": 3, "id": id, "address": address, "crypto": crypto}).to_string())
+}
+
+/// The address that a keystore states in the clear. geth and ethers write one.
+pub(super) fn stated_address(text: &str) -> Option<Address> {
+    serde_json::from_str::<Value>(text).ok()?["address"].as_str()?.parse().ok()
 }
 
 /// The `crypto` object, if alloy can take it without a panic or an endless wait.
-pub(crate) fn crypto_section(text: &str) -> Option<Value> {
+pub(super) fn crypto_section(text: &str) -> Option<Value> {
     let keystore: Value = serde_json::from_str(text).ok()?;
     let crypto = keystore.get("crypto").or(keystore.get("Crypto"))?;
     let number = |name: &str| crypto["kdfparams"][name].as_u64();
