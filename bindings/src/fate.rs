@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use alloy::{
     eips::{BlockId, BlockNumberOrTag},
-    primitives::{Address, B256, Bytes, TxHash, U64, b256},
+    primitives::{Address, B256, Bytes, TxHash, U64, U256, b256},
     serde::quantity,
     sol_types::SolEvent,
 };
-use infertab_protocol::{Clock, SystemClock};
+use infertab_protocol::{Amount, Clock, SystemClock};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -43,6 +43,10 @@ pub struct Mined {
     #[serde(with = "quantity")]
     status: bool,
     logs: Vec<Emitted>,
+    gas_used: Option<U256>,
+    effective_gas_price: Option<U256>,
+    /// What an OP Stack rollup charges for the data, beside the gas.
+    l1_fee: Option<U256>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -67,6 +71,13 @@ impl Mined {
     /// Whether it is a Safe's attempt at `proposal` that came to nothing.
     pub(crate) fn has_failed(&self, proposal: TxHash) -> bool {
         self.logs.iter().any(|log| log.topics.first() == Some(&SAFE_FAILURE) && log.ends(proposal))
+    }
+
+    /// What its sender paid for it, in the chain's own coin.
+    pub fn cost(&self) -> Amount {
+        let [gas, price, data] =
+            [self.gas_used, self.effective_gas_price, self.l1_fee].map(Option::unwrap_or_default);
+        Amount::from_units(gas.saturating_mul(price).saturating_add(data).saturating_to())
     }
 
     /// Its events of one type, from one contract.
@@ -100,9 +111,14 @@ pub(crate) enum Fate {
 }
 
 impl Rpc {
+    /// The receipt of a transaction, whether or not it has failed.
+    pub async fn receipt(&self, hash: TxHash) -> Result<Option<Mined>, ChainError> {
+        self.ask("eth_getTransactionReceipt", json!([hash])).await
+    }
+
     /// What a transaction did, once it is mined. One that failed is an error.
     pub async fn mined(&self, hash: TxHash) -> Result<Option<Mined>, ChainError> {
-        let receipt = self.ask::<Option<Mined>>("eth_getTransactionReceipt", json!([hash])).await?;
+        let receipt = self.receipt(hash).await?;
         let Some((block, mined)) = receipt.and_then(|mined| Some((mined.block_number?, mined)))
         else {
             return Ok(None);

@@ -77,6 +77,21 @@ pub(crate) fn replace(path: &Path, text: &str) -> Result<()> {
         .map_err(|error| unwritable(path, &error))
 }
 
+/// Like [`replace`], for a file that others may read or link to: it keeps its place and its mode.
+pub(crate) fn rewrite(path: &Path, text: &str) -> Result<()> {
+    let rewritten = fs::canonicalize(path).and_then(|real| {
+        let (file, old) = (draft(&real, text)?, fs::metadata(&real)?);
+        file.as_file().set_permissions(old.permissions())?;
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::{MetadataExt, fchown};
+            fchown(file.as_file(), Some(old.uid()), Some(old.gid())).ok();
+        }
+        Ok(file.persist(real)?)
+    });
+    rewritten.map(drop).map_err(|error| unwritable(path, &error))
+}
+
 pub(crate) fn already_there(path: &Path) -> anyhow::Error {
     anyhow!(
         "{} already exists, and was left as it is. Move it away, or choose another path",

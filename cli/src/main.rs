@@ -2,7 +2,7 @@
 
 mod arguments;
 mod commands;
-mod engine_probe;
+mod daemon;
 mod files;
 mod help;
 mod keys;

@@ -79,6 +79,16 @@ pub enum Error {
     },
 }
 
+pub(crate) const BOOK_MISSING: &str =
+    "it has not been set up yet. `infertab provider serve` does that";
+
+impl Error {
+    /// Whether no gateway has ever been started on the book.
+    pub fn is_book_missing(&self) -> bool {
+        matches!(self, Self::BookUnusable { reason, .. } if reason == BOOK_MISSING)
+    }
+}
+
 impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {
         Self::Book(error.to_string())

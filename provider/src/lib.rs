@@ -19,16 +19,18 @@ mod tuning;
 
 pub use accounts::{
     Accounts, Status,
-    book::{MarketBook, MarketOrder},
+    book::{MarketBook, MarketOrder, back_up_book, move_book},
+    history::{DayOfSales, History, Payout},
 };
 pub use attestation::pccs::Pccs;
 pub use chain::claims::{ClaimReport, withdraw};
 pub use config::Config;
-pub use engine::probe_engine;
+pub use engine::{engine_models, engine_obstacle, probe_engine};
 pub use error::Error;
 pub use provider::{Builder, Provider};
 pub use selling::{
     door::refusal::Refusal,
+    lister::visit,
     outlet::Delivery,
     payment_method::PaymentMethod,
     sales::{Door, Opened, Sales},

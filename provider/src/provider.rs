@@ -1,4 +1,9 @@
-use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    sync::{Arc, PoisonError},
+    time::Duration,
+};
 
 use infertab_bindings::{Chain, Wallet, platform::boxed};
 use infertab_protocol::{
@@ -21,7 +26,6 @@ use crate::{
     },
     attestation::agent::Agent,
     chain::{
-        listing::{self, Wanted},
         relay::Relayer,
         watch::{self, Watch},
     },
@@ -30,6 +34,7 @@ use crate::{
     selling::{
         door::{self, listener},
         gateway::{Gateway, ServiceOnSale},
+        lister::{Checks, Lister},
     },
     tuning::TuningService,
 };
@@ -47,6 +52,7 @@ pub struct Builder {
     signer: SigningKey,
     clock: Arc<dyn Clock>,
     more_doors: Vec<Box<dyn Door>>,
+    checks: Checks,
 }
 
 /// A running gateway, which also follows the chain and claims. Dropping it is like a crash.
@@ -75,11 +81,24 @@ impl Builder {
         self
     }
 
+    /// Lists a new or changed service only once its engine serves the model, and its URL leads here.
+    /// The gateway starts either way, and keeps trying. `needs_url` is false for a service that
+    /// buyers reach through another door.
+    pub fn list_only_what_works(mut self, needs_url: impl Fn(&str) -> bool) -> Self {
+        let config = &self.config;
+        let names = config.services.iter().map(|service| &service.name);
+        let names = names.chain(config.fine_tuning.iter().map(|tuning| &tuning.name));
+        let visits = config.check_public_url && config.public_url.is_some();
+        let urls = names.filter(|name| visits && needs_url(name)).cloned().collect();
+        self.checks = Checks { engines: true, urls };
+        self
+    }
+
     /// Opens the book, catches up with the chain, brings the services there in line with the
     /// config, and starts serving.
     #[boxed]
     pub async fn start(self) -> Result<Provider, Error> {
-        let Self { config, chain, wallet, signer, clock, more_doors } = self;
+        let Self { config, chain, wallet, signer, clock, more_doors, checks } = self;
         let lock = ServingLock::take(&config.book)?;
         let accounts =
             Accounts::open_as(GATEWAY, &config, chain, Some(wallet.address()), clock).await?;
@@ -146,23 +165,12 @@ impl Builder {
         for upstream in servers.known.into_values() {
             background.spawn(async move { upstream.keep_checking().await });
         }
-        let tuning = tuning_service.as_ref().map(|tuning_service| &tuning_service.offer);
-        listing::publish(
-            &accounts,
-            &*wallet,
-            &Wanted { signer: signer.address(), offers: &offers, tuning },
-        )
-        .await?;
 
         let (watch, follower) = Watch::start(&accounts, config.chain).await?;
         accounts.book.lease(&accounts.name, &accounts.name).await?;
         let admission = Admission::new(accounts, watch, signer.address(), &config);
         admission.release_abandoned().await?;
         let (limits, retention) = (config.limits, config.retention_days.get());
-        if let Some(tuning_service) = tuning_service.clone() {
-            background.spawn(tuning_service.clone().keep_working(admission.watch.poll()));
-            background.spawn(async move { tuning_service.keep_tidy(retention).await });
-        }
         let gateway = Arc::new(Gateway {
             tuning_service,
             agent,
@@ -171,10 +179,27 @@ impl Builder {
             signer,
             services,
             limits,
+            withheld: Default::default(),
             running: TaskTracker::new(),
             closing: CancellationToken::new(),
         });
 
+        // The gateway must answer the visits to its own URL, and the doors want to know the outcome.
+        let (mut doors, listed) = (JoinSet::new(), stop.child_token());
+        if !checks.urls.is_empty() {
+            let routes = door::http::router(gateway.clone(), door::status::health(), Vec::new());
+            doors.spawn(listener::serve(socket.clone(), routes, limits, listed.clone()));
+        }
+        let lister = Lister { gateway: gateway.clone(), wallet: wallet.clone(), checks };
+        if !lister.list().await? {
+            background.spawn(lister.keep_listing());
+        }
+        listed.cancel();
+
+        if let Some(tuning_service) = gateway.tuning_service.clone() {
+            background.spawn(tuning_service.clone().keep_working(gateway.admission.watch.poll()));
+            background.spawn(async move { tuning_service.keep_tidy(retention).await });
+        }
         let chores = gateway.clone();
         background.spawn(async move {
             let Admission { accounts, watch, .. } = &chores.admission;
@@ -187,7 +212,7 @@ impl Builder {
             );
         });
 
-        let (mut doors, mut routes) = (JoinSet::new(), door::status::health());
+        let mut routes = door::status::health();
         match metrics_socket {
             Some((socket, _)) => drop(doors.spawn(listener::serve(
                 socket,
@@ -241,6 +266,7 @@ impl Provider {
             signer,
             clock: Arc::new(SystemClock),
             more_doors: Vec::new(),
+            checks: Checks::default(),
         }
     }
 
@@ -257,6 +283,11 @@ impl Provider {
     /// The services, as listed.
     pub fn offers(&self) -> &[Offer] {
         &self.offers
+    }
+
+    /// The services that are not listed yet, each with why.
+    pub fn withheld(&self) -> BTreeMap<String, String> {
+        self.gateway.withheld.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     /// The fine-tuning service, as listed.

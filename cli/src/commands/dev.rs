@@ -9,14 +9,19 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use infertab_dev::{MODEL_NAME, Market, PROVIDER_KEY, Progress, Training, USER_KEY};
+use infertab_dev::{MODEL_NAME, Market, PROVIDER_KEY, Progress, SELLER_KEY, Training, USER_KEY};
 use infertab_protocol::Amount;
 use infertab_provider::{Config, Provider};
 use url::Url;
 
-use super::{provider, provider_file::ProviderFile};
+use super::provider::{
+    engines::{self, Model},
+    file::{ProviderFile, Service},
+    serve,
+};
 use crate::{
-    engine_probe, files, keys,
+    daemon::{LogFormat, log_to},
+    files, keys,
     output::{Output, facts, note, spinner},
     settings::{PROVIDER_WALLET_VARIABLE, WALLET_VARIABLE, default_home},
     signals,
@@ -26,6 +31,9 @@ const LOCAL_CHAIN: u64 = 31337;
 const BOOK: &str = "dev-provider.db";
 const STORAGE: &str = "dev-provider-storage";
 const WORK: &str = "dev-provider-work";
+const ENV_FILES: [&str; 2] = ["env", "seller-env"];
+/// What one of the coins that pay for gas counts for on the ledger in USDC.
+const COIN_PRICE: Amount = Amount::from_units(4000 * 10u128.pow(18));
 const BANNER: &str = "# Written by `infertab dev`, anew at each start.\n";
 
 #[derive(Args)]
@@ -83,7 +91,7 @@ impl Dev {
             // Ctrl-C reaches the servers too, and one may be seen to exit first.
             result = self.serve(&folder, &mut running, output) => tokio::time::timeout(Duration::from_millis(200), stop).await.or(result),
         };
-        fs::remove_file(folder.join("env")).ok();
+        ENV_FILES.iter().for_each(|name| drop(fs::remove_file(folder.join(name))));
         // The chain goes with this process, so there is nothing to wait for.
         if let Some(provider) = running.provider {
             tokio::time::timeout(Duration::from_secs(3), provider.stop()).await.ok();
@@ -104,24 +112,18 @@ impl Dev {
             Some(url) => url.clone(),
             None => market.engine().await?,
         };
-        let model = engine_probe::model(&engine_url, self.model.as_deref()).await?;
+        let model = match &self.model {
+            Some(name) => engines::named(Some(&engine_url), name).await?,
+            None => engines::on_offer(Some(&engine_url)).await?.remove(0),
+        };
 
         let home = folder.join("home");
         let nostr = market.nostr().await?;
-        let config = self.write_provider_file(
-            &home.join("provider.toml"),
-            &engine_url,
-            &model,
-            training,
-            nostr.table(),
-        )?;
-        provider::log_to(
-            File::create(folder.join("provider.log"))?,
-            provider::LogFormat::Text,
-            false,
-        );
+        let config =
+            self.write_provider_file(&home.join("provider.toml"), &model, training, nostr.table())?;
+        log_to(File::create(folder.join("provider.log"))?, LogFormat::Text, false);
         let provider = running.provider.insert(
-            provider::start(
+            serve::start(
                 config,
                 chain.clone(),
                 keys::parse(PROVIDER_KEY)?,
@@ -135,16 +137,6 @@ impl Dev {
         let mut environment = BTreeMap::from([
             ("INFERTAB_RPC_URL", rpc_url.clone()),
             ("INFERTAB_LEDGER", chain.ledger().to_string()),
-            (keys::KEY_VARIABLE, USER_KEY.into()),
-            (keys::PROVIDER_KEY_VARIABLE, PROVIDER_KEY.into()),
-            ("INFERTAB_HOME", home.to_str().context("--dir must be a UTF-8 path")?.into()),
-            ("INFERTAB_PROVIDER", address.clone()),
-            ("INFERTAB_ENDPOINT", endpoint.clone()),
-            ("INFERTAB_MODEL", model.name.clone()),
-            ("INFERTAB_RELAYS", nostr.relay()),
-            ("INFERTAB_LIGHTNING_NETWORK", "regtest".into()),
-            (WALLET_VARIABLE, nostr.user_wallet.clone()),
-            (PROVIDER_WALLET_VARIABLE, nostr.provider_wallet.clone()),
         ]);
         if let Some(token) = chain.token() {
             environment.insert("INFERTAB_TOKEN", token.to_string());
@@ -153,11 +145,34 @@ impl Dev {
         if !chain.rpc().is_dev() {
             environment.insert("INFERTAB_ALLOW_PRIVATE_ADDRESSES", "true".into());
         }
-        let exports: String = environment
-            .iter()
-            .map(|(name, value)| format!("export {name}={}\n", shell_word(value)))
-            .collect();
-        files::replace(&folder.join("env"), &exports)?;
+        let utf8 =
+            |path: &Path| path.to_str().map(String::from).context("--dir must be a UTF-8 path");
+        // A book belongs to one chain, so each run's second provider has a home of its own.
+        let seller_home = folder.join("sellers").join(&chain.ledger().to_string()[2..10]);
+        let mut seller = environment.clone();
+        seller.extend([
+            (keys::KEY_VARIABLE, SELLER_KEY.into()),
+            (keys::PROVIDER_KEY_VARIABLE, SELLER_KEY.into()),
+            ("INFERTAB_HOME", utf8(&seller_home)?),
+            ("INFERTAB_ENGINE_URL", engine_url.to_string()),
+            ("INFERTAB_PROVIDER_LISTEN", "127.0.0.1:0".into()),
+        ]);
+        seller.extend(self.usdc.then(|| ("INFERTAB_COIN_PRICE", COIN_PRICE.to_string())));
+        environment.extend([
+            (keys::KEY_VARIABLE, USER_KEY.into()),
+            (keys::PROVIDER_KEY_VARIABLE, PROVIDER_KEY.into()),
+            ("INFERTAB_HOME", utf8(&home)?),
+            ("INFERTAB_PROVIDER", address.clone()),
+            ("INFERTAB_ENDPOINT", endpoint.clone()),
+            ("INFERTAB_MODEL", model.name.clone()),
+            ("INFERTAB_RELAYS", nostr.relay()),
+            ("INFERTAB_LIGHTNING_NETWORK", "regtest".into()),
+            (WALLET_VARIABLE, nostr.user_wallet.clone()),
+            (PROVIDER_WALLET_VARIABLE, nostr.provider_wallet.clone()),
+        ]);
+        // Scripts wait for `env`, so that comes last.
+        files::replace(&folder.join("seller-env"), &exports(&seller))?;
+        files::replace(&folder.join("env"), &exports(&environment))?;
         let summary = facts([
             ("Chain", rpc_url),
             ("Currency", chain.currency().to_string()),
@@ -167,18 +182,19 @@ impl Dev {
             ("Relay", nostr.relay()),
             ("Lightning", "simulated, with no real money".into()),
         ]);
-        let env_file = shell_word(&folder.join("env").to_string_lossy());
+        let [env_file, seller_file] =
+            ENV_FILES.map(|name| shell_word(&folder.join(name).to_string_lossy()));
         let chat = "infertab chat \"What is 2+2?\"";
         let mut steps = match self.usdc {
             true => format!("  source {env_file}\n  {chat}\n  infertab ledger leave"),
-            false => format!("  source {env_file}\n  infertab ledger add 1\n  {chat}"),
+            false => format!("  source {env_file}\n  infertab ledger deposit 1\n  {chat}"),
         };
         if self.fine_tune {
             steps += &format!("\n  infertab finetune run DATASET --model {MODEL_NAME}");
         }
         output.result(
             &environment,
-            format!("{summary}\n\nReady, until Ctrl-C. In another terminal:\n\n{steps}"),
+            format!("{summary}\n\nReady, until Ctrl-C. To buy, in another terminal:\n\n{steps}\n\nTo sell beside it, in a third:\n\n  source {seller_file}\n  infertab provider init\n  infertab provider serve"),
         );
 
         Err(market.failure().await)
@@ -187,8 +203,7 @@ impl Dev {
     fn write_provider_file(
         &self,
         path: &Path,
-        engine_url: &Url,
-        model: &engine_probe::Model,
+        model: &Model,
         training: Option<Training>,
         nostr: String,
     ) -> Result<Config> {
@@ -199,13 +214,14 @@ impl Dev {
             poll_ms: 100,
             // Gas costs nothing real here, so small fees need not wait.
             gas_multiple: 0,
-            coin_price: self.usdc.then(|| Amount::COIN * 4000),
-            name: "chat",
-            model,
-            engine_url,
-            input_price: "0.000001".parse()?,
-            output_price: "0.000004".parse()?,
-            credit: self.credit,
+            coin_price: self.usdc.then_some(COIN_PRICE),
+            services: &[Service {
+                name: "chat".into(),
+                model: model.clone(),
+                input_price: "0.000001".parse()?,
+                output_price: "0.000004".parse()?,
+                credit: self.credit,
+            }],
         };
         let tuning = training.map(|training| training.tables(STORAGE, WORK));
         files::replace(
@@ -218,7 +234,8 @@ impl Dev {
 
 /// Removes what belonged to the last chain, and refuses a folder whose files are someone else's.
 fn clear_last_run(folder: &Path) -> Result<()> {
-    for (name, start) in [("env", "export INFERTAB_"), ("home/provider.toml", BANNER)] {
+    let written = ENV_FILES.map(|name| (name, "export INFERTAB_"));
+    for (name, start) in written.into_iter().chain([("home/provider.toml", BANNER)]) {
         let path = folder.join(name);
         let ours = !path.exists()
             || fs::read(&path).is_ok_and(|bytes| bytes.starts_with(start.as_bytes()));
@@ -230,6 +247,7 @@ fn clear_last_run(folder: &Path) -> Result<()> {
     }
     for name in [
         "env".into(),
+        "seller-env".into(),
         format!("home/{BOOK}"),
         format!("home/{BOOK}-wal"),
         format!("home/{BOOK}-shm"),
@@ -238,6 +256,10 @@ fn clear_last_run(folder: &Path) -> Result<()> {
     }
     fs::remove_dir_all(folder.join("home").join(STORAGE)).ok();
     Ok(())
+}
+
+fn exports(variables: &BTreeMap<&str, String>) -> String {
+    variables.iter().map(|(name, value)| format!("export {name}={}\n", shell_word(value))).collect()
 }
 
 /// An engine names its own model, and that name must not run in the shell that reads the env file.

@@ -12,7 +12,6 @@ mod leave;
 mod ledger;
 mod nostr;
 mod provider;
-mod provider_file;
 mod proxy;
 mod retrieve;
 mod services;
@@ -60,7 +59,7 @@ pub(crate) enum Command {
     Proxy(Box<proxy::Proxy>),
     /// Show what this device has spent on inference, and export and check its receipts
     Usage(usage::Usage),
-    /// Check the chain, the wallet and the providers. Exits with 1 when something needs fixing
+    /// Check all that buying needs, or with --seller all that selling does. Exits with 1 when something needs fixing
     Doctor(doctor::Doctor),
     /// Call APIs, experts, tools and functions on Nostr, paid by Lightning
     Nostr(nostr::Nostr),

@@ -125,6 +125,17 @@ impl Keys {
         }
     }
 
+    /// The file that [`provider_wallet`](Self::provider_wallet) would open.
+    pub(crate) fn provider_keystore<'a>(
+        &'a self,
+        configured: Option<&'a Path>,
+    ) -> Option<&'a Path> {
+        let is_unset = |variable| secret_variable(variable).is_none();
+        let stored = configured.or(is_unset(KEY_VARIABLE).then_some(&self.usual));
+        let path = self.chosen.as_deref().or(stored.filter(|_| is_unset(PROVIDER_KEY_VARIABLE)));
+        path.filter(|path| path.exists())
+    }
+
     /// Opens a version 3 keystore, as Foundry, geth and ethers write them.
     pub(crate) fn open(&self, path: &Path) -> Result<PrivateKeySigner> {
         let (shown, (crypto, stated)) = (path.display(), read_keystore(path)?);

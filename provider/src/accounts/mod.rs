@@ -3,6 +3,7 @@
 pub(crate) mod account;
 pub(crate) mod admit;
 pub(crate) mod book;
+pub(crate) mod history;
 pub(crate) mod upkeep;
 
 use std::{sync::Arc, time::Duration};
@@ -185,6 +186,20 @@ impl Accounts {
             status.claimable += account.collectable(at);
         }
         Ok(status)
+    }
+
+    /// What a claim would bring in now. It reads only the accounts that have something.
+    pub async fn claimable(&self) -> Result<Amount, Error> {
+        let at = self.moment(self.chain.rpc().head().await?);
+        let accounts = stream::iter(self.book.to_claim_by(u64::MAX).await?)
+            .map(|user| self.book.account(Scope::user(user), at));
+        let add = async |sum: Amount, account: Account| Ok(sum + account.collectable(at));
+        accounts.buffer_unordered(128).try_fold(Amount::ZERO, add).await
+    }
+
+    /// Whether a gateway has shown lately that it is serving from this book.
+    pub async fn is_served(&self) -> Result<bool, Error> {
+        Ok(self.book.leased().await?.iter().any(|name| name.starts_with(book::GATEWAY)))
     }
 
     /// An idle chain's time lags the clock and a test chain's can lead it. The later one is safe.

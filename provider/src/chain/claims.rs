@@ -74,11 +74,26 @@ impl Accounts {
         self.book.with_wallet(&self.name, self.round(wallet, Round::All, u64::MAX)).await
     }
 
+    /// Like [`withdraw`], in its turn among the replicas, and with a note in the book.
+    pub async fn withdraw(&self, wallet: &dyn Wallet, to: Address) -> Result<Amount, Error> {
+        let work = async {
+            let mut paid = Amount::ZERO;
+            for serving in [self.chain.serving(), self.chain.tuning()] {
+                if self.chain.earnings_in(serving, self.provider).await? >= self.chain.unit() {
+                    let call = InferenceServing::withdrawCall { to };
+                    paid += withdrawn(serving, &self.sender(wallet).call_at(serving, call).await?);
+                }
+            }
+            Ok(paid)
+        };
+        self.book.with_wallet(&self.name, work).await
+    }
+
     pub(crate) fn sender<'a>(&'a self, wallet: &'a dyn Wallet) -> Sender<'a> {
         // Several raises must fit into the lock time.
         let patience = seconds(self.claims.resend_seconds)
             .min(Duration::from_secs(self.chain.lock_time()) / 5);
-        Sender { rpc: self.chain.rpc(), serving: self.chain.serving(), wallet, patience }
+        Sender { rpc: self.chain.rpc(), accounts: self, is_on_ledger: true, wallet, patience }
     }
 
     /// Gets a call to another market's contract mined, while no replica uses the wallet. It must be
@@ -90,7 +105,7 @@ impl Accounts {
         to: Address,
         call: impl alloy::sol_types::SolCall,
     ) -> Result<infertab_bindings::Mined, Error> {
-        let sender = Sender { rpc, ..self.sender(wallet) };
+        let sender = Sender { rpc, is_on_ledger: false, ..self.sender(wallet) };
         self.book.with_wallet(&self.name, async { Ok(sender.call_at(to, call).await?) }).await
     }
 

@@ -9,17 +9,25 @@ use infertab_protocol::{Address, Offer, tuning};
 use crate::{Accounts, Error};
 
 pub(crate) struct Wanted<'a> {
-    pub(crate) signer: Address,
+    /// `None` leaves it as it is.
+    pub(crate) signer: Option<Address>,
     pub(crate) offers: &'a [Offer],
     pub(crate) tuning: Option<&'a tuning::Offer>,
 }
 
-/// The addresses are of serving contracts, which take these two calls alike.
+/// The first address of each is of a serving contract. Both take these two calls alike.
 enum Step {
-    SetSigner(Address),
+    SetSigner(Address, Address),
     Remove(Address, String),
     Put(Box<Offer>),
     PutTuning(Box<tuning::Offer>),
+}
+
+impl Accounts {
+    /// Removes all of the provider's services from the ledger. Starting a gateway lists them again.
+    pub async fn delist(&self, wallet: &dyn Wallet) -> Result<(), Error> {
+        publish(self, wallet, &Wanted { signer: None, offers: &[], tuning: None }).await
+    }
 }
 
 /// Sends a transaction only for what differs, so a restart needs neither gas nor the wallet's turn.
@@ -31,12 +39,12 @@ pub(crate) async fn publish(
     if steps(accounts, wanted).await?.is_empty() {
         return Ok(());
     }
-    let (sender, signer) = (accounts.sender(wallet), wanted.signer);
+    let sender = accounts.sender(wallet);
     let work = async {
         // Another replica may have done it meanwhile.
         for step in steps(accounts, wanted).await? {
             match step {
-                Step::SetSigner(serving) => {
+                Step::SetSigner(serving, signer) => {
                     tracing::info!(%signer, "setting the signer");
                     sender.call_at(serving, InferenceServing::setSignerCall { signer }).await?
                 }
@@ -63,8 +71,10 @@ pub(crate) async fn publish(
 async fn steps(accounts: &Accounts, wanted: &Wanted<'_>) -> Result<Vec<Step>, Error> {
     let (chain, mut steps) = (&accounts.chain, Vec::new());
     for serving in [chain.serving()].into_iter().chain(wanted.tuning.map(|_| chain.tuning())) {
-        if chain.signer_in(serving, accounts.provider).await? != Some(wanted.signer) {
-            steps.push(Step::SetSigner(serving));
+        if let Some(signer) = wanted.signer
+            && chain.signer_in(serving, accounts.provider).await? != Some(signer)
+        {
+            steps.push(Step::SetSigner(serving, signer));
         }
     }
 

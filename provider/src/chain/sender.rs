@@ -12,17 +12,23 @@ use alloy::{
     sol_types::SolCall,
 };
 use infertab_bindings::{
-    AFTER_A_REFUSAL, ChainError, Mined, RESEND_EVERY, Rpc, Slot, Wallet, request,
+    AFTER_A_REFUSAL, ChainError, Mined, RESEND_EVERY, Rpc, Slot, Wallet,
+    abi::{self, InferenceServing::Withdrawn},
+    request,
 };
 use infertab_protocol::Amount;
 use tokio::time::Instant;
+
+use crate::{Accounts, accounts::book::Spent};
 
 /// Each raise is a quarter, so this ends at about nine times the market's fees.
 const RAISES: u32 = 10;
 
 pub(crate) struct Sender<'a> {
     pub(crate) rpc: &'a Rpc,
-    pub(crate) serving: Address,
+    pub(crate) accounts: &'a Accounts,
+    /// Whether `rpc` is the ledger's chain, whose transactions go into the book.
+    pub(crate) is_on_ledger: bool,
     pub(crate) wallet: &'a dyn Wallet,
     /// How long a transaction gets before it is replaced.
     pub(crate) patience: Duration,
@@ -30,7 +36,7 @@ pub(crate) struct Sender<'a> {
 
 impl Sender<'_> {
     pub(crate) async fn call(&self, call: impl SolCall) -> Result<Mined, ChainError> {
-        self.call_at(self.serving, call).await
+        self.call_at(self.accounts.chain.serving(), call).await
     }
 
     pub(crate) async fn call_at(
@@ -58,6 +64,40 @@ impl Sender<'_> {
     }
 
     pub(crate) async fn press(
+        &self,
+        request: TransactionRequest,
+        slot: Slot,
+    ) -> Result<Mined, ChainError> {
+        let sent = self.raise_until_mined(request, slot).await;
+        match &sent {
+            _ if !self.is_on_ledger => {}
+            Ok(mined) => self.note(mined).await,
+            // That has cost gas too.
+            Err(ChainError::Failed(hash)) => {
+                if let Ok(Some(mined)) = self.rpc.receipt(*hash).await {
+                    self.note(&mined).await;
+                }
+            }
+            Err(_) => {}
+        }
+        sent
+    }
+
+    /// The transaction is mined, so a book that fails here must not make it look otherwise.
+    async fn note(&self, mined: &Mined) {
+        let Accounts { book, chain, clock, .. } = self.accounts;
+        let mut paid = [chain.serving(), chain.tuning()]
+            .into_iter()
+            .flat_map(|at| mined.events::<Withdrawn>(at));
+        let payout = paid.next().map(|event| (abi::amount(event.amount), event.to));
+        let spent =
+            Spent { hash: mined.transaction_hash, time: clock.now(), cost: mined.cost(), payout };
+        if let Err(error) = book.note_transaction(&spent).await {
+            tracing::warn!(%error, transaction = %spent.hash, "a transaction is missing from the reports");
+        }
+    }
+
+    async fn raise_until_mined(
         &self,
         request: TransactionRequest,
         slot: Slot,

@@ -41,6 +41,9 @@ pub struct Config {
     pub listen: SocketAddr,
     /// Where customers reach the gateway. Without it, the address that it listens on.
     pub public_url: Option<Url>,
+    /// Whether `provider serve` visits that URL itself before it lists it.
+    #[serde(default = "yes")]
+    pub check_public_url: bool,
     /// Serves the metrics here, and not to customers.
     pub metrics_listen: Option<SocketAddr>,
     /// Where the book is.

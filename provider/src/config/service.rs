@@ -125,7 +125,8 @@ impl Service {
         card
     }
 
-    pub(crate) fn offer(&self, public_url: &str, verifiability: &str) -> Offer {
+    /// Its listing, on a gateway that customers reach at `public_url`.
+    pub fn offer(&self, public_url: &str, verifiability: &str) -> Offer {
         Offer {
             name: self.name.clone(),
             service_type: match self.service_type {

@@ -61,6 +61,11 @@ impl Facts {
         self.models.first()?["id"].as_str()
     }
 
+    pub(super) fn base_models(&self) -> impl Iterator<Item = &str> {
+        let bases = self.models.iter().filter(|model| model["parent"].is_null());
+        bases.filter_map(|model| model["id"].as_str())
+    }
+
     pub(super) fn names(&self) -> Vec<String> {
         self.models.iter().filter_map(|model| Some(model["id"].as_str()?.into())).collect()
     }

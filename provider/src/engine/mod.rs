@@ -33,7 +33,7 @@ use infertab_protocol::{Fault, ModelCard, Request, Route};
 pub(crate) use launch::Supervisor;
 use prepare::Target;
 pub(crate) use prepare::{Prepared, ShownUsage, unmeterable};
-pub use probe::probe_engine;
+pub use probe::{engine_models, engine_obstacle, probe_engine};
 pub(crate) use upstream::Upstream;
 pub(crate) use weight::check_weight;
 
@@ -74,6 +74,15 @@ impl Engine {
         adapters: bool,
         servers: &mut Servers,
     ) -> Result<(Self, Vec<Supervisor>), Error> {
+        let engine = Self::connect(service, servers).await?;
+        let supervisors =
+            service.launches.iter().zip(&engine.upstreams).map(|(launch, upstream)| {
+                Supervisor::start(service, launch, adapters, upstream.clone())
+            });
+        supervisors.collect::<Result<_, _>>().map(|supervisors| (engine, supervisors))
+    }
+
+    async fn connect(service: &Service, servers: &mut Servers) -> Result<Self, Error> {
         let key = service
             .engine_key_env
             .as_ref()
@@ -90,13 +99,9 @@ impl Engine {
         let upstreams: Vec<_> = urls.map(upstream).collect();
         upstreams.iter().for_each(|upstream| upstream.expect(&service.model));
         futures::future::join_all(upstreams.iter().map(|upstream| upstream.check())).await;
-        let supervisors = service.launches.iter().zip(&upstreams).map(|(launch, upstream)| {
-            Supervisor::start(service, launch, adapters, upstream.clone())
-        });
-        let supervisors = supervisors.collect::<Result<_, _>>()?;
         let (model, configured) = (service.model.clone(), service.card());
         let history = History::default();
-        Ok((Self { upstreams, model, configured, silence: *silence, history }, supervisors))
+        Ok(Self { upstreams, model, configured, silence: *silence, history })
     }
 
     /// How many servers are up, take the key and have the model.

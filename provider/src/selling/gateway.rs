@@ -26,6 +26,8 @@ pub(crate) struct Gateway {
     pub(crate) agent: Option<Agent>,
     pub(crate) relayer: Option<Arc<Relayer>>,
     pub(crate) limits: Limits,
+    /// The services that are not listed yet, each with why.
+    pub(crate) withheld: std::sync::Mutex<BTreeMap<String, String>>,
     /// Closed once the provider takes no new requests.
     pub(crate) running: TaskTracker,
     /// Fails the sales that are still running when the time to stop is up.

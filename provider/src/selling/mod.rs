@@ -2,6 +2,7 @@
 
 pub(crate) mod door;
 pub(crate) mod gateway;
+pub(crate) mod lister;
 pub(crate) mod meter;
 pub(crate) mod outlet;
 pub(crate) mod payment_method;

@@ -1,6 +1,6 @@
 //! What a door or a way to pay from another crate gets of a provider.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
@@ -72,6 +72,11 @@ impl Sales {
     /// Fails while the gateway is stopping, or no engine would serve the service.
     pub fn ready(&self, service: &str) -> Result<(), Fault> {
         self.gateway.ready(&*self.gateway.service(service)?)
+    }
+
+    /// Whether a service is kept off the chain for now, since a buyer could not reach or use it.
+    pub fn is_withheld(&self, service: &str) -> bool {
+        self.gateway.withheld.lock().unwrap_or_else(PoisonError::into_inner).contains_key(service)
     }
 
     /// Whether the gateway has stopped taking requests.

@@ -130,6 +130,7 @@ impl TuningService {
             finished_at: None,
             gas_cost: accounts.ledger_gas_price().await? * JOB_GAS,
             closed: false,
+            closed_at: 0,
             cancelled: false,
             deployed_on: None,
         };

@@ -139,6 +139,7 @@ impl World {
             r#"version = 1
             listen = "127.0.0.1:0"
             public_url = "{}"
+            check_public_url = false # That relay learns the gateway's port after the start.
             book = "book.db"
             [chain]
             poll_ms = 50

@@ -65,12 +65,9 @@ impl Seller {
             acknowledged: false.into(),
             reads: Semaphore::new(READS_AT_ONCE),
         });
-        // A changed listing loses its acknowledgement, and with it the right to settle.
-        stand.settle(Round::Last).await;
-        if stand.till.list(&*stand.wallet, &stand.sales, stand.signer.address()).await? {
-            stand.acknowledged.store(true, Relaxed);
-        } else {
-            tracing::warn!(signer = %stand.signer.address(), "nothing is sold on 0G until its contract's owner acknowledges this signer");
+        let is_withheld = stand.is_withheld();
+        if !is_withheld {
+            stand.list().await?;
         }
         let routes = door::routes().with_state(stand.clone());
         let work = async move {
@@ -81,6 +78,13 @@ impl Seller {
                 }
             };
             let watching = async {
+                while is_withheld && stand.is_withheld() {
+                    sleep(Duration::from_secs(1)).await;
+                }
+                while is_withheld && let Err(error) = stand.list().await {
+                    tracing::error!("cannot list on 0G: {error}");
+                    sleep(ACKNOWLEDGEMENT_POLL).await;
+                }
                 loop {
                     sleep(ACKNOWLEDGEMENT_POLL).await;
                     stand.read_acknowledgement().await.ok();
@@ -94,6 +98,23 @@ impl Seller {
 }
 
 impl Stand {
+    /// What no buyer could use is not listed on 0G either, and nothing is staked for it.
+    fn is_withheld(&self) -> bool {
+        self.sales.is_withheld(&self.till.config.service)
+    }
+
+    async fn list(&self) -> Result<(), Error> {
+        // A changed listing loses its acknowledgement, and with it the right to settle.
+        self.settle(Round::Last).await;
+        let signer = self.signer.address();
+        let acknowledged = self.till.list(&*self.wallet, &self.sales, signer).await?;
+        self.acknowledged.store(acknowledged, Relaxed);
+        if !acknowledged {
+            tracing::warn!(%signer, "nothing is sold on 0G until its contract's owner acknowledges this signer");
+        }
+        Ok(())
+    }
+
     async fn read_acknowledgement(&self) -> Result<bool, Error> {
         let acknowledged = match self.till.chain.service(self.wallet.address()).await {
             Err(Error::NoService(_)) => false,

@@ -9,8 +9,8 @@ use infertab_broker::{Builder, routing::LEDGER};
 use infertab_proxy::{Access, parse_origin};
 use serde_json::json;
 
-use super::provider::{LogFormat, allow_open_files, log_to};
 use crate::{
+    daemon::{LogFormat, allow_open_files, log_to},
     output::{Output, facts, money, note},
     settings::{RoutingFlags, Settings, parse_seller},
     signals,

@@ -78,6 +78,16 @@ impl Pool {
         })
     }
 
+    /// Reads in it see one moment, and hold no writer up.
+    pub(super) async fn snapshot(&self) -> Result<Transaction, Error> {
+        Ok(match self {
+            Self::Sqlite(db) => Transaction::Sqlite(db.begin_reading().await?),
+            Self::Postgres(pool) => Transaction::Postgres(
+                pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?,
+            ),
+        })
+    }
+
     /// Leases go by the database's clock, so that replicas need not agree on the time.
     pub(super) fn now_ms(&self) -> &'static str {
         match self {

@@ -37,6 +37,8 @@ pub(crate) struct JobRecord {
     #[serde(skip)]
     pub(crate) closed: bool,
     #[serde(skip)]
+    pub(crate) closed_at: u64,
+    #[serde(skip)]
     pub(crate) cancelled: bool,
     #[serde(skip)]
     pub(crate) deployed_on: Option<String>,
@@ -77,7 +79,8 @@ impl Book {
         let record = |(state, closed_at, cancelled, service): (String, i64, i64, String)| {
             let deployed_on = Some(service).filter(|service| !service.is_empty());
             let (closed, cancelled) = (closed_at >= 0, cancelled != 0);
-            Ok(JobRecord { closed, cancelled, deployed_on, ..decode(&state)? })
+            let closed_at = closed_at.max(0).unsigned_abs();
+            Ok(JobRecord { closed, closed_at, cancelled, deployed_on, ..decode(&state)? })
         };
         rows.into_iter().map(record).collect()
     }
@@ -104,6 +107,10 @@ impl Book {
             u64::MAX,
         )
         .await
+    }
+
+    pub(crate) async fn jobs_closed_since(&self, time: u64) -> Result<Vec<JobRecord>, Error> {
+        self.select_jobs("id <> $1 AND closed_at >= $2", String::new(), time).await
     }
 
     /// Those that are not deployed.

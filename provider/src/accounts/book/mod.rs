@@ -2,10 +2,12 @@
 
 mod batch;
 mod bulk;
+mod copy;
 mod database;
 mod files;
 mod flowing;
 mod following;
+mod history;
 mod jobs;
 mod lease;
 mod markets;
@@ -17,10 +19,12 @@ mod sqlite;
 
 use std::time::Duration;
 
+pub use copy::{back_up_book, move_book};
 use database::Pool;
 pub(crate) use files::FileRecord;
 pub(crate) use flowing::{Allowed, Flowing};
 pub(crate) use following::Followed;
+pub(crate) use history::Spent;
 use infertab_protocol::{Address, ChatId, SignedReceipt};
 pub(crate) use jobs::JobRecord;
 pub(crate) use lease::{GATEWAY, holder};

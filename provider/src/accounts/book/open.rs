@@ -19,18 +19,19 @@ use super::{
 use crate::{
     Config, Error,
     config::{Location, seconds},
+    error::BOOK_MISSING,
     metrics::BookMetrics,
 };
 
-const MIGRATIONS: [(i64, &str, &str); 6] = [
+const MIGRATIONS: [(i64, &str, &str); 7] = [
     (1, "book", include_str!("migrations/1_book.sql")),
     (2, "fine tuning", include_str!("migrations/2_fine_tuning.sql")),
     (3, "guests", include_str!("migrations/3_guests.sql")),
     (4, "flowing", include_str!("migrations/4_flowing.sql")),
     (5, "no waivers", include_str!("migrations/5_no_waivers.sql")),
     (6, "packed receipts", include_str!("migrations/6_packed_receipts.sql")),
+    (7, "transactions", include_str!("migrations/7_transactions.sql")),
 ];
-const MISSING: &str = "it has not been set up yet. `infertab provider serve` does that";
 
 /// Held by the one gateway that serves from a SQLite book. The system releases it when the
 /// process dies.
@@ -66,8 +67,7 @@ impl Book {
         metrics: BookMetrics,
     ) -> Result<(Self, Address), Error> {
         let location = &config.book;
-        let pool = connect(location, provider.is_some()).await?;
-        migrate(&pool).await.map_err(|reason| unusable(location, reason))?;
+        let pool = up_to_date(location, provider.is_some()).await?;
 
         let deployment = (domain.chain_id().to_string(), domain.contract().to_string());
         if let Some(provider) = provider {
@@ -80,7 +80,7 @@ impl Book {
         }
         let row: Option<(String, String, String)> =
             query_as("SELECT provider, chain_id, contract FROM book").fetch_optional(&pool).await?;
-        let (owner, chain_id, contract) = row.ok_or_else(|| unusable(location, MISSING))?;
+        let (owner, chain_id, contract) = row.ok_or_else(|| unusable(location, BOOK_MISSING))?;
         let owner: Address = parse(&owner)?;
         if provider.is_some_and(|provider| provider != owner)
             || (&chain_id, &contract) != (&deployment.0, &deployment.1)
@@ -97,10 +97,23 @@ impl Book {
     }
 }
 
+/// The database, in this release's format.
+pub(super) async fn up_to_date(location: &Location, create: bool) -> Result<Pool, Error> {
+    let pool = connect(location, create).await?;
+    migrate(&pool).await.map_err(|reason| unusable(location, reason)).map(|()| pool)
+}
+
+/// This release's tables, in memory.
+pub(super) async fn empty_book() -> Result<Pool, Error> {
+    let pool =
+        Pool::sqlite(Path::new(":memory:")).map_err(|error| Error::Book(error.to_string()))?;
+    migrate(&pool).await.map_err(Error::Book).map(|()| pool)
+}
+
 async fn connect(location: &Location, create: bool) -> Result<Pool, Error> {
     let pool = match location {
         Location::File(path) if !create && !path.exists() => {
-            return Err(unusable(location, MISSING));
+            return Err(unusable(location, BOOK_MISSING));
         }
         Location::File(path) => {
             let path = std::path::absolute(path).map_err(|error| unusable(location, error))?;
@@ -126,7 +139,7 @@ async fn migrate(pool: &Pool) -> Result<(), String> {
     }
 }
 
-fn unusable(book: &Location, reason: impl ToString) -> Error {
+pub(super) fn unusable(book: &Location, reason: impl ToString) -> Error {
     Error::BookUnusable { book: book.to_string(), reason: reason.to_string() }
 }
 

@@ -10,10 +10,13 @@ use super::database::{Pool, Transaction};
 use crate::Error;
 
 /// The book's columns have only the first three types.
+#[derive(Clone)]
 pub(super) enum Cell {
     Text(String),
     Number(i64),
     Bytes(Vec<u8>),
+    /// A text that is missing.
+    Null,
     /// For PostgreSQL alone, as are the next two.
     Texts(Vec<String>),
     Numbers(Vec<i64>),
@@ -107,6 +110,7 @@ impl Statement {
             Cell::Text(text) => query.bind(text),
             Cell::Number(number) => query.bind(number),
             Cell::Bytes(bytes) => query.bind(bytes),
+            Cell::Null => query.bind(None::<String>),
             Cell::Texts(list) => query.bind(list),
             Cell::Numbers(list) => query.bind(list),
             Cell::ByteStrings(list) => query.bind(list),
@@ -123,6 +127,7 @@ impl Statement {
                 Some(Cell::Text(text)) => text.as_str().into(),
                 Some(Cell::Number(number)) => (*number).into(),
                 Some(Cell::Bytes(bytes)) => bytes.as_slice().into(),
+                Some(Cell::Null) => rusqlite::types::Null.into(),
                 _ => return Err(rusqlite::Error::InvalidParameterName(name.into())),
             };
             statement.raw_bind_parameter(place, value)?;

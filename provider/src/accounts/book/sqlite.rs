@@ -81,6 +81,11 @@ impl Sqlite {
         }
     }
 
+    pub(super) async fn begin_reading(&self) -> Result<Turn, Error> {
+        let turn = self.turn().await?;
+        Ok(execute(turn.db()?, "BEGIN").map(|()| turn)?)
+    }
+
     /// Applies those that the book lacks, all or none.
     pub(super) async fn migrate(&self, all: Vec<Migration>) -> Result<Option<MigrateError>, Error> {
         let turn = self.begin().await?;

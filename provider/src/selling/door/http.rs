@@ -198,7 +198,7 @@ async fn ready(
         let message = "the provider cannot read the chain. Try again later";
         return Err(Fault::new(FaultCode::Unavailable, message).into());
     }
-    Ok(Json(json!({"ready": true})))
+    Ok(Json(json!({"ready": true, "provider": gateway.admission.accounts.provider})))
 }
 
 // The last three routes ignore the service's name: a request can be paid for after its service is gone.

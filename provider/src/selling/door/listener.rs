@@ -30,20 +30,20 @@ const HEAD_BUFFER: usize = 128 << 10;
 /// How many connections past the limit get an answer at one time. The rest are closed.
 const TURNED_AWAY: usize = 256;
 
-pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+pub(crate) fn bind(address: SocketAddr) -> Result<(Arc<TcpListener>, SocketAddr), Error> {
     let bound = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(cfg!(unix))?;
         socket.bind(address)?;
         let address = socket.local_addr()?;
-        Ok((socket.listen(BACKLOG)?, address))
+        Ok((socket.listen(BACKLOG)?.into(), address))
     };
     bound().map_err(|cause| Error::Listen { address, cause })
 }
 
 /// Serves until `stop`, then lets the responses under way go out.
 pub(crate) async fn serve(
-    listener: TcpListener,
+    listener: Arc<TcpListener>,
     router: Router,
     limits: Limits,
     stop: CancellationToken,

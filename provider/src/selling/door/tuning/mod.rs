@@ -7,9 +7,9 @@ mod task;
 use std::{collections::HashMap, str::FromStr, sync::Arc};
 
 use axum::{
-    Router,
+    Json, Router,
     body::Body,
-    extract::{DefaultBodyLimit, FromRequestParts},
+    extract::{DefaultBodyLimit, FromRequestParts, State},
     http::{
         HeaderMap,
         header::{AUTHORIZATION, CONTENT_TYPE},
@@ -22,6 +22,7 @@ use infertab_protocol::{
     tuning::{ORDER_HEADER, SignedOrder},
 };
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use super::{body::read, refusal::Refusal};
 use crate::{accounts::admit::stopping, selling::gateway::Gateway, tuning::TuningService};
@@ -39,6 +40,7 @@ pub(super) fn routes() -> Router<Arc<Gateway>> {
             "/v1/files",
             get(files::list).post(files::upload).layer(DefaultBodyLimit::max(files::MAX_FORM)),
         )
+        .route("/v1/ready", get(ready))
         .route("/v1/files/{id}", get(files::retrieve).delete(files::delete))
         .route("/v1/files/{id}/content", get(files::content))
         .route("/v1/transfers", post(files::transfer))
@@ -52,6 +54,11 @@ pub(super) fn routes() -> Router<Arc<Gateway>> {
         .route(&job("/cancel"), post(jobs::cancel))
         .route(&job("/model"), get(task::model))
         .route(&job("/deployment"), post(task::deploy).delete(task::undeploy))
+}
+
+async fn ready(State(gateway): State<Arc<Gateway>>) -> Result<Json<Value>, Refusal> {
+    tuning_service(&gateway)?;
+    Ok(Json(serde_json::json!({"ready": true, "provider": gateway.admission.accounts.provider})))
 }
 
 /// A request with a genuine API key.

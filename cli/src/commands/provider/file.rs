@@ -6,7 +6,7 @@ use infertab_protocol::{Amount, Prices};
 use toml::Value;
 use url::Url;
 
-use crate::engine_probe::Model;
+use super::engines::Model;
 
 /// A buyer who does not pay as the answer flows reserves or prepays the default limit whole.
 const MOST_TOKENS: u64 = 4096;
@@ -16,22 +16,25 @@ const MOST_COST: Amount = Amount::from_units(25 * 10u128.pow(15));
 const FEWEST_TOKENS: u64 = 512;
 const TOKENS_WITHOUT_CONTEXT: u64 = 1024;
 
-pub(super) struct ProviderFile<'a> {
-    pub(super) listen: SocketAddr,
-    pub(super) public_url: Option<&'a Url>,
-    pub(super) book: &'a str,
-    pub(super) poll_ms: u64,
-    pub(super) gas_multiple: u64,
-    pub(super) coin_price: Option<Amount>,
-    pub(super) name: &'a str,
-    pub(super) model: &'a Model,
-    pub(super) engine_url: &'a Url,
-    pub(super) input_price: Amount,
-    pub(super) output_price: Amount,
-    pub(super) credit: Amount,
+pub(crate) struct ProviderFile<'a> {
+    pub(crate) listen: SocketAddr,
+    pub(crate) public_url: Option<&'a Url>,
+    pub(crate) book: &'a str,
+    pub(crate) poll_ms: u64,
+    pub(crate) gas_multiple: u64,
+    pub(crate) coin_price: Option<Amount>,
+    pub(crate) services: &'a [Service],
 }
 
-impl ProviderFile<'_> {
+pub(crate) struct Service {
+    pub(crate) name: String,
+    pub(crate) model: Model,
+    pub(crate) input_price: Amount,
+    pub(crate) output_price: Amount,
+    pub(crate) credit: Amount,
+}
+
+impl Service {
     /// It leaves three quarters of the context to the prompt.
     fn default_max_tokens(&self) -> u64 {
         let affordable = MOST_COST.units().checked_div(self.output_price.units());
@@ -40,30 +43,54 @@ impl ProviderFile<'_> {
         share.min(affordable.clamp(FEWEST_TOKENS, MOST_TOKENS))
     }
 
-    pub(super) fn text(&self) -> String {
-        let Self { listen, poll_ms, gas_multiple, input_price, output_price, credit, .. } = self;
-        let default_max_tokens = self.default_max_tokens();
+    fn text(&self) -> String {
+        let (default_max_tokens, credit) = (self.default_max_tokens(), self.credit);
         let context = match self.model.context_length {
             Some(length) => format!("# The engine states a context of {length} tokens, and the gateway follows it."),
             None => "# The engine did not state its context. Give it here, unless it will.\n# context_length = 32768".into(),
         };
-        let [book, name, model, engine_url] =
-            [self.book, self.name, &self.model.name, self.engine_url.as_str()].map(Value::from);
+        let [name, model, engine_url] =
+            [&self.name, &self.model.name, self.model.engine.as_str()].map(Value::from);
+        let kind = if self.model.is_embedder() { "embedding" } else { "chatbot" };
+        let [input_price, output_price] =
+            [self.input_price, self.output_price].map(|price| price * Prices::MILLION);
+        format!(
+            r#"[[service]]
+name = {name}
+type = "{kind}"
+model = {model}
+engine_url = {engine_url}
+# In the ledger's currency, for a million tokens.
+input_price_per_million = "{input_price}"
+output_price_per_million = "{output_price}"
+# The most that one user can leave unpaid. At "0", everything is paid ahead.
+credit = "{credit}"
+# The output limit of a request that sets none and is not paid for as it flows.
+# Its buyer signs ahead for whatever of that the credit does not cover.
+default_max_tokens = {default_max_tokens}
+{context}
+"#
+        )
+    }
+}
+
+impl ProviderFile<'_> {
+    pub(crate) fn text(&self) -> String {
+        let (Self { listen, poll_ms, gas_multiple, .. }, book) = (self, Value::from(self.book));
         let public_url = match self.public_url {
             Some(url) => format!("public_url = {}", Value::from(url.as_str())),
             None => "# public_url = \"https://gpu.example.com\"".into(),
         };
-        let [input_price, output_price] =
-            [input_price, output_price].map(|price| *price * Prices::MILLION);
         let coin_price = self
             .coin_price
             .map_or("# coin_price = \"4000\"".into(), |price| format!("coin_price = \"{price}\""));
+        let services = self.services.iter().map(Service::text).collect::<Vec<_>>().join("\n");
         format!(
             r#"version = 1
 listen = "{listen}"
 # Where customers reach this gateway. It is listed on chain.
 {public_url}
-# Holds vouchers that are not claimed yet, so back it up.
+# Holds vouchers that are not claimed yet, so back it up with `infertab provider backup`.
 book = {book}
 
 [chain]
@@ -83,21 +110,7 @@ gas_multiple = {gas_multiple}
 # payout_address = "0x..."
 
 # Add a block for each service. `infertab provider serve` brings the chain in line at start.
-[[service]]
-name = {name}
-type = "chatbot"
-model = {model}
-engine_url = {engine_url}
-# In the ledger's currency, for a million tokens.
-input_price_per_million = "{input_price}"
-output_price_per_million = "{output_price}"
-# The most that one user can leave unpaid. At "0", everything is paid ahead.
-credit = "{credit}"
-# The output limit of a request that sets none and is not paid for as it flows.
-# Its buyer signs ahead for whatever of that the credit does not cover.
-default_max_tokens = {default_max_tokens}
-{context}
-"#
+{services}"#
         )
     }
 }

@@ -1,11 +1,7 @@
-//! Checks all that buying needs, in the order in which a user would fix it.
-
-use std::process::ExitCode;
+//! The checks of a buyer.
 
 use alloy::signers::local::PrivateKeySigner;
 use anyhow::{Result, anyhow};
-use clap::Args;
-use console::style;
 use futures::StreamExt;
 use infertab_bindings::{Chain, Rpc};
 use infertab_broker::{
@@ -13,83 +9,22 @@ use infertab_broker::{
     routing::{LEDGER, Listing, Router, Rules},
 };
 use infertab_markets::{Buyer, event::kinds};
-use infertab_protocol::{Address, Amount, Clock, Currency, SystemClock, text::one_line};
-use serde::Serialize;
-use serde_json::json;
+use infertab_protocol::{Address, Amount, Currency};
 
+use super::{
+    chain::{contracts, node},
+    findings::{Findings, Status},
+};
 use crate::{
-    output::{Output, describe, money, spinner, time, write_styled},
-    settings::{RoutingFlags, Settings},
+    output::{describe, money, spinner},
+    settings::Settings,
 };
 
 /// Enough to open a ledger, fund one provider and get the money back.
 const GAS_NEEDED: u64 = 400_000;
-/// Providers refuse a header whose clock is further off.
-const CLOCK_SLACK: u64 = 600;
 const PROBED_TOGETHER: usize = 32;
 
-#[derive(Args)]
-pub(crate) struct Doctor {
-    #[command(flatten)]
-    routing: RoutingFlags,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Status {
-    Ok,
-    Warning,
-    Failed,
-    Skipped,
-}
-
-#[derive(Serialize)]
-struct Check {
-    name: &'static str,
-    status: Status,
-    /// What was found and, unless all is well, what to do.
-    message: String,
-}
-
-#[derive(Default, Serialize)]
-pub(super) struct Findings(Vec<Check>);
-
 impl Findings {
-    pub(super) fn is_well(&self) -> bool {
-        self.0.iter().all(|check| check.status != Status::Failed)
-    }
-
-    pub(super) fn show(&self) {
-        self.0.iter().for_each(show);
-    }
-
-    fn add(&mut self, name: &'static str, status: Status, message: impl AsRef<str>) {
-        self.0.push(Check { name, status, message: one_line(message.as_ref()) });
-    }
-
-    /// Records a check that needs an earlier one's result, and passes its own on.
-    async fn check<T, U>(
-        &mut self,
-        name: &'static str,
-        needed: Option<T>,
-        check: impl AsyncFnOnce(T) -> Result<(U, String)>,
-    ) -> Option<U> {
-        let Some(needed) = needed else {
-            self.add(name, Status::Skipped, "not checked, until the above is fixed");
-            return None;
-        };
-        match check(needed).await {
-            Ok((found, message)) => {
-                self.add(name, Status::Ok, message);
-                Some(found)
-            }
-            Err(error) => {
-                self.add(name, Status::Failed, describe(&error));
-                None
-            }
-        }
-    }
-
     async fn chain(&mut self, settings: &Settings) -> (Option<Chain>, Option<PrivateKeySigner>) {
         let wallet =
             async |()| settings.keys.wallet().map(|key| (key.clone(), key.address().to_string()));
@@ -100,6 +35,11 @@ impl Findings {
         let chain =
             self.check("contracts", rpc.clone(), async |rpc| contracts(settings, rpc).await).await;
         let user = key.as_ref().map(|key| key.address());
+        if let Some(Err(error)) =
+            user.zip(rpc.as_ref()).map(|(user, rpc)| settings.check_key(user, Some(rpc)))
+        {
+            self.add("wallet", Status::Failed, describe(&error));
+        }
         let holds_token = match &chain {
             Some(chain) => chain.token().is_some(),
             None => settings.known_currency().is_some_and(|currency| currency.is_dollar()),
@@ -114,19 +54,7 @@ impl Findings {
     }
 }
 
-impl Doctor {
-    pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<ExitCode> {
-        let findings = examine(settings, settings.rules(self.routing)).await;
-        if output.json {
-            output.result(&json!({"ok": findings.is_well(), "checks": findings}), "");
-        } else {
-            findings.show();
-        }
-        Ok(if findings.is_well() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-    }
-}
-
-pub(super) async fn examine(settings: &Settings, rules: Rules) -> Findings {
+pub(crate) async fn examine(settings: &Settings, rules: Rules) -> Findings {
     let mut findings = Findings::default();
     let on_ledger = settings.uses_ledger(&rules);
     let (chain, key) = if on_ledger { findings.chain(settings).await } else { (None, None) };
@@ -162,52 +90,10 @@ pub(super) async fn examine(settings: &Settings, rules: Rules) -> Findings {
         providers(broker.as_ref(), &router, &mut services).await
     };
     findings.check("providers", journal, market).await;
-    findings.0.append(&mut services.0);
+    findings.append(services);
     drop(wait);
 
     findings
-}
-
-fn show(Check { name, status, message }: &Check) {
-    let mark = match status {
-        Status::Ok => style("✓").green(),
-        Status::Warning => style("!").yellow(),
-        Status::Failed => style("✗").red(),
-        Status::Skipped => style("-").dim(),
-    };
-    write_styled(&mark, &format!(" {name:<10} {message}\n"));
-}
-
-async fn node(settings: &Settings) -> Result<(Rpc, String)> {
-    let rpc = settings.rpc().await?;
-    for (origin, failure) in rpc.check_nodes().await {
-        failure.map_or(Ok(()), |failure| {
-            Err(anyhow::anyhow!("{origin} cannot stand in: {failure}"))
-        })?;
-    }
-    let (head, now) = (rpc.head().await?, SystemClock.now());
-    // A local chain makes a block only when it has a transaction.
-    let behind = !rpc.is_dev() && now > head.timestamp + CLOCK_SLACK;
-    anyhow::ensure!(
-        !behind && head.timestamp <= now + CLOCK_SLACK,
-        "the last block is of {}, and this machine's clock says {}. Set the clock, or use a node that is in sync",
-        time(head.timestamp),
-        time(now)
-    );
-    let message = format!("chain {}, block {}", rpc.chain_id(), head.number);
-    Ok((rpc, message))
-}
-
-async fn contracts(settings: &Settings, rpc: Rpc) -> Result<(Chain, String)> {
-    let chain = Chain::at(rpc, settings.network()?.ledger).await?;
-    settings.connected(&chain);
-    let message = format!(
-        "ledger {} in {}, with a lock time of {} seconds",
-        chain.ledger(),
-        chain.currency(),
-        chain.lock_time()
-    );
-    Ok((chain, message))
 }
 
 async fn gas(rpc: &Rpc, user: Address, holds_token: bool) -> Result<((), String)> {
@@ -257,7 +143,7 @@ async fn lightning(buyer: &Buyer) -> Result<((), String)> {
     let Ok(wallet) = buyer.wallet() else {
         return Ok((
             (),
-            "a relay answers. Without INFERTAB_NWC, only free services can be used there".into(),
+            "a relay answers. Without INFERTAB_NWC, only services that are free or paid on the ledger can be used there".into(),
         ));
     };
     let ((name, network), expected) = (wallet.info().await?, buyer.options().network);
