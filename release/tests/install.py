@@ -68,16 +68,17 @@ class Installing(unittest.TestCase):
             self.assertTrue(any((machine.home / ".cache/infertab").iterdir()))
         return market
 
-    def test_the_wheel_alone_buys_and_then_sells(self):
+    def test_the_readme_buys_with_the_wheel_alone_and_a_second_provider_sells(self):
         machine = self.machine()
-        machine.run(
-            "python3 -m venv ~/.venvs/infertab\n"
-            "source ~/.venvs/infertab/bin/activate\n"
-            "pip install --no-index dist/infertab-*.whl"
-        )
-        machine.profile = "source ~/.venvs/infertab/bin/activate"
-        self.first_answer(machine)
+        readme = (ROOT / "README.md").read_text().replace("/tmp/market", "market")
+        install, buy, develop = re.findall(r"```sh\n(.*?)```", readme, re.DOTALL)
+        machine.start(install).until("Ready, until Ctrl-C")
+        self.assertRegex(machine.run(buy), VERIFIED)
+        # One of those is running this test, and runs the other.
+        commands = [line.split()[0] for line in develop.splitlines()]
+        self.assertEqual(commands, ["scripts/demo", "scripts/test"])
 
+        machine.profile = "source ~/.venvs/infertab/bin/activate"
         seller = machine.start(
             "source market/seller-env\n"
             "infertab provider init\n"

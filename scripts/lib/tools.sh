@@ -113,6 +113,11 @@ find_pgbouncer() {
   INFERTAB_TEST_PGBOUNCER=${INFERTAB_TEST_PGBOUNCER:-$(PATH=$PATH:/usr/sbin command -v pgbouncer)}
 }
 
+# For the tests that sell over TLS.
+caddy_tool() {
+  command -v caddy >/dev/null || apt_install caddy
+}
+
 apt_install() {
   if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
     fail "the tests need Debian's $*, or the like. Install that, then run this again."

@@ -5,7 +5,6 @@ mod dollars;
 mod engine;
 mod market;
 mod model;
-mod namespace;
 mod recipe;
 mod template;
 
@@ -13,10 +12,12 @@ use self::{
     engine::Vllm,
     market::Market,
     model::{CAPITAL, DONE, SUM, said_by},
-    namespace::offline,
     recipe::App,
 };
-use crate::support::{Cli, Dev, ROOT, Run};
+use crate::support::{
+    Cli, Dev, ROOT, Run,
+    namespace::{self, offline},
+};
 
 /// With the `extras` taken out of its `config`, the agent has only a base URL, a key and a model.
 async fn copies_a_file(agent: &str, config: &str, extras: &[&str]) {

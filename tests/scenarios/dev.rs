@@ -126,13 +126,14 @@ async fn an_engine_of_ones_own_names_its_model_as_text() {
 }
 
 #[tokio::test]
-async fn a_missing_node_or_python_is_named() {
+async fn a_failed_download_or_a_missing_python_is_named() {
     let folder = tempfile::tempdir().unwrap();
     let bare = Cli::in_folder(folder.path()).with("INFERTAB_CACHE", "cache");
     bare.with("PATH", folder.path().display())
+        .with("npm_config_registry", format!("http://127.0.0.1:{}", free_port()))
         .run(&["dev", "--dir", "a"])
         .await
-        .fails_with("Install Node.js");
+        .fails_with("cannot download @foundry-rs/anvil");
     let with_anvil = bare.with("PATH", foundry("anvil").parent().unwrap().display());
     with_anvil.run(&["dev", "--dir", "a"]).await.fails_with("Install Python");
 

@@ -28,7 +28,7 @@ async fn each_fault_comes_with_its_fix() {
     finds(&cli.with("INFERTAB_LEDGER", world.provider), 1, "contracts", "no infertab ledger").await;
     let penniless = cli.with("INFERTAB_PRIVATE_KEY", key(2).to_bytes());
     finds(&penniless, 1, "gas", &format!("Send coins to {}", key(2).address())).await;
-    finds(&cli, 1, "ledger", "infertab ledger add").await;
+    finds(&cli, 1, "ledger", "infertab ledger deposit").await;
     cli.json(&["ledger", "add", "1"]).await;
     finds(&cli, 1, "providers", "no service is listed").await;
 

@@ -21,7 +21,12 @@ async fn start(script: &str) -> (World, infertab_broker::Broker, Cli) {
 async fn run_shows_the_price_asks_and_ends_with_an_adapter_to_chat_with() {
     let (world, user, cli) = start("ok a").await;
     cli.run(&RUN).await.fails_with("Give --yes");
-    cli.feed(&RUN, "n\n").await.fails_with("nothing was ordered");
+    let declined = cli.feed(&RUN, "n\n").await;
+    declined.fails_with("nothing was ordered");
+    let places = ["is first uploaded", "0.0003 coins", "upload is deleted"];
+    let places = places.map(|words| declined.err.find(words));
+    assert!(places[0].is_some() && places.is_sorted(), "{declined:?}");
+    assert!(world.seller(&user).await.files().await.unwrap().is_empty());
     cli.run(&[&RUN[..], &["-y", "--job-limit", "0.0002"]].concat()).await.fails_with("--job-limit");
     cli.run(&[&RUN[..], &["-y", "--set", "output_dir=/"]].concat())
         .await
@@ -43,6 +48,14 @@ async fn run_shows_the_price_asks_and_ends_with_an_adapter_to_chat_with() {
         (&answer["verified"], &answer["receipt"]["model"]),
         (&json!(true), &result["model"])
     );
+}
+
+#[tokio::test]
+async fn a_no_leaves_a_dataset_that_was_uploaded_before() {
+    let (world, user, cli) = start("ok a").await;
+    cli.json(&["finetune", "upload", "my data.jsonl"]).await;
+    cli.feed(&RUN, "n\n").await.fails_with("nothing was ordered");
+    assert_eq!(world.seller(&user).await.files().await.unwrap().len(), 1);
 }
 
 #[tokio::test]

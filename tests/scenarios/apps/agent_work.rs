@@ -13,11 +13,10 @@ use super::{
     engine::Vllm,
     market::Market,
     model::{DONE, Reply, SUMMARY, has_tool, has_tools, said_by},
-    namespace::offline,
     recipe::App,
     template::pictures,
 };
-use crate::support::{ROOT, eventually};
+use crate::support::{ROOT, eventually, namespace::offline};
 
 struct Agent {
     heading: &'static str,

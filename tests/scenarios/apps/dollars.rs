@@ -9,10 +9,9 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use super::{
     engine::Vllm,
     model::{DONE, SUMMARY, copyist},
-    namespace::offline,
     recipe::App,
 };
-use crate::support::*;
+use crate::support::{namespace::offline, *};
 
 #[tokio::test]
 async fn from_an_empty_home_with_usdc_and_no_gas_through_a_chat_and_an_agent_to_leaving() {
@@ -23,6 +22,7 @@ async fn from_an_empty_home_with_usdc_and_no_gas_through_a_chat_and_an_agent_to_
         let init = ["provider", "init", "--config", "seller.toml", "--engine-url", &engine.url];
         cli.json(&init).await;
         world.toml = std::fs::read_to_string(world.path("seller.toml")).unwrap();
+        world.environment.push(("INFERTAB_ALLOW_PRIVATE_ADDRESSES".into(), "true".into()));
         let _gateway = Gateway::start(&world).await;
         engine.forget();
 

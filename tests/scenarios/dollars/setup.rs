@@ -131,6 +131,7 @@ async fn a_person_is_asked_before_the_first_top_up_in_a_real_chains_coin() {
 async fn a_price_that_is_a_million_times_off_draws_a_warning_for_seller_and_buyer() {
     let mut world = World::idle_in_usdc("base-sepolia", "0.002").await;
     world.toml = world.toml.replace(r#"output_price = "0.000004""#, r#"output_price = "4""#);
+    world.environment.push(("INFERTAB_ALLOW_PRIVATE_ADDRESSES".into(), "true".into()));
     let _gateway = Gateway::start(&world).await;
     let doubt = "4000000 USDC per million tokens looks a million times too high";
     assert!(Gateway::log(&world).contains(doubt));

@@ -57,6 +57,13 @@ impl Run {
         serde_json::from_str(&self.out).unwrap()
     }
 
+    /// It has succeeded, with all of these on one stream or the other.
+    #[track_caller]
+    pub(crate) fn says(&self, phrases: &[&str]) {
+        let is_said = |words: &&str| self.out.contains(words) || self.err.contains(words);
+        assert!(self.status == 0 && phrases.iter().all(is_said), "wanted {phrases:?} in {self:?}");
+    }
+
     #[track_caller]
     pub(crate) fn fails_with(&self, words: &str) {
         assert!(self.status == 2 && self.err.contains(words), "wanted `{words}` in {self:?}");
@@ -77,6 +84,16 @@ impl Cli {
             .with("INFERTAB_RPC_URL", &world.anvil.url)
             .with("INFERTAB_LEDGER", world.chain.ledger())
             .with("INFERTAB_PRIVATE_KEY", key(1).to_bytes())
+    }
+
+    /// The world's provider, on the world's file as it is now.
+    pub(crate) fn of_seller(world: &World) -> Self {
+        std::fs::write(world.path("provider.toml"), &world.toml).unwrap();
+        Self::in_folder(world.folder.path())
+            .with("INFERTAB_RPC_URL", &world.anvil.url)
+            .with("INFERTAB_LEDGER", world.chain.ledger())
+            .with("INFERTAB_PROVIDER_KEY", key(PROVIDER).to_bytes())
+            .with("INFERTAB_PROVIDER_CONFIG", "provider.toml")
     }
 
     pub(crate) fn with(&self, name: &str, value: impl ToString) -> Self {

@@ -66,6 +66,16 @@ fn usual_provider(router: &Router) -> Result<Option<String>> {
     Ok(usual.filter(|usual| !(by_key && usual.starts_with("0x"))))
 }
 
+/// Of one service's markets. A seller behind a router lists a URL, and answers only through relays.
+async fn first_that_answers(mut markets: Vec<Listing>, router: &Router) -> Listing {
+    for listing in &markets {
+        if router.probe(listing).await.is_ok() {
+            return listing.clone();
+        }
+    }
+    markets.swap_remove(0)
+}
+
 impl Choice {
     /// Money never goes to a stranger picked by chance: the choice must come down to one service,
     /// or name a model for the routing rules to shop for.
@@ -96,10 +106,12 @@ impl Choice {
                 None => found.push(Listing::clone(&listing)),
             }
         }
-        // One service can be on sale in several markets.
-        found.dedup_by(|one, other| {
+        let is_same = |one: &Listing, other: &Listing| {
             (&one.seller, &one.offer.name) == (&other.seller, &other.offer.name)
-        });
+        };
+        if found.len() > 1 && found.iter().all(|other| is_same(&found[0], other)) {
+            found = vec![first_that_answers(found, router).await];
+        }
         match (&found[..], routed.filter(|_| provider.is_none())) {
             ([], _) if !ruled_out.is_empty() => Err(all_ruled_out(&ruled_out)),
             ([], _) => bail!("no chat service matches. `infertab services` lists what is on offer"),

@@ -1,19 +1,23 @@
-//! A network of its own for one test. The apps call home, and their recipes name a fixed port.
+//! A network of its own for one test. Apps call home, and the docs name fixed ports.
 
 use std::{env, fs};
 
-use tokio::process::Command;
+use tokio::{
+    io::copy_bidirectional,
+    net::{TcpListener, TcpStream},
+    process::Command,
+};
 
-use crate::support::{ROOT, Run, foundry};
+use super::{ROOT, Run, foundry};
 
 const INSIDE: &str = "SCENARIO_IN_NAMESPACE";
 
-pub(super) fn is_inside() -> bool {
+pub(crate) fn is_inside() -> bool {
     env::var_os(INSIDE).is_some()
 }
 
 /// Runs the calling test again in a namespace with only loopback, and `scenario` there.
-pub(super) async fn offline(scenario: impl Future<Output = ()>) {
+pub(crate) async fn offline(scenario: impl Future<Output = ()>) {
     if is_inside() {
         assert_eq!(other_interfaces(), [""; 0], "the namespace has more than loopback");
         return scenario.await;
@@ -38,6 +42,19 @@ pub(super) async fn offline(scenario: impl Future<Output = ()>) {
     let Run { status, out, err } = Run::of(command, "").await;
     assert!(!err.starts_with("unshare:"), "{err}These tests need user namespaces. Allow them");
     assert!(status == 0 && out.contains("ok. 1 passed"), "{out}{err}");
+}
+
+/// Makes the server at `url` answer on a fixed `port` too, which only a namespace has free for sure.
+pub(crate) async fn also_on_port(port: u16, url: &str) {
+    assert!(is_inside());
+    let server = reqwest::Url::parse(url).unwrap().authority().to_owned();
+    let listener = TcpListener::bind(("127.0.0.1", port)).await.unwrap();
+    tokio::spawn(async move {
+        while let Ok((mut client, _)) = listener.accept().await {
+            let mut server = TcpStream::connect(&server).await.unwrap();
+            tokio::spawn(async move { copy_bidirectional(&mut client, &mut server).await });
+        }
+    });
 }
 
 /// Those beside loopback with a route or an address. Some kernels put idle tunnels in every namespace.
