@@ -39,7 +39,6 @@ export async function say(page, text) {
 export async function buy(page, text) {
   const turn = page.locator('article').nth(await page.locator('article').count())
   await say(page, text)
-  // The console sets no limit, and the small model can talk on to the end of its context.
-  await turn.getByText('✓ Verified').waitFor({ timeout: 600_000 })
+  await turn.getByText('✓ Verified').waitFor()
   return parseEther(await turn.locator('.mark .number').innerText())
 }

@@ -24,6 +24,8 @@ test('deposit, chat, reload, a second tab, revocation and refund, with every pro
   await move(page, '1', 'Deposit')
   await shows(page, ['1', '0', '0'])
 
+  // Without a limit, the small model can talk on to the end of its context. The reload and the second tab keep it.
+  await page.getByLabel('Length limit').selectOption('32')
   let fees = await buy(page, 'What is 2+2?')
   assert.ok((await page.locator('.answer').innerText()).length > 0 && fees > 0n)
   await shows(page, ['0.9', '0.1', '0'])
@@ -39,6 +41,8 @@ test('deposit, chat, reload, a second tab, revocation and refund, with every pro
     .getByText(`${formatCoins(fees)} coins for 3 answers`)
     .waitFor()
   assert.equal(await page.locator('.chart').getByRole('img').count(), 3)
+  for (const tab of [page, other])
+    assert.ok(Number((await tab.locator('.mark').innerText()).match(/(\d+) out/)[1]) <= 32)
   await other.close()
 
   await press(page, 'Revoke this device')

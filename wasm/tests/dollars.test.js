@@ -35,6 +35,9 @@ test('in Chromium, one signature leads to the first answer and one more to leavi
 
   const first = await buy(page, 'What is 2+2?')
   assert.deepEqual(wallet.prompts, ['eth_requestAccounts', 'eth_signTypedData_v4'])
+  const notice = await page.locator('.top-up').innerText()
+  const [, fee] = notice.match(/^Moved 1 USDC to your balance with 0x\S+, for a fee of (\S+) USDC/)
+  assert.equal(await usdcOf(market, user), 4n * COIN - parseEther(fee))
   await page.reload()
   const bought = first + (await buy(page, 'What is the capital of France?'))
   assert.equal(bought, 52n * MICRO)

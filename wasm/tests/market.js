@@ -1,4 +1,5 @@
 // What the tests share: a running `infertab dev`, a browser, and a wallet that counts its prompts.
+import assert from 'node:assert/strict'
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdtempSync, rmSync } from 'node:fs'
@@ -56,15 +57,16 @@ export async function startMarket(...args) {
     if (reply.error) throw reply.error
     return reply.result
   }
-  // The first two are the dev user and the provider.
-  const spare = (await rpc('eth_accounts')).slice(2)
+  // The first two are the dev user, whom some tests need as it is, and the provider.
+  const [user, , ...others] = await rpc('eth_accounts')
+  const spare = [...others, user]
   return {
     env,
     rpc,
     rpcUrl: env.INFERTAB_RPC_URL,
     ledger: env.INFERTAB_LEDGER,
     provider: env.INFERTAB_PROVIDER,
-    account: () => spare.shift(),
+    account: () => spare.shift() ?? assert.fail('anvil has no more accounts'),
   }
 }
 

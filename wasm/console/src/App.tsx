@@ -1,15 +1,17 @@
 import { createBroker, type Service } from '@infertab/broker'
 import type { VNode } from 'preact'
-import { useMemo, useState } from 'preact/hooks'
+import { useMemo } from 'preact/hooks'
 import { Chat } from './Chat.js'
+import { keyOf, useChoices } from './choices.js'
 import { Account, Connect, useSession, type Site } from './Connect.js'
 import { Devices } from './Devices.js'
 import { Funds } from './Funds.js'
+import { useHealth } from './health.js'
 import { usePurchases } from './history.js'
 import { useLoaded } from './hooks.js'
 import { loadMoney } from './money.js'
 import { CurrencySymbol, Pending } from './parts.js'
-import { keyOf, Services } from './Services.js'
+import { Services } from './Services.js'
 import { Spending } from './Spending.js'
 import { DEV_CHAIN } from './wallets.js'
 
@@ -40,13 +42,13 @@ export function App(): VNode {
     4000,
   )
   const [purchases, addPurchase] = usePurchases(broker)
-  const [chosen, choose] = useState<string>()
+  const network = site?.reader.network
+  const [choices, choose] = useChoices(network)
   // Money never goes to a stranger picked by chance, so only a lone service is chosen unasked.
   const chatbots = services.value?.filter(({ serviceType }) => serviceType === 'chatbot') ?? []
-  const service =
-    chatbots.find((candidate) => keyOf(candidate) === chosen) ??
-    (chatbots.length === 1 && !chosen ? chatbots[0] : undefined)
-  const network = site?.reader.network
+  const chosen = choices.service && keyOf(choices.service)
+  const service = chatbots.find((candidate) => (chosen ? keyOf(candidate) === chosen : chatbots.length === 1))
+  const healthOf = useHealth(site, services.value, service)
   const chain = network?.chainId === DEV_CHAIN ? 'Local chain' : (network?.chainName ?? `Chain ${network?.chainId}`)
 
   return (
@@ -59,17 +61,34 @@ export function App(): VNode {
       <main class={broker ? 'connected' : ''}>
         <Pending loaded={loaded} />
         {site && !broker && <Connect site={site} session={session} />}
-        {broker && <Funds key={broker.user} broker={broker} money={money} />}
-        {site && <Services services={services} chosen={service} choose={choose} />}
+        {broker && (
+          <Chat
+            key={`${broker.user} ${service && keyOf(service)}`}
+            broker={broker}
+            service={service}
+            isDown={service !== undefined && healthOf(service) === 'down'}
+            isGone={Boolean(chosen && services.value && !service)}
+            money={money.value}
+            topUps={session.topUps}
+            maxTokens={choices.maxTokens}
+            choose={choose}
+            onPurchase={addPurchase}
+            onChange={money.reload}
+            onSurprise={() => void services.reload()}
+          />
+        )}
+        {site && (
+          <Services
+            services={services}
+            healthOf={healthOf}
+            chosen={service}
+            choose={({ provider, name }) => choose({ service: { provider, name } })}
+            hasChat={broker !== undefined}
+          />
+        )}
         {broker && (
           <>
-            <Chat
-              key={`${broker.user} ${service && keyOf(service)}`}
-              broker={broker}
-              service={service}
-              onPurchase={addPurchase}
-              onChange={money.reload}
-            />
+            <Funds key={broker.user} broker={broker} money={money} />
             <Spending purchases={purchases} />
             <Devices key={`devices ${broker.user}`} broker={broker} money={money} />
           </>

@@ -2,49 +2,30 @@ import { BrokerError, formatCoins, type Broker, type Receipt, type Service } fro
 import type { VNode } from 'preact'
 import { useEffect, useRef, useState } from 'preact/hooks'
 import { ask, type Message } from './ask.js'
+import type { Choices } from './choices.js'
+import { Composer } from './Composer.js'
 import type { Purchase } from './history.js'
-import { useAction } from './hooks.js'
+import { useAction, useFollowedEnd } from './hooks.js'
+import type { Money } from './money.js'
+import { Cancelled, Card, Coins, Empty, Jump, Progress, WAITING_FOR_WALLET } from './parts.js'
 import { OpeningQuote } from './Relaying.js'
-import { Cancelled, Card, Coins, Empty, Problem, Progress, WAITING_FOR_WALLET } from './parts.js'
-
-interface Turn {
-  id: number
-  prompt: string
-  answer: string
-  state: 'running' | 'ended' | 'stopped'
-  receipt?: Receipt
-  error?: BrokerError
-}
+import { TopUpNotice, useTopUps, type Announcement } from './TopUps.js'
+import { Turn, type Exchange } from './Turn.js'
 
 interface Props {
   broker: Broker
   service: Service | undefined
+  isDown: boolean
+  /** Whether the service that was chosen is no longer listed. */
+  isGone: boolean
+  money: Money | undefined
+  topUps: Announcement[]
+  maxTokens: number | undefined
+  choose: (change: Choices) => void
   onPurchase: (purchase: Purchase) => void
   onChange: () => Promise<void>
-}
-
-function Mark({ turn: { answer, state, receipt, error } }: { turn: Turn }): VNode | null {
-  if (receipt) {
-    return (
-      <p class="mark">
-        {receipt.outcome === 'completed' ? <strong class="verified">✓ Verified</strong> : <strong>Stopped</strong>}
-        <span>
-          <Coins units={receipt.fee} /> · {receipt.inputTokens} in, {receipt.outputTokens} out
-        </span>
-      </p>
-    )
-  }
-  if (state === 'running')
-    return (
-      <p class="mark waiting">
-        {answer ? 'Not verified yet' : 'Waiting. Your wallet may ask you to fund this provider and allow this device.'}
-      </p>
-    )
-  return (
-    <p class="mark">
-      {error ? answer && <strong class="unverified">✗ Not verified, not paid</strong> : <strong>Stopped</strong>}
-    </p>
-  )
+  /** A request has ended in a way that shows the provider's mark to be out of date. */
+  onSurprise: () => void
 }
 
 /** The one step, if any, that clears an error. */
@@ -63,27 +44,57 @@ function remedy(
   ]
 }
 
-export function Chat({ broker, service, onPurchase, onChange }: Props): VNode {
-  const [turns, setTurns] = useState<Turn[]>([])
+function Opening({ broker, service, isGone, money }: Props): VNode {
+  if (!service) {
+    return (
+      <Empty>
+        {isGone && 'The service that you chose is no longer listed. '}
+        <Jump to="Services">Choose a service</Jump> to chat with.
+      </Empty>
+    )
+  }
+  return (
+    <Empty>
+      Ask anything. You pay for each answer once its receipt checks out.
+      {broker.network.token ? (
+        <OpeningQuote broker={broker} provider={service.provider} />
+      ) : (
+        <span class="quote">
+          When this provider holds too little of yours, a message first moves <Coins units={broker.budget.topUp} /> to
+          it. {money?.ledger === null && <Jump to="Funds">Add funds first</Jump>}
+        </span>
+      )}
+    </Empty>
+  )
+}
+
+export function Chat(props: Props): VNode {
+  const { broker, service, isDown, money, maxTokens, choose, onPurchase, onChange, onSurprise } = props
+  const [began, setBegan] = useState(() => performance.now())
+  const [turns, setTurns] = useState<Exchange[]>([])
   const [prompt, setPrompt] = useState('')
   const action = useAction(onChange)
-  const [running, log] = [useRef<AbortController | undefined>(undefined), useRef<HTMLDivElement>(null)]
+  const running = useRef<AbortController | undefined>(undefined)
+  const last = turns.at(-1)
+  const busy = last?.state === 'running'
+  const topUps = useTopUps(props.topUps, money, busy)
+  const log = useFollowedEnd(turns.length)
   useEffect(() => () => running.current?.abort(), [])
-  useEffect(() => log.current?.scrollTo(0, log.current.scrollHeight), [turns])
 
-  const send = (event: Event): void => {
-    event.preventDefault()
-    if (!service || running.current || !prompt.trim()) return
-    const [id, { signal }] = [performance.now(), (running.current = new AbortController())]
-    const update = (change: (turn: Turn) => Partial<Turn>): void =>
-      setTurns((all) => all.map((turn) => (turn.id === id ? { ...turn, ...change(turn) } : turn)))
+  const send = (): void => {
+    if (!service || running.current) return
+    const [at, { signal }] = [performance.now(), (running.current = new AbortController())]
+    const update = (change: (turn: Exchange) => Partial<Exchange>): void =>
+      setTurns((all) => all.map((turn) => (turn.at === at ? { ...turn, ...change(turn) } : turn)))
     const history = turns
-      .filter(({ receipt }) => receipt)
+      .filter(({ receipt, error }) => receipt && !error)
       .flatMap((turn): Message[] => [
         { role: 'user', content: turn.prompt },
         { role: 'assistant', content: turn.answer },
       ])
-    setTurns([...turns, { id, prompt, answer: '', state: 'running' }])
+    // A lone service needs no choosing, but its chat must go on when a second one is listed.
+    choose({ service: { provider: service.provider, name: service.name } })
+    setTurns([...turns, { at, prompt, maxTokens, answer: '', state: 'running' }])
     setPrompt('')
     const onReceipt = (receipt: Receipt): void => {
       update(() => ({ receipt }))
@@ -91,92 +102,86 @@ export function Chat({ broker, service, onPurchase, onChange }: Props): VNode {
       void onChange()
     }
     ask(broker, service, [...history, { role: 'user', content: prompt }], {
+      maxTokens,
       signal,
       onReceipt,
       onText: (text) => update(({ answer }) => ({ answer: answer + text })),
     })
-      .then(() => update(() => ({ state: 'ended' })))
       .finally(() => (running.current = undefined))
+      .then((ending) => {
+        update(() => ({ state: 'ended', ending }))
+        if (isDown) onSurprise()
+      })
       .catch((thrown: unknown) => {
-        update(() => (signal.aborted ? { state: 'stopped' } : { state: 'ended', error: BrokerError.from(thrown) }))
-        if (!signal.aborted) setPrompt((typed) => typed || prompt)
+        if (signal.aborted) return update(() => ({ state: 'stopped' }))
+        update(() => ({ state: 'failed', error: BrokerError.from(thrown) }))
+        setPrompt((typed) => typed || prompt)
+        if (!isDown) onSurprise()
       })
   }
+  const clear = (): void => {
+    setTurns([])
+    setBegan(performance.now())
+  }
+  const notices = (from: number, until = Infinity): VNode[] =>
+    topUps
+      .filter(({ at }) => from <= at && at < until)
+      .map((topUp) => <TopUpNotice key={`${topUp.at} ${topUp.provider}`} {...topUp} />)
 
-  const last = turns.at(-1)
-  const busy = last?.state === 'running'
   const fix = service && last?.error && remedy(broker, service, last.error)
-  const clear = turns.length > 0 && !busy && (
-    <button type="button" class="quiet" onClick={() => setTurns([])}>
-      New chat
-    </button>
-  )
-  return (
-    <Card
-      name="Chat"
-      aside={
-        <>
-          {service && <bdi>{service.model}</bdi>} {clear}
-        </>
-      }
-    >
-      <div class="log" role="log" aria-label="Conversation" aria-busy={busy} tabIndex={0} ref={log}>
-        {turns.length === 0 && (
-          <Empty>
-            {service
-              ? 'Ask anything. You pay for each answer once its receipt checks out.'
-              : 'Choose a service to chat with.'}
-            {service && broker.network.token && <OpeningQuote broker={broker} provider={service.provider} />}
-          </Empty>
-        )}
-        {turns.map((turn) => (
-          <article key={turn.id}>
-            <p class="prompt" dir="auto">
-              {turn.prompt}
-            </p>
-            <p class="answer" dir="auto">
-              {turn.answer}
-            </p>
-            <Mark turn={turn} />
-            <Problem error={turn.error}>
-              {turn === last && turn.error?.unconfirmed && <Cancelled broker={broker} />}
-              {turn === last && fix && (
-                <button
-                  type="button"
-                  onClick={() =>
-                    action.run(WAITING_FOR_WALLET, () => fix[1]().then(() => 'Done. Send your message again.'))
-                  }
-                >
-                  {fix[0]}
-                </button>
-              )}
-            </Problem>
-          </article>
-        ))}
-      </div>
-      <Progress broker={broker} action={action} />
-      <form class="row" onSubmit={send}>
-        <textarea
-          aria-label="Message"
-          placeholder="Message"
-          rows={1}
-          disabled={!service}
-          value={prompt}
-          onInput={(event) => setPrompt(event.currentTarget.value)}
-          onKeyDown={(event) => {
-            if (event.key === 'Enter' && !event.shiftKey && !event.isComposing) send(event)
-            if (event.key === 'Escape') running.current?.abort()
-          }}
-        />
+  const waysOut = (
+    <>
+      {last?.error?.unconfirmed && <Cancelled broker={broker} />}
+      {last?.error?.code === 'no_ledger' && <Jump to="Funds">Go to your funds</Jump>}
+      {fix && (
         <button
           type="button"
-          class={busy ? '' : 'primary'}
-          disabled={!service}
-          onClick={busy ? () => running.current?.abort() : send}
+          onClick={() => action.run(WAITING_FOR_WALLET, () => fix[1]().then(() => 'Done. Send your message again.'))}
         >
-          {busy ? 'Stop' : 'Send'}
+          {fix[0]}
         </button>
-      </form>
+      )}
+    </>
+  )
+  const heading = service && (
+    <>
+      <bdi class="chosen">{service.model}</bdi>
+      <span class="narrow">
+        <Jump to="Services">Change</Jump>
+      </span>
+      {last && !busy && (
+        <button type="button" class="quiet" onClick={clear}>
+          New chat
+        </button>
+      )}
+    </>
+  )
+  return (
+    <Card name="Chat" aside={heading}>
+      <div class="log" role="log" aria-label="Conversation" aria-busy={busy} tabIndex={0} ref={log}>
+        <div>
+          {notices(began, turns[0]?.at)}
+          {turns.length === 0 && <Opening {...props} />}
+          {service &&
+            turns.map((turn, index) => (
+              <Turn key={turn.at} exchange={turn} service={service} notices={notices(turn.at, turns[index + 1]?.at)}>
+                {turn === last && waysOut}
+              </Turn>
+            ))}
+        </div>
+      </div>
+      {isDown && (
+        <p class="notice down" role="status">
+          This provider is down. No money moves to it until it answers. <Jump to="Services">Choose another</Jump>
+        </p>
+      )}
+      <Progress broker={broker} action={action} />
+      <Composer
+        {...{ prompt, setPrompt, maxTokens, busy, send }}
+        setMaxTokens={(maxTokens) => choose({ maxTokens })}
+        disabled={!service}
+        stop={() => running.current?.abort()}
+      />
     </Card>
   )
 }

@@ -1,8 +1,9 @@
-import { createBroker, type Broker, type BrokerOptions } from '@infertab/broker'
+import { createBroker, type Broker, type BrokerOptions, type TopUp } from '@infertab/broker'
 import type { VNode } from 'preact'
 import { useEffect, useState } from 'preact/hooks'
 import { useAction, type Action } from './hooks.js'
 import { Problem, short } from './parts.js'
+import type { Announcement } from './TopUps.js'
 import { browserWallet, DEV_CHAIN, devWallet, rememberedWallet, rememberWallet, type WalletKind } from './wallets.js'
 
 export interface Site {
@@ -13,6 +14,8 @@ export interface Site {
 
 export interface Session {
   broker: Broker | undefined
+  /** The broker's top-ups since the page was opened. */
+  topUps: Announcement[]
   action: Action
   connect: (kind: WalletKind) => void
   disconnect: () => void
@@ -23,6 +26,8 @@ const WALLET_EVENTS = ['accountsChanged', 'chainChanged']
 /** The connected account. It returns after a reload and follows the wallet, both without a prompt. */
 export function useSession(site: Site | undefined): Session {
   const [broker, setBroker] = useState<Broker>()
+  const [topUps, setTopUps] = useState<Announcement[]>([])
+  const onTopUp = (topUp: TopUp): void => setTopUps((all) => [...all, { ...topUp, at: performance.now() }])
   const action = useAction()
   const open = (kind: WalletKind, mayPrompt: boolean): void =>
     action.run('Connecting…', async () => {
@@ -34,7 +39,7 @@ export function useSession(site: Site | undefined): Session {
         (!mayPrompt && ((await wallet.request({ method: 'eth_accounts' })) as string[]).length === 0)
       )
         return undefined
-      setBroker(await createBroker(wallet, site.options))
+      setBroker(await createBroker(wallet, { ...site.options, onTopUp }))
       rememberWallet(kind)
       return undefined
     })
@@ -52,7 +57,7 @@ export function useSession(site: Site | undefined): Session {
     rememberWallet(undefined)
     setBroker(undefined)
   }
-  return { broker, action, connect: (kind) => open(kind, true), disconnect }
+  return { broker, topUps, action, connect: (kind) => open(kind, true), disconnect }
 }
 
 export function Account({ session }: { session: Session }): VNode | null {

@@ -8,7 +8,7 @@ import { LeavingQuote } from './Relaying.js'
 
 const KINDS = [
   { key: 'available', label: 'Available', hint: 'Refundable now' },
-  { key: 'withProviders', label: 'With providers', hint: 'Set aside for answers' },
+  { key: 'withProviders', label: 'With providers', hint: 'Kept for answers' },
   { key: 'unlocking', label: 'Unlocking', hint: 'On its way back' },
 ] as const
 

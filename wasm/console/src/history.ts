@@ -1,7 +1,7 @@
 import type { Broker } from '@infertab/broker'
 import { useEffect, useState } from 'preact/hooks'
 
-/** One paid answer. Neither the prompt nor the answer is kept. */
+/** One paid answer. Neither the prompt nor the answer is kept. `formats/purchases-1.json` is a sample. */
 export interface Purchase {
   at: number
   model: string

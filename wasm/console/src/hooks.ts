@@ -1,4 +1,5 @@
 import { BrokerError } from '@infertab/broker'
+import type { RefObject } from 'preact'
 import { useCallback, useEffect, useRef, useState } from 'preact/hooks'
 
 export interface Loaded<T> {
@@ -59,6 +60,30 @@ export function useAction(after?: () => Promise<void>): Action {
     )
   }
   return { waiting: state.waiting, done: state.done, error: state.error, run }
+}
+
+const NEAR_END_PX = 40
+
+/**
+ * Keeps an element scrolled to the end of its one child as that grows, unless the reader has scrolled up. A change of
+ * `restart` follows the end again.
+ */
+export function useFollowedEnd(restart: unknown): RefObject<HTMLDivElement | null> {
+  const ref = useRef<HTMLDivElement>(null)
+  useEffect(() => {
+    const box = ref.current
+    if (!box?.firstElementChild) return
+    let end = 0
+    const observer = new ResizeObserver(() => {
+      const hadReachedEnd = box.scrollTop >= end - NEAR_END_PX
+      end = box.scrollHeight - box.clientHeight
+      if (hadReachedEnd) box.scrollTop = end
+    })
+    observer.observe(box)
+    observer.observe(box.firstElementChild)
+    return () => observer.disconnect()
+  }, [restart])
+  return ref
 }
 
 /** Unix seconds, anew each second. */

@@ -40,11 +40,27 @@ export function Card({
   return (
     <section class={`card ${id}`} aria-labelledby={id}>
       <header>
-        <h2 id={id}>{name}</h2>
+        <h2 id={id} tabIndex={-1}>
+          {name}
+        </h2>
         <span class="aside">{aside}</span>
       </header>
       {children}
     </section>
+  )
+}
+
+/** Leads to a card. A link would leave its mark in the URL, and a reload would then not open on the chat. */
+export function Jump({ to, children }: { to: string; children: ComponentChildren }): VNode {
+  const jump = (): void => {
+    const heading = document.getElementById(to.toLowerCase())
+    heading?.focus({ preventScroll: true })
+    heading?.closest('section')?.scrollIntoView({ block: 'nearest' })
+  }
+  return (
+    <button type="button" class="quiet" onClick={jump}>
+      {children}
+    </button>
   )
 }
 
