@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { test } from 'node:test'
+import { runInNewContext } from 'node:vm'
 import { BrokerError, createBroker, formatCoins } from '@infertab/broker'
 import { BrowserProvider, JsonRpcProvider, Wallet } from 'ethers'
 import OpenAI from 'openai'
@@ -338,4 +339,45 @@ test("a store of one's own keeps the grant, and an abort while it is locked leav
   const second = await createBroker(signer, { ledger, store })
   await client(second).chat.completions.create(request('hi'))
   assert.equal(await accepted(second), 2n * FEE)
+})
+
+test('whatever a store, a wallet or fetch throws, the message has its reason and no stack', async (t) => {
+  const [signer, honest] = [(await funded()).connect(new JsonRpcProvider(rpcUrl)), fetch]
+  await (await createBroker(signer, ledger)).addLedger(1)
+  const { stack } = new Error('out of order')
+  const ask = async (wallet, options) =>
+    client(await createBroker(wallet, { ledger, store: null, ...options })).chat.completions.create(request('hi'))
+  const store = { lock: async () => () => {}, get: async () => undefined, set: async () => {} }
+  const failing = (method, fail) => Object.assign(signer.connect(signer.provider), { [method]: fail })
+  const places = {
+    ...Object.fromEntries(
+      ['lock', 'get', 'set', 'secret'].map((name) => [
+        name,
+        (fail) => ask(signer, { store: { ...store, [name]: fail } }),
+      ]),
+    ),
+    address: (fail) => ask(failing('getAddress', fail)),
+    signature: (fail) => ask(failing('signTypedData', fail)),
+    fetch: (fail) => {
+      const broken = t.mock.method(globalThis, 'fetch', (input, init) =>
+        input.url?.endsWith('/chat/completions') ? fail() : honest(input, init),
+      )
+      return ask(signer).finally(() => broken.mock.restore())
+    },
+  }
+  const kinds = {
+    'a stack as text': stack,
+    'a stack in a message': new Error(stack),
+    "Firefox's stack": { message: 'out of order\nsign@chrome://wallet/main.js:12:3' },
+    'a stack in a refusal': { code: -32603, message: stack },
+    "another realm's error": runInNewContext("new TypeError('out of order')"),
+    'a code alone': Object.assign(new AggregateError([]), { code: 'out of order' }),
+  }
+  for (const [place, call] of Object.entries(places)) {
+    for (const [kind, thrown] of Object.entries(kinds)) {
+      const { message } = await call(() => Promise.reject(thrown)).then(assert.fail, BrokerError.from)
+      assert.match(message, /out of order/, `${kind} from ${place}: ${message}`)
+      assert.doesNotMatch(message, /JsValue|\.js:\d|node:|\n/, `${kind} from ${place}: ${message}`)
+    }
+  }
 })

@@ -6,9 +6,11 @@ import { join } from 'node:path'
 import { test } from 'node:test'
 import { promisify } from 'node:util'
 import { gzipSync } from 'node:zlib'
+import { build as bundle } from 'esbuild'
 import { Wallet } from 'ethers'
 import { build, createServer, preview } from 'vite'
 import { COIN, openProfile, root, scratch, startMarket, walletOn } from './market.js'
+import { assertOneGrant } from './route-replies.js'
 
 const folder = scratch()
 const installed = join(folder, 'node_modules/@infertab/broker')
@@ -29,6 +31,12 @@ for (const name of ['ethers', 'openai', 'viem'])
   symlinkSync(join(root, 'node_modules', name), join(folder, 'node_modules', name))
 const market = await startMarket()
 
+async function newCustomer() {
+  const { address, privateKey } = Wallet.createRandom()
+  await market.rpc('anvil_setBalance', address, `0x${(10n * COIN).toString(16)}`)
+  return { ...market.env, KEY: privateKey }
+}
+
 test('it has no dependencies, and the wasm with its glue is at most 500 KB gzipped', (t) => {
   assert.deepEqual(dependencies, ['@infertab'])
   const size = ['broker.wasm', 'browser.mjs'].reduce(
@@ -41,11 +49,27 @@ test('it has no dependencies, and the wasm with its glue is at most 500 KB gzipp
 
 for (const script of ['import.mjs', 'require.cjs']) {
   test(`the paid flow runs in Node from ${script}, which then exits by itself`, async () => {
-    const { address, privateKey } = Wallet.createRandom()
-    await market.rpc('anvil_setBalance', address, `0x${(10n * COIN).toString(16)}`)
-    assert.deepEqual(JSON.parse(await run('node', [script], { ...market.env, KEY: privateKey })), EXPECTED)
+    assert.deepEqual(JSON.parse(await run('node', [script], await newCustomer())), EXPECTED)
   })
 }
+
+test('import and require give the same names, and the same BrokerError', async () => {
+  const script = `import('@infertab/broker').then((imported, required = require('@infertab/broker')) => console.log(
+    Object.keys(imported).join() === Object.keys(required).sort().join(), imported.BrokerError === required.BrokerError))`
+  assert.equal(await run('node', ['--eval', script], { NO_COLOR: '1' }), 'true true\n')
+})
+
+test("it runs in esbuild's bundles for Node, far from node_modules, and the second goes on with the first's grant", async () => {
+  const [env, replies] = [await newCustomer(), []]
+  const contents = "import { POST } from './route.mjs'; POST().then((reply) => reply.text()).then(console.log)"
+  for (const [format, name] of Object.entries({ cjs: 'server.cjs', esm: 'server.mjs' })) {
+    const [stdin, outfile] = [{ contents, resolveDir: folder }, join(scratch(), name)]
+    const { warnings } = await bundle({ stdin, outfile, format, bundle: true, platform: 'node' })
+    assert.deepEqual(warnings, [])
+    replies.push(JSON.parse(await run('node', [outfile], env)))
+  }
+  assertOneGrant(replies)
+})
 
 const site = {
   root: folder,
