@@ -16,7 +16,7 @@ use crate::abi::{
 pub enum Revert {
     #[error("{0} already has a ledger. Add to it with `infertab ledger deposit AMOUNT`")]
     LedgerExists(Address),
-    #[error("{0} has no ledger. Its owner opens one with `infertab ledger add AMOUNT`")]
+    #[error("{0} has no ledger. Its owner opens one with `infertab ledger deposit AMOUNT`")]
     NoLedger(Address),
     #[error(
         "the ledger has {available} coins available, and this needs {needed} coins. Add more with `infertab ledger deposit`, or bring sub-accounts home with `infertab ledger retrieve`"

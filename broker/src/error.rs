@@ -84,7 +84,7 @@ pub enum Error {
     },
     /// A step that needs no gas could not be taken that way.
     #[error(
-        "nothing was relayed ({0}). With gas of your own, `infertab ledger add AMOUNT` funds the ledger, and `infertab ledger sweep --to-wallet` empties it"
+        "nothing was relayed ({0}). With gas of your own, `infertab ledger deposit AMOUNT` funds the ledger, and `infertab ledger sweep --to-wallet` empties it"
     )]
     NotRelayed(String),
     /// The wallet lacks the tokens for a relayed step.

@@ -46,7 +46,8 @@ async fn the_first_header_takes_one_transaction_and_a_warm_one_no_network() {
 
     let calls = rpc.calls();
     join_all((0..100).map(|_| world.headers(&user))).await;
-    assert_eq!((rpc.calls(), world.front.calls()), (calls, 0));
+    // The provider was asked whether it is ready, before the top-up.
+    assert_eq!((rpc.calls(), world.front.calls()), (calls, 1));
 }
 
 #[tokio::test]
@@ -104,8 +105,10 @@ async fn no_amount_is_signed_or_moved_on_the_providers_word() {
         let mut demand = Fault::new(code, "pay up");
         (demand.owed, demand.needed) = (Some(coins("0.5")), Some(coins("0.5")));
         world.front.alter(move |relayed| {
-            (relayed.status, relayed.body) =
-                (StatusCode::PAYMENT_REQUIRED, demand.body().to_string())
+            if !relayed.path.ends_with("/ready") {
+                (relayed.status, relayed.body) =
+                    (StatusCode::PAYMENT_REQUIRED, demand.body().to_string())
+            }
         });
         assert!(matches!(client.chat(chat_request("crash")).await, Err(Error::Refused(_))));
     }

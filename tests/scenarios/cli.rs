@@ -76,15 +76,15 @@ async fn amounts_and_addresses_work_as_people_type_them() {
 async fn chain_errors_are_sentences_with_a_next_step() {
     let world = World::new().await;
     let (cli, provider) = (Cli::of(&world).await, world.provider.to_string());
-    cli.run(&["ledger", "deposit", "1"]).await.fails_with("infertab ledger add");
+    cli.run(&["ledger", "show"]).await.fails_with("infertab ledger deposit");
     cli.run(&["ledger", "add", "1000"]).await.fails_with("too few coins");
     cli.json(&["ledger", "add", "1"]).await;
     cli.run(&["ledger", "add", "1"]).await.fails_with("infertab ledger deposit");
     cli.run(&["ledger", "refund", "2"]).await.fails_with("has 1 coins available, and this needs 2");
     cli.run(&["headers", &provider, "nope", "hi"]).await.fails_with("no service named `nope`");
-    cli.run(&["ledger", "transfer", &key(9).address().to_string(), "1"])
-        .await
-        .fails_with("not a provider");
+    let transfer = ["ledger", "transfer", &key(9).address().to_string(), "1", "--force"];
+    cli.run(&transfer[..4]).await.fails_with("lists no service");
+    cli.run(&transfer).await.fails_with("not a provider");
     header(&cli, &provider).await;
     cli.run(&["ledger", "delete"]).await.fails_with("infertab ledger retrieve");
 
@@ -305,7 +305,7 @@ async fn the_openai_package_does_not_replay_a_header_after_an_engine_error() {
     let outcome =
         Run::of(cli.program("node", &[&script, "whole", "crash", &headers]), "").await.json();
     assert_eq!(
-        (outcome, world.front.calls()),
+        (outcome, world.front.billing_headers().len()),
         (json!({"status": 502, "code": FaultCode::EngineError}), 1)
     );
 }

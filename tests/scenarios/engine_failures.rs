@@ -84,8 +84,9 @@ async fn only_a_server_that_did_no_work_is_passed_over() {
 #[tokio::test]
 async fn an_unreachable_engine_is_a_503() {
     let closed = format!("http://127.0.0.1:{}/v1", free_port());
-    let world = World::on_engines(&[&closed], "").await;
+    let mut world = World::with_credit("1").await;
     world.header(&world.customer(1).await).await;
+    world.reconfigure(&world.engine.url.clone(), &closed).await;
     let header = world.handmade(world.chain.domain(), |_, _| {}).encode();
     assert_eq!(world.send(&header, "hi").await.refusal(), (503, FaultCode::EngineError));
 }

@@ -311,7 +311,7 @@ async fn mistakes_in_the_settings_and_limits_are_named() {
     let (file, good) = (bazaar.world.folder.path().join("check.toml"), bazaar.world.toml.clone());
     for (from, to, words) in [
         ("service = \"chat\"", "service = \"chta\"", "must name a chatbot"),
-        ("token_msat = 10", "token_msat = -1", "line 20"),
+        ("token_msat = 10", "token_msat = -1", "line 21"),
         ("token_msat = 10", "token_msat = 0", "gives the service away"),
         ("[\"ws:", "[\"http:", "starts with wss://"),
     ] {

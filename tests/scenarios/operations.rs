@@ -16,7 +16,7 @@ async fn metrics_count_sales_and_show_that_commits_are_shared() {
     let other_writer = rusqlite::Connection::open(world.path("book.db")).unwrap();
     other_writer.execute_batch("BEGIN IMMEDIATE").unwrap();
     let release = async {
-        eventually("all are sent", async || world.front.calls() == 100).await;
+        eventually("all are sent", async || world.front.billing_headers().len() == 100).await;
         tokio::time::sleep(std::time::Duration::from_millis(500)).await;
         other_writer.execute_batch("COMMIT").unwrap();
     };

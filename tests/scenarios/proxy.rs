@@ -204,7 +204,7 @@ async fn bad_requests_get_errors_in_openais_shape_and_cost_nothing() {
     let _other = world.rival_with(2, "model = 'org/embed'\ntype = 'embedding'\ncredit = '0'").await;
     let cli = Cli::of(&world).await;
     let proxy = Proxy::start(&cli, &[]).await;
-    proxy.ask("hi").await.refuses(402, "no_ledger", "infertab ledger add");
+    proxy.ask("hi").await.refuses(402, "no_ledger", "infertab ledger deposit");
     cli.json(&["ledger", "add", "1"]).await;
 
     let get =

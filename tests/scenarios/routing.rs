@@ -34,7 +34,7 @@ async fn seller(router: &Router) -> Result<String, RouteError> {
 
 /// The world's provider, as a process that customers reach with nothing in between.
 async fn bare_gateway(world: &mut World) -> Gateway {
-    world.toml = world.toml.replace("public_url", "# public_url");
+    world.toml = world.toml.replace(" public_url", " # public_url");
     Gateway::start(world).await
 }
 

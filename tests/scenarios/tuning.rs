@@ -276,7 +276,9 @@ async fn only_its_owner_reads_a_jobs_data_logs_and_model() {
         world.seller(user).await.upload(bytes, "a", |_| {}).await.unwrap_err().to_string()
     };
     assert!(upload(&other, &large_dataset("ok a")).await.contains("1 MiB for one user"));
-    assert!(upload(&world.device(3).await, &dataset("ok a")).await.contains("infertab ledger add"));
+    assert!(
+        upload(&world.device(3).await, &dataset("ok a")).await.contains("infertab ledger deposit")
+    );
     world.pass_on_clocks_only(25 * 3600);
     assert_eq!(get("files", &own).await.refusal(), (401, FaultCode::InvalidApiKey));
 }
@@ -365,7 +367,7 @@ async fn the_openai_package_uploads_a_file_and_creates_and_follows_a_job() {
     tuning.deploy(id).await.unwrap();
     tuning.undeploy(id).await.unwrap();
     let key = tuning.api_key(world.provider).await.unwrap();
-    for path in ["quote".into(), format!("fine_tuning/jobs/{id}/model"), "openapi.json".into()] {
+    for path in ["ready", "quote", &format!("fine_tuning/jobs/{id}/model"), "openapi.json"] {
         assert_eq!(
             Response::of(
                 world.http.get(format!("{}/v1/{path}", world.front.url)).bearer_auth(&key)

@@ -46,7 +46,7 @@ impl TuningService {
             return Ok(());
         }
         let message = format!(
-            "datasets are taken from wallets whose ledger could pay for a job, which costs at least {} coins. Use `infertab ledger add` or `deposit`",
+            "datasets are taken from wallets whose ledger could pay for a job, which costs at least {} coins. Use `infertab ledger deposit`",
             self.offer.minimum_fee.max(self.offer.price_per_token)
         );
         Err(Fault::new(FaultCode::InsufficientBalance, message))

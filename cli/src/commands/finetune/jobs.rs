@@ -192,7 +192,7 @@ pub(super) async fn follow(tuning: &FineTuning, id: JobId) -> Result<Job, Tuning
         Some(step) if !bar.is_hidden() => {
             bar.set_message(format!("Step {}/{}, loss {:.4}", step.step, step.steps, step.loss));
         }
-        _ => bar.suspend(|| note(one_line(&event.message))),
+        _ => note(one_line(&event.message)),
     };
     tuning.follow(id, report).await
 }

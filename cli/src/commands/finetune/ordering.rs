@@ -128,7 +128,7 @@ pub(super) async fn say_gas(broker: &Broker) -> Result<()> {
     if broker.chain().token().is_some() {
         let coin = broker.chain().gas_currency();
         note(format!(
-            "Fine-tuning takes gas, paid in {coin}, and a balance from `infertab ledger add`."
+            "Fine-tuning takes gas, paid in {coin}, and a balance from `infertab ledger deposit`."
         ));
     }
     Ok(broker.fine_tuning().check_gas().await?)

@@ -117,7 +117,7 @@ impl Proxy {
             && broker.chain().statement(broker.user()?).await?.is_none()
         {
             note(
-                "This wallet has no ledger, so requests fail until you run `infertab ledger add AMOUNT`.",
+                "This wallet has no ledger, so requests fail until you run `infertab ledger deposit AMOUNT`.",
             );
         }
         let (url, needs_key) = (format!("http://{}/v1", proxy.address()), proxy.needs_key());
