@@ -99,7 +99,7 @@ pub(crate) struct Flags {
     /// Whether providers may be at loopback and private addresses [default: on a local chain only]
     #[arg(long, global = true, env = "INFERTAB_ALLOW_PRIVATE_ADDRESSES", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = clap::builder::BoolishValueParser::new())]
     allow_private_addresses: Option<bool>,
-    /// Deal only with providers that show a valid TEE quote. The next three settings imply it
+    /// Deal only with providers that show a valid TEE quote. The other settings for quotes imply it
     #[arg(long, global = true, env = "INFERTAB_REQUIRE_ATTESTATION", value_parser = clap::builder::BoolishValueParser::new())]
     require_attestation: bool,
     /// A value that the quote must hold, such as rtmr3=HEX. It can be repeated

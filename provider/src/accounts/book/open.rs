@@ -196,6 +196,19 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_book_of_format_7_opens_whole() {
+        let dump = include_str!("../../../formats/book-7.sql");
+        let (book, _, _folder) =
+            open_sample(dump, "0xb8259C86700c141e8087460Ca9335C76a5f93d2D").await;
+        let (spent, mut fees) = (book.transactions_since(0).await.unwrap(), Amount::ZERO);
+        let cost: Amount = spent.iter().map(|it| it.cost).sum();
+        assert_eq!(cost, Amount::from_units(1_019_548_021_997_537));
+        book.each_receipt(0, |_, receipt| fees += receipt.fee).await.unwrap();
+        let payouts: Vec<_> = spent.iter().filter_map(|it| Some(it.payout?.0)).collect();
+        assert_eq!((fees, payouts), ("0.00014".parse().unwrap(), vec![fees]));
+    }
+
+    #[tokio::test]
     async fn a_book_of_format_6_opens_whole() {
         let dump = include_str!("../../../formats/book-6.sql");
         let (book, domain, _folder) =
