@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use alloy::{
     eips::{BlockId, BlockNumberOrTag},
-    primitives::{Address, B256, Bytes, TxHash, U64, U256, b256},
+    primitives::{Address, B256, Bytes, TxHash, U64, U128, b256},
     serde::quantity,
     sol_types::SolEvent,
 };
@@ -43,10 +43,10 @@ pub struct Mined {
     #[serde(with = "quantity")]
     status: bool,
     logs: Vec<Emitted>,
-    gas_used: Option<U256>,
-    effective_gas_price: Option<U256>,
+    gas_used: Option<U128>,
+    effective_gas_price: Option<U128>,
     /// What an OP Stack rollup charges for the data, beside the gas.
-    l1_fee: Option<U256>,
+    l1_fee: Option<U128>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -77,7 +77,7 @@ impl Mined {
     pub fn cost(&self) -> Amount {
         let [gas, price, data] =
             [self.gas_used, self.effective_gas_price, self.l1_fee].map(Option::unwrap_or_default);
-        Amount::from_units(gas.saturating_mul(price).saturating_add(data).saturating_to())
+        Amount::from_units(gas.saturating_mul(price).saturating_add(data).to())
     }
 
     /// Its events of one type, from one contract.

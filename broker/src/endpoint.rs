@@ -7,10 +7,10 @@ use infertab_bindings::{
     root_cause,
 };
 use infertab_protocol::{
-    ChatId, Fault, FaultCode, ModelCard, Payment, SignedReceipt, flow::Extension, relay::RelayFees,
-    text::one_line,
+    Address, ChatId, Fault, FaultCode, ModelCard, Payment, SignedReceipt, flow::Extension,
+    relay::RelayFees, text::one_line,
 };
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::{
@@ -61,9 +61,17 @@ impl Endpoint {
         self.short(self.post(&format!("flow/{id}")).json(extension), BRIEF_WAIT).await.map(drop)
     }
 
-    /// Fails unless the gateway is there, and says that it can serve.
-    pub(crate) async fn ready(&self) -> Result<(), Error> {
-        self.json::<IgnoredAny>(self.get("ready").timeout(BRIEF_WAIT)).await.map(drop)
+    /// Fails unless `provider`'s gateway is there, and says that it can serve. A listing outlives
+    /// its gateway, and its URL can pass to another. One of the first release names no provider.
+    pub(crate) async fn ready(&self, provider: Address) -> Result<(), Error> {
+        let said: Value = self.json(self.get("ready").timeout(BRIEF_WAIT)).await?;
+        let is_own = said["provider"]
+            .as_str()
+            .is_none_or(|named| named.parse::<Address>().ok() == Some(provider));
+        match said["ready"] == true && is_own {
+            true => Ok(()),
+            false => Err(self.broken("what answers there is not this provider's gateway")),
+        }
     }
 
     pub(crate) async fn relay_fees(&self) -> Result<RelayFees, Error> {

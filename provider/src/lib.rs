@@ -19,7 +19,7 @@ mod tuning;
 
 pub use accounts::{
     Accounts, Status,
-    book::{MarketBook, MarketOrder, back_up_book, move_book},
+    book::{Copied, MarketBook, MarketOrder, back_up_book, move_book},
     history::{DayOfSales, History, Payout},
 };
 pub use attestation::pccs::Pccs;

@@ -184,17 +184,11 @@ impl Builder {
             closing: CancellationToken::new(),
         });
 
-        // The gateway must answer the visits to its own URL, and the doors want to know the outcome.
-        let (mut doors, listed) = (JoinSet::new(), stop.child_token());
-        if !checks.urls.is_empty() {
-            let routes = door::http::router(gateway.clone(), door::status::health(), Vec::new());
-            doors.spawn(listener::serve(socket.clone(), routes, limits, listed.clone()));
-        }
+        // The doors want to know what is withheld, so this comes before they open.
         let lister = Lister { gateway: gateway.clone(), wallet: wallet.clone(), checks };
-        if !lister.list().await? {
+        if !lister.list(Some(&socket)).await? {
             background.spawn(lister.keep_listing());
         }
-        listed.cancel();
 
         if let Some(tuning_service) = gateway.tuning_service.clone() {
             background.spawn(tuning_service.clone().keep_working(gateway.admission.watch.poll()));
@@ -212,7 +206,7 @@ impl Builder {
             );
         });
 
-        let mut routes = door::status::health();
+        let (mut doors, mut routes) = (JoinSet::new(), door::status::health());
         match metrics_socket {
             Some((socket, _)) => drop(doors.spawn(listener::serve(
                 socket,

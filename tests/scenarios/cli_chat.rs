@@ -40,6 +40,16 @@ async fn piped_text_joins_a_prompt_and_without_one_each_line_is_a_turn() {
 }
 
 #[tokio::test]
+async fn a_shell_loop_keeps_the_file_that_it_reads() {
+    let (world, cli) = start(World::new().await).await;
+    std::fs::write(world.path("list"), "one\ntwo\n").unwrap();
+    let script = r#"while read -r line; do "$0" chat "$line"; done <list; "$0" chat All: <list"#;
+    let shell = cli.program("sh", &["-ec", script, Cli::built("infertab").to_str().unwrap()]);
+    Run::of(shell, "").await.says(&[ANSWER]);
+    assert_eq!(sent(&world), [["one"], ["two"], ["All:\n\none\ntwo\n"]]);
+}
+
+#[tokio::test]
 async fn a_pipe_that_a_program_leaves_open_does_not_hang_it() {
     let (world, cli) = start(World::new().await).await;
     let mut chat = cli.command(&["chat", "hi"]);

@@ -54,15 +54,15 @@ async fn a_backup_recovers_the_fees(mut world: World) {
     world.restart().await;
     let (user, cli) = (world.customer(1).await, Cli::of_seller(&world));
     world.buy(&user).await;
-    cli.run(&["provider", "backup", "copy"]).await.says(&["in no keystore here"]);
+    // The home folder has another wallet, which is no use to a provider.
+    cli.with("INFERTAB_PASSWORD", "secret").json(&["wallet", "new"]).await;
+    let keyless = cli.without("INFERTAB_PROVIDER_KEY");
+    keyless.run(&["provider", "backup", "copy"]).await.says(&["in no keystore here"]);
+    assert!(!world.path("copy/keystore.json").exists());
     cli.run(&["provider", "backup", "copy"]).await.fails_with("already exists");
     world.buy(&user).await;
     world.stop().await;
 
-    let file = fs::read_to_string(world.path("copy/provider.toml")).unwrap();
-    let book = file.lines().find(|line| line.trim_start().starts_with("book =")).unwrap();
-    fs::write(world.path("copy/provider.toml"), file.replace(book, "book = 'provider.db'"))
-        .unwrap();
     cli.json(&["provider", "claim", "--config", "copy/provider.toml"]).await;
     assert_eq!(world.earnings().await, FEE);
 }
@@ -101,6 +101,8 @@ async fn a_book_moves_to_postgres_with_its_fees_used_headers_and_jobs() {
     let written = fs::read_to_string(&file).unwrap();
     let closed = format!("postgres://test@127.0.0.1:{}/postgres", free_port());
     cli.run(&["provider", "move", &closed]).await.fails_with("cannot");
+    let with_password = postgres.url().replace('@', ":secret@");
+    cli.run(&["provider", "move", &with_password]).await.fails_with("PGPASSWORD");
     assert_eq!(fs::read_to_string(&file).unwrap(), written);
 
     cli.run(&moving).await.says(&["book.db.moved"]);

@@ -115,6 +115,7 @@ async fn a_model_that_the_engine_lacks_is_not_listed_and_a_restart_keeps_what_is
     assert_eq!(restart("\"test\"", "\"typo\"").await, [""; 0]);
     assert_eq!(restart("\"typo\"", "\"test\"").await, ["test"]);
     assert_eq!(restart("/v1\"", "/gone\"").await, ["test"]);
+    assert_eq!(restart("\"test\"", "\"next\"").await, ["test"]);
 }
 
 #[tokio::test]
@@ -145,9 +146,14 @@ async fn behind_a_router_only_relays_are_listed_and_nobody_needs_lightning() {
     Cli::of_seller(&world).run(&["provider", "serve"]).await.fails_with("is a private address");
     assert_eq!(listed(&world).await, [""; 0]);
 
-    let relay = NostrRelay::start(0, Duration::ZERO).await.unwrap();
-    let url = relay.url().to_string();
+    let port = free_port();
+    let url = format!("ws://127.0.0.1:{port}");
     world.toml += &format!("[nostr]\nrelays = ['{url}']\n[[nostr.offer]]\nservice = 'chat'\n");
+    Cli::of_seller(&world).run(&["provider", "serve"]).await.fails_with("no relay answers");
+    finds(&Cli::of_seller(&world), "relays", "Check `relays`").await;
+    assert_eq!(listed(&world).await, [""; 0]);
+
+    let _relay = NostrRelay::start(port, Duration::ZERO).await.unwrap();
     let _gateway = Gateway::start(&world).await;
     Cli::of_seller(&world).run(&["doctor", "--seller"]).await.says(&["through Nostr relays"]);
 
@@ -162,4 +168,10 @@ async fn behind_a_router_only_relays_are_listed_and_nobody_needs_lightning() {
         assert_eq!((&answer["verified"], &answer["fee"]), (&json!(true), &json!(FEE)));
     }
     assert_eq!(world.engine.calls(), 3);
+
+    // That the first is listed at this URL does not let in a second, which no relay carries.
+    let service = &world.toml[world.toml.find("[[service]]").unwrap()..];
+    let second = service.split("[nostr]").next().unwrap().replace("\"chat\"", "\"second\"");
+    world.toml += &second;
+    Cli::of_seller(&world).run(&["provider", "serve"]).await.fails_with("is a private address");
 }

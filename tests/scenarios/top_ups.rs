@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use axum::Router;
 use infertab_broker::{Broker, Builder, TopUp};
 use infertab_protocol::Amount;
 use serde_json::json;
@@ -33,6 +34,13 @@ async fn the_sdk_moves_nothing_while_a_gateway_or_its_engine_is_down() {
     };
     world.stop().await;
     refuses().await;
+    // Its URL has passed to another provider, or to anything that serves JSON.
+    let heir = world.rival(2).await;
+    let parked = serve(Router::new().fallback(async || "{}")).await;
+    for url in [&heir.front.url, &parked] {
+        world.front.point_at(url);
+        refuses().await;
+    }
     let (engine, closed) = (world.engine.url.clone(), format!("http://127.0.0.1:{}", free_port()));
     world.reconfigure(&engine, &closed).await;
     refuses().await;
@@ -114,12 +122,17 @@ async fn a_jobs_fee_is_not_set_aside_for_a_provider_that_has_gone_since_its_quot
 async fn on_0g_too_a_provider_must_answer_first() {
     let zerog = Zerog::new().await;
     zerog.run(&["deposit", "10"]).await;
-    zerog.world.front.refuse(Some("/v1/models"));
     let transfer = ["zerog", "transfer", &zerog.provider, "1"];
-    zerog.cli.run(&transfer).await.fails_with("nothing was moved");
-    assert_eq!(zerog.cli.run(&["chat", "hi"]).await.status, 2);
+    // Nothing, a closed tunnel's 404, and a web server's default page.
+    let closed = format!("http://127.0.0.1:{}", free_port());
+    let page = serve(Router::new().fallback(async || "<h1>It works</h1>")).await;
+    for url in [closed, serve(Router::new()).await, page] {
+        zerog.world.front.point_at(&url);
+        zerog.cli.run(&transfer).await.fails_with("nothing was moved");
+        assert_eq!(zerog.cli.run(&["chat", "hi"]).await.status, 2);
+    }
     assert_eq!(zerog.run(&["show"]).await["available"], json!(coins("10")));
 
-    zerog.world.front.refuse(None);
+    zerog.world.front.point_at(&zerog.gateway.as_ref().unwrap().url);
     zerog.cli.run(&["chat", "hi"]).await.says(&["0G to your sub-account", ANSWER]);
 }

@@ -111,6 +111,10 @@ async fn a_seller_and_a_buyer_follow_the_manual_from_empty_homes() {
         seller.run("provider status").await.says(&[MODEL, "0.0000104 USDC", "Gas spent"]);
         seller.run("provider withdraw").await.says(&["Claimed", "Paid out"]);
         seller.run("provider backup").await.says(&["keystore.json"]);
+        let restored = ["provider", "claim", "--config", "infertab-backup/provider.toml"];
+        let elsewhere =
+            seller.cli.with("INFERTAB_HOME", "new").with("INFERTAB_NETWORK", preset.name);
+        elsewhere.json(&restored).await;
         assert_eq!(Cli::terminate(&mut proxy).await, 0);
         buyer.run("ledger leave").await;
         buyer.assert_done();

@@ -96,7 +96,7 @@ impl Inference {
     /// request asks this by itself before it moves any money.
     pub async fn probe(&self, provider: Address, service: &str) -> Result<(), Error> {
         let offer = self.0.chain.service(provider, service).await?.offer;
-        self.0.endpoint(&offer.url)?.ready().await
+        self.0.endpoint(&offer.url)?.ready(provider).await
     }
 
     /// Checks a fresh quote for a service's listed signer. It needs no wallet.

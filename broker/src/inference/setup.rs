@@ -151,7 +151,7 @@ impl Inference {
                 continue;
             }
             if let Some(gateway) = unheard.take() {
-                gateway.ready().await?;
+                gateway.ready(provider).await?;
             }
             match self.top_up(tab, provider, short, send_options).await {
                 // Another device or a refund got there first, so the shortfall may be different now.

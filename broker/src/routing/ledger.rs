@@ -65,7 +65,8 @@ impl Market for Inference {
     }
 
     async fn probe(&self, listing: &Listing) -> Result<(), Error> {
-        self.0.endpoint(&listing.offer.url)?.ready().await
+        let provider = listing.seller.parse().map_err(|_| Error::Relisted)?;
+        self.0.endpoint(&listing.offer.url)?.ready(provider).await
     }
 
     async fn card(&self, listing: &Listing) -> Result<ModelCard, Error> {

@@ -56,10 +56,13 @@ impl Keys {
         }
     }
 
-    fn address_in(&self, path: &Path) -> Result<Address> {
+    fn known_address(&self, path: &Path) -> Result<Option<Address>> {
         let (crypto, stated) = read_keystore(path)?;
-        let known = addresses::recall(&self.addresses, mac(&crypto)).or(stated);
-        known.map_or_else(|| Ok(self.open(path)?.address()), Ok)
+        Ok(addresses::recall(&self.addresses, mac(&crypto)).or(stated))
+    }
+
+    fn address_in(&self, path: &Path) -> Result<Address> {
+        self.known_address(path)?.map_or_else(|| Ok(self.open(path)?.address()), Ok)
     }
 
     /// Says so if the key in `variable` is a public one, and the user has a wallet of their own.
@@ -125,15 +128,17 @@ impl Keys {
         }
     }
 
-    /// The file that [`provider_wallet`](Self::provider_wallet) would open.
-    pub(crate) fn provider_keystore<'a>(
+    /// The keystore of `provider`, among those that a gateway could be using. It asks for no password.
+    pub(crate) fn keystore_of<'a>(
         &'a self,
+        provider: Address,
         configured: Option<&'a Path>,
     ) -> Option<&'a Path> {
-        let is_unset = |variable| secret_variable(variable).is_none();
-        let stored = configured.or(is_unset(KEY_VARIABLE).then_some(&self.usual));
-        let path = self.chosen.as_deref().or(stored.filter(|_| is_unset(PROVIDER_KEY_VARIABLE)));
-        path.filter(|path| path.exists())
+        let paths = [self.chosen.as_deref(), configured, Some(&self.usual)];
+        paths
+            .into_iter()
+            .flatten()
+            .find(|path| self.known_address(path).ok() == Some(Some(provider)))
     }
 
     /// Opens a version 3 keystore, as Foundry, geth and ethers write them.

@@ -13,6 +13,8 @@ pub(crate) struct Wanted<'a> {
     pub(crate) signer: Option<Address>,
     pub(crate) offers: &'a [Offer],
     pub(crate) tuning: Option<&'a tuning::Offer>,
+    /// The services whose listings stay as they are, if they have any.
+    pub(crate) untouched: &'a [&'a str],
 }
 
 /// The first address of each is of a serving contract. Both take these two calls alike.
@@ -26,7 +28,8 @@ enum Step {
 impl Accounts {
     /// Removes all of the provider's services from the ledger. Starting a gateway lists them again.
     pub async fn delist(&self, wallet: &dyn Wallet) -> Result<(), Error> {
-        publish(self, wallet, &Wanted { signer: None, offers: &[], tuning: None }).await
+        publish(self, wallet, &Wanted { signer: None, offers: &[], tuning: None, untouched: &[] })
+            .await
     }
 }
 
@@ -78,6 +81,7 @@ async fn steps(accounts: &Accounts, wanted: &Wanted<'_>) -> Result<Vec<Step>, Er
         }
     }
 
+    let may_remove = |name: &str| !wanted.untouched.contains(&name);
     let listed = chain.services(Some(accounts.provider)).await?;
     for offer in wanted.offers.iter().filter(|offer| listed.iter().all(|old| old.offer != **offer))
     {
@@ -86,6 +90,7 @@ async fn steps(accounts: &Accounts, wanted: &Wanted<'_>) -> Result<Vec<Step>, Er
     for old in listed
         .into_iter()
         .filter(|old| wanted.offers.iter().all(|offer| offer.name != old.offer.name))
+        .filter(|old| may_remove(&old.offer.name))
     {
         steps.push(Step::Remove(chain.serving(), old.offer.name));
     }
@@ -98,6 +103,7 @@ async fn steps(accounts: &Accounts, wanted: &Wanted<'_>) -> Result<Vec<Step>, Er
     for old in listed
         .into_iter()
         .filter(|old| wanted.tuning.is_none_or(|offer| offer.name != old.offer.name))
+        .filter(|old| may_remove(&old.offer.name))
     {
         steps.push(Step::Remove(chain.tuning(), old.offer.name));
     }

@@ -12,9 +12,13 @@ use std::{
 use infertab_bindings::{Wallet, platform::http_client, root_cause};
 use infertab_protocol::Address;
 use serde_json::{Value, json};
-use tokio::time::sleep;
+use tokio::{net::TcpListener, time::sleep};
+use tokio_util::sync::CancellationToken;
 
-use super::gateway::Gateway;
+use super::{
+    door::{self, listener},
+    gateway::Gateway,
+};
 use crate::{
     Error,
     chain::listing::{self, Wanted},
@@ -67,13 +71,16 @@ pub async fn visit(http: &reqwest::Client, url: &str, provider: Address) -> Resu
 
 impl Lister {
     /// Brings the chain in line with all that passes the checks. True if that is everything.
-    pub(crate) async fn list(&self) -> Result<bool, Error> {
-        let (gateway, withheld) = (&self.gateway, self.obstacles().await?);
+    /// `unopened` is the gateway's socket, while nothing else answers on it.
+    pub(crate) async fn list(&self, unopened: Option<&Arc<TcpListener>>) -> Result<bool, Error> {
+        let (gateway, withheld) = (&self.gateway, self.obstacles(unopened).await?);
         let offers = gateway.services.values().map(|on_sale| on_sale.offer.clone());
         let offers: Vec<_> = offers.filter(|offer| !withheld.contains_key(&offer.name)).collect();
         let tuning = gateway.tuning_service.as_ref().map(|service| &service.offer);
         let tuning = tuning.filter(|offer| !withheld.contains_key(&offer.name));
-        let wanted = Wanted { signer: Some(gateway.signer.address()), offers: &offers, tuning };
+        let untouched: Vec<_> = withheld.keys().map(String::as_str).collect();
+        let signer = Some(gateway.signer.address());
+        let wanted = Wanted { signer, offers: &offers, tuning, untouched: &untouched };
         listing::publish(&gateway.admission.accounts, &*self.wallet, &wanted).await?;
 
         let mut known = gateway.withheld.lock().unwrap_or_else(PoisonError::into_inner);
@@ -90,7 +97,7 @@ impl Lister {
         loop {
             sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause + FIRST_PAUSE / 2);
-            match self.list().await {
+            match self.list(None).await {
                 Ok(true) => return,
                 Ok(false) => {}
                 Err(error) => tracing::error!(%error, "cannot list the services"),
@@ -99,7 +106,10 @@ impl Lister {
     }
 
     /// Why each service that is new or changed could not be used.
-    async fn obstacles(&self) -> Result<BTreeMap<String, String>, Error> {
+    async fn obstacles(
+        &self,
+        unopened: Option<&Arc<TcpListener>>,
+    ) -> Result<BTreeMap<String, String>, Error> {
         let (gateway, mut found) = (&self.gateway, BTreeMap::new());
         let (chain, provider) =
             (&gateway.admission.accounts.chain, gateway.admission.accounts.provider);
@@ -134,6 +144,12 @@ impl Lister {
         }
         if !new_urls.is_empty() {
             let http = http_client(VISIT_TIME)?;
+            let visited = CancellationToken::new();
+            let _until_visited = visited.clone().drop_guard();
+            if let Some(socket) = unopened {
+                let routes = door::http::readiness(gateway.clone());
+                tokio::spawn(listener::serve(socket.clone(), routes, gateway.limits, visited));
+            }
             let visits = new_urls.iter().map(|(_, url)| visit(&http, url, provider));
             for ((name, _), visited) in new_urls.iter().zip(futures::future::join_all(visits).await)
             {

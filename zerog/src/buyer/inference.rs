@@ -267,7 +267,6 @@ impl Market for Buyer {
             .collect())
     }
 
-    /// Older providers have no such route, so any reply below 500 will do.
     async fn probe(&self, listing: &Listing) -> Result<(), BrokerError> {
         let base = listing.offer.url.strip_suffix("/v1/proxy").unwrap_or_default();
         Ok(self.reach(base).await?)

@@ -65,11 +65,12 @@ impl Buyer {
         Ok(self.request(Method::POST, base, path)?.json(json))
     }
 
-    /// Fails unless the provider is there. Not all of them have a list of models.
+    /// Fails unless a provider is there. Not all of them have a list of models, but a closed tunnel
+    /// or a web server's default page has no quote either.
     pub(super) async fn reach(&self, base: &str) -> Result<(), Error> {
-        match send(self.get(base, "v1/models")?).await {
+        match self.json(self.get(base, "v1/models")?).await {
             Err(Error::Broker(infertab_broker::Error::Refused(fault))) if fault.status < 500 => {
-                Ok(())
+                self.json(self.get(base, "v1/quote")?).await.map(drop)
             }
             reply => reply.map(drop),
         }

@@ -143,7 +143,7 @@ impl Conversation {
         let mut wait = Some(spinner("Waiting for the provider"));
         let Routed { listing, delivery, billing, .. } = tokio::select! {
             routed = self.send(&question) => routed?,
-            () = &mut interrupt => bail!("stopped before the answer began"),
+            () = &mut interrupt => bail!("stopped before the answer began. A top-up may have been on its way, which `infertab ledger show` would show"),
         };
         let is_new = self.last.replace(listing.clone()).is_none_or(|last| last != listing);
         if prints && is_new && self.target.listing.is_none() {

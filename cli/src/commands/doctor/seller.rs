@@ -5,6 +5,7 @@ use std::{path::Path, time::Duration};
 use anyhow::{Result, anyhow, bail, ensure};
 use infertab_bindings::Chain;
 use infertab_broker::Reach;
+use infertab_markets::config::Config as NostrConfig;
 use infertab_protocol::{Address, Amount};
 use infertab_provider::{Accounts, Config, config::Location, engine_obstacle, visit};
 
@@ -15,7 +16,7 @@ use super::{
 use crate::{
     commands::provider::{
         load_whole,
-        serve::{check_is_public, needing_url, public_url},
+        reach::{check_is_public, check_relays, needing_url, public_url},
         service_names,
     },
     output::{describe, money, spinner},
@@ -60,6 +61,10 @@ pub(super) async fn examine(path: &Path, settings: &Settings) -> Findings {
             Err(error) => (Status::Failed, format!("{name}: {error}")),
         };
         findings.add("engine", status, message);
+    }
+    if NostrConfig::of(&config).is_ok_and(|table| table.is_some()) {
+        let relays = async |()| Ok((check_relays(&config).await?, "one answers".into()));
+        findings.check("relays", Some(()), relays).await;
     }
     let book = async |(chain, at)| book(&config, chain, at).await;
     let is_served = findings.check("book", on_chain, book).await;

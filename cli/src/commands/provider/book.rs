@@ -2,8 +2,8 @@
 
 use std::{fs, path::Path};
 
-use anyhow::{Result, anyhow, bail};
-use infertab_provider::{Config, back_up_book, config::Location, move_book};
+use anyhow::{Result, anyhow, bail, ensure};
+use infertab_provider::{Config, Copied, back_up_book, config::Location, move_book};
 use serde_json::json;
 use toml_edit::DocumentMut;
 
@@ -14,6 +14,7 @@ use crate::{
 };
 
 const BOOK: &str = "provider.db";
+const KEYSTORE: &str = "keystore.json";
 
 pub(super) async fn back_up(
     path: &Path,
@@ -26,21 +27,24 @@ pub(super) async fn back_up(
         return Err(files::already_there(folder));
     }
     fs::create_dir_all(folder).map_err(|error| files::unwritable(folder, &error))?;
-    let rows = waiting("Copying the book", back_up_book(&config.book, &folder.join(BOOK))).await?;
-    files::create(&folder.join("provider.toml"), &files::read(path)?)?;
+    let Copied { provider, rows, .. } =
+        waiting("Copying the book", back_up_book(&config.book, &folder.join(BOOK))).await?;
+    // The copy of the file names the copies beside it.
+    let mut document: DocumentMut = files::read(path)?.parse()?;
+    document["book"] = toml_edit::value(BOOK);
     let mut names = vec![BOOK, "provider.toml"];
-    let mut missing = String::new();
-    match settings.keys.provider_keystore(config.keystore.as_deref()) {
+    let mut missing = match settings.keys.keystore_of(provider, config.keystore.as_deref()) {
         Some(keystore) => {
-            files::create(&folder.join("keystore.json"), &files::read(keystore)?)?;
-            names.push("keystore.json");
-            missing += "\nThe keystore's password is not in it.";
+            files::create(&folder.join(KEYSTORE), &files::read(keystore)?)?;
+            document["keystore"] = toml_edit::value(KEYSTORE);
+            names.push(KEYSTORE);
+            "\nThe keystore's password is not in it.".into()
         }
-        None => {
-            missing +=
-                "\nThe provider's key is in no keystore here, so keep a copy of it elsewhere."
-        }
-    }
+        None => format!(
+            "\nThe key of {provider} is in no keystore here, so keep a copy of it elsewhere."
+        ),
+    };
+    files::create(&folder.join("provider.toml"), &document.to_string())?;
     if config.fine_tuning.is_some() {
         missing += "\nThe datasets and models in `storage` are not in it.";
     }
@@ -64,6 +68,10 @@ pub(super) async fn move_to(path: &Path, database: String, output: Output) -> Re
             "that is no URL such as postgres://user@host/database. Percent-encode special characters in it"
         );
     };
+    ensure!(
+        url.password().is_none() && url.query_pairs().all(|(name, _)| name != "password"),
+        "the URL goes into the provider's file, so give its password in PGPASSWORD instead"
+    );
     let mut document: DocumentMut = files::read(path)?.parse()?;
     document["book"] = toml_edit::value(database);
     // The file must be usable with its new book before anything is copied.
@@ -84,7 +92,7 @@ pub(super) async fn move_to(path: &Path, database: String, output: Output) -> Re
             )
         })
     };
-    let rows = waiting("Copying the book", move_book(&file, &url, switch)).await?;
+    let rows = waiting("Copying the book", move_book(&file, &url, switch)).await?.rows;
     output.result(
         &json!({"book": book.to_string(), "rows": rows, "old": moved.to_string_lossy()}),
         format!(

@@ -5,6 +5,7 @@ mod earnings;
 pub(super) mod engines;
 pub(super) mod file;
 mod init;
+pub(super) mod reach;
 pub(super) mod serve;
 mod status;
 

@@ -2,6 +2,7 @@
 
 use std::{fs, path::Path};
 
+use infertab_protocol::Address;
 use rusqlite::types::ValueRef;
 use sqlx::{AssertSqlSafe, Column, FromRow, Row, TypeInfo, postgres::PgRow};
 use url::Url;
@@ -9,12 +10,23 @@ use url::Url;
 use super::{
     ServingLock,
     database::Transaction,
-    open::{empty_book, unusable, up_to_date},
+    open::{FORMAT, empty_book, format_of, in_format, unusable},
     query::{Cell, query, query_as, query_scalar},
+    sql::parse,
 };
 use crate::{Error, config::Location, error::BOOK_MISSING};
 
 const ROWS_AT_ONCE: usize = 500;
+
+/// A copy that was made.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Copied {
+    /// Whose book it is.
+    pub provider: Address,
+    /// How many rows it has.
+    pub rows: u64,
+}
 
 /// Its names come from this release's own schema, so they can be written into SQL.
 struct Table {
@@ -30,26 +42,27 @@ struct Table {
 struct Cells(Vec<Cell>);
 
 /// Writes the book, as it stands at one moment, to a new SQLite file that can serve as a book
-/// itself. Gateways can go on serving. It returns the number of rows.
-pub async fn back_up_book(book: &Location, file: &Path) -> Result<u64, Error> {
+/// itself. Gateways can go on serving. Both keep the book's format, so an earlier release
+/// still opens them.
+pub async fn back_up_book(book: &Location, file: &Path) -> Result<Copied, Error> {
     let target = Location::File(file.into());
     let folder = file.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
     let draft =
         tempfile::NamedTempFile::new_in(folder).map_err(|error| unusable(&target, error))?;
-    let rows = copy(book, &Location::File(draft.path().into())).await?;
+    let copied = copy(book, &Location::File(draft.path().into()), format_of(book).await?).await?;
     draft.persist_noclobber(file).map_err(|error| unusable(&target, error.error))?;
     fs::File::open(file).and_then(|it| it.sync_all()).map_err(|error| unusable(&target, error))?;
-    Ok(rows)
+    Ok(copied)
 }
 
 /// Copies a SQLite book that no gateway is serving from into an empty PostgreSQL database, all or
-/// nothing, and returns the number of rows. No gateway can start on the file before `switch` has
+/// nothing. No gateway can start on the file before `switch` has
 /// run, which must point gateways away from it.
 pub async fn move_book<E: From<Error>>(
     file: &Path,
     database: &Url,
     switch: impl FnOnce() -> Result<(), E>,
-) -> Result<u64, E> {
+) -> Result<Copied, E> {
     let from = Location::File(file.into());
     let _lock = ServingLock::take(&from).map_err(|_| {
         unusable(
@@ -57,19 +70,17 @@ pub async fn move_book<E: From<Error>>(
             "a gateway is serving from it, or it cannot be locked. Stop the gateway first",
         )
     })?;
-    let rows = copy(&from, &Location::Postgres(database.clone())).await?;
-    switch().map(|()| rows)
+    let copied = copy(&from, &Location::Postgres(database.clone()), FORMAT).await?;
+    switch().map(|()| copied)
 }
 
-async fn copy(from: &Location, to: &Location) -> Result<u64, Error> {
-    let (tables, source) = (tables().await?, up_to_date(from, false).await?);
-    let target = up_to_date(to, true).await?;
+async fn copy(from: &Location, to: &Location, format: usize) -> Result<Copied, Error> {
+    let (tables, source) = (tables(format).await?, in_format(from, false, format).await?);
+    let target = in_format(to, true, format).await?;
     let copied = async {
         let (mut reading, mut writing) = (source.snapshot().await?, target.begin().await?);
-        if !is_set_up(&mut reading).await? {
-            return Err(unusable(from, BOOK_MISSING));
-        }
-        if is_set_up(&mut writing).await? {
+        let provider = owner(&mut reading).await?.ok_or_else(|| unusable(from, BOOK_MISSING))?;
+        if owner(&mut writing).await?.is_some() {
             return Err(unusable(
                 to,
                 "it already holds a book, which was left as it is. Use an empty database",
@@ -79,7 +90,7 @@ async fn copy(from: &Location, to: &Location) -> Result<u64, Error> {
         for table in &tables {
             rows += table.copy(&mut reading, &mut writing).await?;
         }
-        writing.commit().await.map(|()| rows)
+        writing.commit().await.map(|()| Copied { provider, rows })
     };
     let copied = copied.await;
     // Closing folds SQLite's log into its file.
@@ -87,14 +98,16 @@ async fn copy(from: &Location, to: &Location) -> Result<u64, Error> {
     copied
 }
 
-async fn is_set_up(database: &mut Transaction) -> Result<bool, Error> {
-    Ok(query_scalar::<i64>("SELECT COUNT(*) FROM book").fetch_one(database).await? > 0)
+async fn owner(database: &mut Transaction) -> Result<Option<Address>, Error> {
+    let found =
+        query_scalar::<String>("SELECT provider FROM book").fetch_optional(database).await?;
+    found.map(|text| parse(&text)).transpose()
 }
 
 /// Read from an empty book, so that a new migration needs no change here. Leases stay behind, since
 /// no process holds one on the copy.
-async fn tables() -> Result<Vec<Table>, Error> {
-    let (empty, mut tables) = (empty_book().await?, Vec::new());
+async fn tables(format: usize) -> Result<Vec<Table>, Error> {
+    let (empty, mut tables) = (empty_book(format).await?, Vec::new());
     let sql = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('leases', '_sqlx_migrations')";
     for name in query_scalar::<String>(sql).fetch_all(&empty).await? {
         let sql = query_as("SELECT name, type, pk FROM pragma_table_info($1) ORDER BY cid");

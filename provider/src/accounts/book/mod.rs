@@ -19,7 +19,7 @@ mod sqlite;
 
 use std::time::Duration;
 
-pub use copy::{back_up_book, move_book};
+pub use copy::{Copied, back_up_book, move_book};
 use database::Pool;
 pub(crate) use files::FileRecord;
 pub(crate) use flowing::{Allowed, Flowing};

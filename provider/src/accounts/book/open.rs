@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use super::{
     Book, batch,
     database::Pool,
-    query::{query, query_as},
+    query::{query, query_as, query_scalar},
     sql::parse,
 };
 use crate::{
@@ -32,6 +32,7 @@ const MIGRATIONS: [(i64, &str, &str); 7] = [
     (6, "packed receipts", include_str!("migrations/6_packed_receipts.sql")),
     (7, "transactions", include_str!("migrations/7_transactions.sql")),
 ];
+pub(super) const FORMAT: usize = MIGRATIONS.len();
 
 /// Held by the one gateway that serves from a SQLite book. The system releases it when the
 /// process dies.
@@ -67,7 +68,7 @@ impl Book {
         metrics: BookMetrics,
     ) -> Result<(Self, Address), Error> {
         let location = &config.book;
-        let pool = up_to_date(location, provider.is_some()).await?;
+        let pool = in_format(location, provider.is_some(), FORMAT).await?;
 
         let deployment = (domain.chain_id().to_string(), domain.contract().to_string());
         if let Some(provider) = provider {
@@ -97,17 +98,30 @@ impl Book {
     }
 }
 
-/// The database, in this release's format.
-pub(super) async fn up_to_date(location: &Location, create: bool) -> Result<Pool, Error> {
+/// The database, in `format`.
+pub(super) async fn in_format(
+    location: &Location,
+    create: bool,
+    format: usize,
+) -> Result<Pool, Error> {
     let pool = connect(location, create).await?;
-    migrate(&pool).await.map_err(|reason| unusable(location, reason)).map(|()| pool)
+    migrate(&pool, format).await.map_err(|reason| unusable(location, reason)).map(|()| pool)
 }
 
-/// This release's tables, in memory.
-pub(super) async fn empty_book() -> Result<Pool, Error> {
+/// The format that a book has now, or this release's if that is earlier.
+pub(super) async fn format_of(location: &Location) -> Result<usize, Error> {
+    let pool = connect(location, false).await?;
+    let applied =
+        query_scalar::<i64>("SELECT COUNT(*) FROM _sqlx_migrations").fetch_one(&pool).await;
+    pool.close().await;
+    applied.map(|count| FORMAT.min(count as usize)).map_err(|error| unusable(location, error))
+}
+
+/// The tables of `format`, in memory.
+pub(super) async fn empty_book(format: usize) -> Result<Pool, Error> {
     let pool =
         Pool::sqlite(Path::new(":memory:")).map_err(|error| Error::Book(error.to_string()))?;
-    migrate(&pool).await.map_err(Error::Book).map(|()| pool)
+    migrate(&pool, format).await.map_err(Error::Book).map(|()| pool)
 }
 
 async fn connect(location: &Location, create: bool) -> Result<Pool, Error> {
@@ -124,11 +138,11 @@ async fn connect(location: &Location, create: bool) -> Result<Pool, Error> {
     pool.map_err(|error| unusable(location, error))
 }
 
-async fn migrate(pool: &Pool) -> Result<(), String> {
+async fn migrate(pool: &Pool, format: usize) -> Result<(), String> {
     let migrations = MIGRATIONS.map(|(version, name, sql)| {
         Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
     });
-    match pool.migrate(migrations.into()).await {
+    match pool.migrate(migrations[..format].into()).await {
         Ok(None) => Ok(()),
         Ok(Some(MigrateError::VersionMissing(format))) => {
             Err(format!("it has format {format}, which needs a later infertab. Upgrade"))
@@ -193,6 +207,21 @@ mod tests {
             book.update(scope.clone(), at, |it, _| it.billed += Amount::COIN).await.unwrap();
         }
         assert_eq!(books[0].account(scope, at).await.unwrap().billed, Amount::COIN * 6);
+    }
+
+    #[tokio::test]
+    async fn a_backup_leaves_an_earlier_book_and_its_copy_as_that_release_reads_them() {
+        let folder = tempfile::tempdir().unwrap();
+        let [old, copy] = ["old", "copy"].map(|name| folder.path().join(name));
+        let db = rusqlite::Connection::open(&old).unwrap();
+        db.execute_batch(include_str!("../../../formats/book-3.sql")).unwrap();
+        crate::back_up_book(&Location::File(old.clone()), &copy).await.unwrap();
+        for file in [old, copy] {
+            let sql = "SELECT state FROM guest_accounts WHERE market = 'lightning'";
+            let db = rusqlite::Connection::open(&file).unwrap();
+            assert!(db.query_row(sql, [], |row| row.get::<_, String>(0)).unwrap().contains("280"));
+            assert_eq!(format_of(&Location::File(file)).await.unwrap(), 3);
+        }
     }
 
     #[tokio::test]

@@ -79,6 +79,18 @@ pub(crate) fn router(
         .with_state(gateway)
 }
 
+/// For a gateway that visits its own URL before it sells anything.
+pub(crate) fn readiness(gateway: Arc<Gateway>) -> Router {
+    let starting = async || {
+        Refusal::from(Fault::new(FaultCode::Unavailable, "the provider is starting. Try again"))
+    };
+    Router::new()
+        .route("/services/{service}/v1/ready", get(ready))
+        .route("/v1/ready", get(tuning::ready))
+        .fallback(starting)
+        .with_state(gateway)
+}
+
 /// Limits the headers, counts every refusal, and names the currency of its amounts.
 async fn guard(State(gateway): State<Arc<Gateway>>, request: Request, next: Next) -> Response {
     let size: usize =

@@ -56,7 +56,7 @@ pub(super) fn routes() -> Router<Arc<Gateway>> {
         .route(&job("/deployment"), post(task::deploy).delete(task::undeploy))
 }
 
-async fn ready(State(gateway): State<Arc<Gateway>>) -> Result<Json<Value>, Refusal> {
+pub(super) async fn ready(State(gateway): State<Arc<Gateway>>) -> Result<Json<Value>, Refusal> {
     tuning_service(&gateway)?;
     Ok(Json(serde_json::json!({"ready": true, "provider": gateway.admission.accounts.provider})))
 }
