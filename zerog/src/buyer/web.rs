@@ -68,12 +68,17 @@ impl Buyer {
     /// Fails unless a provider is there. Not all of them have a list of models, but a closed tunnel
     /// or a web server's default page has no quote either.
     pub(super) async fn reach(&self, base: &str) -> Result<(), Error> {
-        match self.json(self.get(base, "v1/models")?).await {
+        let models = match self.json(self.get(base, "v1/models")?).await {
             Err(Error::Broker(infertab_broker::Error::Refused(fault))) if fault.status < 500 => {
-                self.json(self.get(base, "v1/quote")?).await.map(drop)
+                Value::Null
             }
-            reply => reply.map(drop),
+            reply => reply?,
+        };
+        if models.is_object() || self.json(self.get(base, "v1/quote")?).await?.is_object() {
+            return Ok(());
         }
+        let (url, cause) = (one_line(base), "what answers there is no provider".into());
+        Err(infertab_broker::Error::Transport { url, cause }.into())
     }
 
     pub(super) async fn text(&self, request: RequestBuilder) -> Result<String, Error> {
