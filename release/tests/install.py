@@ -61,7 +61,7 @@ class Installing(unittest.TestCase):
 
     def first_answer(self, machine):
         """Three commands. Returns the market, which still runs."""
-        market = machine.start("exec infertab dev --dir market")
+        market = machine.start("exec infertab dev --usdc --dir market")
         market.until("Ready, until Ctrl-C")
         self.assertRegex(machine.run(f"source market/env\n{CHAT}"), VERIFIED)
         if options.cold:
