@@ -129,6 +129,9 @@ async fn a_step_whose_reply_is_lost_or_that_is_sent_late_moves_money_once() {
     let quote = json!({"open": coins("0.02"), "topUp": coins("0.02"), "leave": coins("0.02")});
     world.front.alter(move |relayed| match serde_json::from_str(&relayed.request_body) {
         Ok(signed) => kept.send(signed).unwrap(),
+        Err(_) if relayed.path.ends_with("/ready") => {
+            (relayed.status, relayed.body) = (200.try_into().unwrap(), r#"{"ready": true}"#.into())
+        }
         Err(_) => (relayed.status, relayed.body) = (200.try_into().unwrap(), quote.to_string()),
     });
     let process = async || world.builder(2).store(FileStore::new(folder.path())).connect().await;
