@@ -187,7 +187,11 @@ async fn an_interrupted_answer_costs_only_what_was_made_and_the_next_task_runs()
             shell.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
             let mut child = shell.spawn().unwrap();
             let longest = || engine.answers().iter().map(|answer| answer.output_tokens).max();
-            eventually("the answer is under way", async || longest() > Some(2500)).await;
+            // On a busy machine, the agent's start alone takes most of one wait.
+            for tokens in (0..=2500).step_by(500) {
+                let what = format!("{} got over {tokens} tokens", agent.heading);
+                eventually(&what, async || longest() > Some(tokens)).await;
+            }
             killpg(Pid::from_raw(child.id().unwrap().try_into().unwrap()), Signal::SIGINT).unwrap();
             child.wait().await.unwrap();
 
