@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 const DAY: u64 = 86_400;
+const STATUS_OF_A_WEEK: [&str; 4] = ["provider", "status", "--days", "7"];
 
 #[tokio::test]
 async fn status_shows_days_models_gas_and_payouts_and_withdraw_what_is_left() {
@@ -33,7 +34,12 @@ async fn status_shows_days_models_gas_and_payouts_and_withdraw_what_is_left() {
     let rest = format!("{left} coins more is signed for and still claimable");
     cli.run(&["provider", "withdraw", "--to", &payee]).await.says(&[&rest]);
 
-    let history = cli.json(&["provider", "status"]).await["history"].take();
+    let plain = cli.json(&["provider", "status"]).await;
+    let nested =
+        plain.as_object().unwrap().iter().filter(|(_, it)| it.is_object() || it.is_array());
+    assert_eq!(nested.map(|(name, _)| name).collect::<Vec<_>>(), ["services"]);
+
+    let history = cli.json(&STATUS_OF_A_WEEK).await["history"].take();
     let column = |list: &str, name: &str| -> Value {
         history[list].as_array().unwrap().iter().map(|row| row[name].clone()).collect()
     };
@@ -97,7 +103,7 @@ async fn a_book_moves_to_postgres_with_its_fees_used_headers_and_jobs() {
     let moving = ["provider", "move", &postgres.url()];
     cli.run(&moving).await.fails_with("Stop the gateway first");
     world.stop().await;
-    let (file, status) = (world.path("provider.toml"), cli.json(&["provider", "status"]).await);
+    let (file, status) = (world.path("provider.toml"), cli.json(&STATUS_OF_A_WEEK).await);
     let written = fs::read_to_string(&file).unwrap();
     let closed = format!("postgres://test@127.0.0.1:{}/postgres", free_port());
     cli.run(&["provider", "move", &closed]).await.fails_with("cannot");
@@ -107,7 +113,7 @@ async fn a_book_moves_to_postgres_with_its_fees_used_headers_and_jobs() {
 
     cli.run(&moving).await.says(&["book.db.moved"]);
     assert!(fs::read_to_string(&file).unwrap().contains("# That relay learns"));
-    assert_eq!(cli.json(&["provider", "status"]).await, status);
+    assert_eq!(cli.json(&STATUS_OF_A_WEEK).await, status);
     fs::write(&file, written).unwrap();
     fs::rename(world.path("book.db.moved"), world.path("old.db")).unwrap();
     fs::copy(world.path("old.db"), world.path("book.db")).unwrap();

@@ -54,9 +54,9 @@ enum Action {
     },
     /// Show what is billed and claimable, earnings by day and model, gas and payouts
     Status {
-        /// How many UTC days to show, today included
-        #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=36_500))]
-        days: u32,
+        /// How many UTC days to show, today included [default: 7, and none with --json]
+        #[arg(long, value_parser = clap::value_parser!(u32).range(1..=36_500))]
+        days: Option<u32>,
     },
     /// Claim all that is billed and signed for
     Claim,

@@ -15,7 +15,7 @@ use crate::{
 
 pub(super) async fn run(
     config: &Config,
-    days: u32,
+    days: Option<u32>,
     settings: &Settings,
     output: Output,
 ) -> Result<()> {
@@ -39,11 +39,14 @@ pub(super) async fn run(
         ("To claim", money(status.claimable)),
         ("To withdraw", money(status.earnings)),
     ]);
-    let history = waiting("Summing up the days", accounts.history(days)).await?;
-    let past = past(&history, &accounts.chain().gas_currency());
     let (mut document, mut text) =
-        (json!(status), format!("{summary}\n\n{}\n\n{past}", services::list(&status.services)));
-    document["history"] = json!(history);
+        (json!(status), format!("{summary}\n\n{}", services::list(&status.services)));
+    // Scripts read the plain document as a set of figures, so it has the days only when asked.
+    if let Some(days) = days.or((!output.json).then_some(7)) {
+        let history = waiting("Summing up the days", accounts.history(days)).await?;
+        text += &format!("\n\n{}", past(&history, &accounts.chain().gas_currency()));
+        document["history"] = json!(history);
+    }
     if NostrConfig::of(config)?.is_some() {
         let takings = Takings::of(&accounts).await?;
         text += &format!(
