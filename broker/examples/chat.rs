@@ -34,6 +34,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let request = CreateChatCompletionRequestArgs::default()
         .model(client.model())
         .messages([ChatCompletionRequestUserMessage::from(prompt).into()])
+        // Every token is paid for, and a small model can run on to the end of its context.
+        .max_completion_tokens(200u32)
         .build()?;
 
     let mut stream = client.chat_stream(request).await?;
