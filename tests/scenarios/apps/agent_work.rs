@@ -56,6 +56,7 @@ fn viewer(request: &Value) -> Reply {
 }
 
 #[tokio::test]
+#[ignore = "slow on two cores: run scripts/test --full"]
 async fn pictures_from_the_user_and_from_a_tool_reach_the_model() {
     offline(async {
         for agent in [CODEX, OPENCODE] {
@@ -98,6 +99,7 @@ fn reader(request: &Value) -> Reply {
 }
 
 #[tokio::test]
+#[ignore = "slow on two cores: run scripts/test --full"]
 async fn a_history_grows_past_400_kb_by_parallel_tool_calls() {
     offline(async {
         for agent in [CODEX, OPENCODE] {
@@ -114,6 +116,7 @@ async fn a_history_grows_past_400_kb_by_parallel_tool_calls() {
 }
 
 #[tokio::test]
+#[ignore = "slow on two cores: run scripts/test --full"]
 async fn opencode_sums_up_its_history_when_the_context_overflows() {
     offline(async {
         let engine = Vllm::with_context(reader, 80_000).await;
@@ -153,6 +156,7 @@ fn cut_short(request: &Value) -> Reply {
 }
 
 #[tokio::test]
+#[ignore = "slow on two cores: run scripts/test --full"]
 async fn a_tool_call_that_is_cut_off_does_not_spoil_the_session() {
     offline(async {
         for agent in [CODEX, OPENCODE] {
@@ -178,6 +182,7 @@ fn rambler(request: &Value) -> Reply {
 }
 
 #[tokio::test]
+#[ignore = "slow on two cores: run scripts/test --full"]
 async fn an_interrupted_answer_costs_only_what_was_made_and_the_next_task_runs() {
     offline(async {
         for agent in [CODEX, OPENCODE] {
