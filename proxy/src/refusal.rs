@@ -44,7 +44,7 @@ impl Refusal {
     pub(crate) fn broken_off(error: &Error) -> Self {
         let message = format!("the answer broke off and is incomplete: {error}");
         match error {
-            Error::Invalid(_) => {
+            Error::Invalid(_) | Error::Market { code: "verification_failed" | "unproven", .. } => {
                 Self::new(502, error.code(), format!("{error}. Do not rely on it"))
             }
             Error::Refused(fault) if fault.is_context_overflow() => {

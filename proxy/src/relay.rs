@@ -9,10 +9,10 @@ use axum::{
 };
 use futures::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
 use infertab_broker::{
-    journal::Bill,
+    journal::{Bill, Coverage},
     routing::{Billing, Delivery, Listing, Routed, RoutedRequest},
 };
-use infertab_protocol::{Currency, Usage};
+use infertab_protocol::{Currency, Usage, sse::Event};
 use tokio::time::{Instant, timeout_at};
 
 use crate::{models, refusal::Refusal, state::Shared};
@@ -20,6 +20,7 @@ use crate::{models, refusal::Refusal, state::Shared};
 pub(crate) const MARKET: &str = "x-infertab-market";
 pub(crate) const PROVIDER: &str = "x-infertab-provider";
 pub(crate) const FEE: &str = "x-infertab-fee";
+pub(crate) const SIGNED: &str = "x-infertab-signed";
 
 /// Writes an answer in the app's API. Each method returns the text to send next: events for a
 /// stream, and for a whole answer nothing until the last.
@@ -48,7 +49,8 @@ enum Progress {
     Begun(Arc<Listing>),
     Chunk(String),
     Whole(String),
-    Verified,
+    /// The market has accepted the answer. It holds what was signed, where that varies.
+    Verified(Option<Coverage>),
     Billed(Bill),
 }
 
@@ -74,7 +76,7 @@ fn purchase(
         };
         let key = request.key().map(String::from);
         drop(request);
-        let bill = shared.billing.spawn(log(billing, listing.clone(), key));
+        let bill = shared.billing.spawn(log(billing.clone(), listing.clone(), key));
         yield Progress::Begun(listing.clone());
         match delivery {
             Delivery::Whole(json) => yield Progress::Whole(String::from_utf8_lossy(&json).into()),
@@ -85,7 +87,7 @@ fn purchase(
                 }
             }
         }
-        yield Progress::Verified;
+        yield Progress::Verified(billing.coverage());
         yield Progress::Billed(bill.await.unwrap_or_default());
     };
     steps.map_err(label)
@@ -95,7 +97,8 @@ async fn log(billing: Billing, listing: Arc<Listing>, key: Option<String>) -> Bi
     let Some(bill) = billing.bill().await else { return Bill::default() };
     let (input, output) = (bill.usage.input_tokens, bill.usage.output_tokens);
     let currency = || Currency::with_id(&listing.currency);
-    tracing::info!(model = listing.offer.model, provider = listing.seller, key, input, output, fee = %bill.fee, currency = %currency(), "paid");
+    let signed = Coverage::of(&bill.proof).map(Coverage::name);
+    tracing::info!(model = listing.offer.model, provider = listing.seller, key, input, output, fee = %bill.fee, currency = %currency(), signed, "paid");
     bill
 }
 
@@ -113,6 +116,15 @@ impl<R: Reply> Relay<R> {
         }
     }
 
+    /// A stream's headers have left by now, so it gets a comment.
+    fn mark(&mut self, signed: Coverage) -> String {
+        self.set_header(SIGNED, signed.name());
+        match self.reply.is_stream() {
+            true => Event::Comment(format!("{SIGNED}: {}", signed.name())).encode(),
+            false => String::new(),
+        }
+    }
+
     /// The text for the purchase's next step. Nothing is lost if the wait is cancelled.
     async fn step(&mut self) -> Result<String, Refusal> {
         let Some(progress) = &mut self.progress else { return Ok(String::new()) };
@@ -124,10 +136,14 @@ impl<R: Reply> Relay<R> {
             }
             Progress::Chunk(json) => return self.reply.chunk(json),
             Progress::Whole(json) => return self.reply.whole(json),
-            Progress::Verified if self.reply.is_stream() && !self.reply.lacks_usage() => {
-                Usage::default()
+            Progress::Verified(signed) => {
+                let mark = signed.map(|signed| self.mark(signed)).unwrap_or_default();
+                if !self.reply.is_stream() || self.reply.lacks_usage() {
+                    return Ok(mark);
+                }
+                self.progress = None;
+                return Ok(mark + &self.reply.close(Usage::default()));
             }
-            Progress::Verified => return Ok(String::new()),
             Progress::Billed(bill) => {
                 self.set_header(FEE, &bill.fee.units().to_string());
                 bill.usage

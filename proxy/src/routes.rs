@@ -20,7 +20,7 @@ use tower_http::{
 use crate::{
     messages, models, passthrough,
     refusal::Refusal,
-    relay::{FEE, MARKET, PROVIDER},
+    relay::{FEE, MARKET, PROVIDER, SIGNED},
     responses,
     state::{Caller, Shared},
     translate::IGNORED,
@@ -39,7 +39,7 @@ pub(crate) fn all(shared: Arc<Shared>) -> axum::Router {
             move |shared, caller, sent, body| passthrough::buy(shared, caller, route, sent, body);
         api = api.route(&format!("/{}", route.path()), post(handler));
     }
-    let exposed = [MARKET, PROVIDER, FEE, IGNORED, "x-should-retry"];
+    let exposed = [MARKET, PROVIDER, FEE, SIGNED, IGNORED, "x-should-retry"];
     // Only the allowed origins get as far as this layer.
     let cors = CorsLayer::new()
         .allow_origin(AllowOrigin::mirror_request())

@@ -1,7 +1,11 @@
 //! Buying and selling on 0G's real bytecode, beside its unmodified SDK.
 
-use alloy::signers::{SignerSync, local::PrivateKeySigner};
-use infertab_protocol::{Amount, SigningKey};
+use alloy::{
+    hex,
+    signers::{SignerSync, local::PrivateKeySigner},
+};
+use axum::{Json, routing};
+use infertab_protocol::{Address, Amount, SigningKey};
 use infertab_zerog::Network;
 use serde_json::{Value, json};
 
@@ -48,6 +52,58 @@ async fn the_sdk_buys_a_real_models_answer_and_exactly_that_is_settled() {
         zerog.operate("status").await.json()["zerog"]["unsettled"] == "0"
     })
     .await;
+}
+
+#[tokio::test]
+async fn embeddings_are_sold_and_the_quote_comes_in_both_layouts() {
+    let mut zerog = Zerog::idle().await;
+    let embeddings = json!({"data": [{"index": 0, "embedding": [0.5, 0.25]}], "usage": {"prompt_tokens": 7, "total_tokens": 7}});
+    let engine = axum::Router::new()
+        .route("/v1/models", routing::get(async || Json(json!({"data": [{"id": "test"}]}))))
+        .route("/v1/embeddings", routing::post(async move || Json(embeddings)));
+    let engine = format!("{}/v1\"\ntype = \"embedding", serve(engine).await);
+    zerog.world.toml = zerog.world.toml.replace(&zerog.world.engine.url, &engine);
+    let tee = Tee::start(&mut zerog.world).await;
+    std::fs::write(zerog.world.folder.path().join("root.der"), &tee.root).unwrap();
+    zerog.open().await;
+    let (cli, provider) = (&zerog.cli, zerog.provider.as_str());
+    let sdk = async |arguments: &[&str]| {
+        Run::of(peer(cli, "zerog_survey.js", arguments), "").await.json()
+    };
+    let requests = json!([[provider, {"input": "hi"}]]).to_string();
+    let (surveying, inspecting) = (["survey", &requests], ["inspect", provider]);
+    let (bought, inspected) = tokio::join!(sdk(&surveying), sdk(&inspecting));
+    assert_eq!(bought["answers"], json!([{"status": 200, "hasUsage": true, "verified": true}]));
+    assert_eq!(inspected, json!({"signer": true, "compose": true}));
+    let proxy = Proxy::start(cli, &["--attestation-root", "root.der"]).await;
+    let body = json!({"model": "test", "input": "hi"});
+    let ours = Response::of(proxy.http.post(format!("{}/embeddings", proxy.url)).json(&body)).await;
+    assert_eq!(ours.json()["data"][0]["embedding"], json!([0.5, 0.25]), "{}", ours.text);
+    assert_eq!(ours.headers["x-infertab-signed"], "request");
+    total_becomes(&zerog, coins("30") - micro(70) * 2).await;
+
+    let signer: Address =
+        serde_json::from_value(cli.json(&["services"]).await[0]["signer"].take()).unwrap();
+    let quoted = async |query: &str| {
+        let url = format!("{}/zerog/v1/quote{query}", zerog.world.front.url);
+        let report = Response::of(zerog.world.http.get(url)).await.json();
+        assert_eq!(report["vm_config"], Tee::VM_CONFIG);
+        // This is where a TDX quote holds its report data.
+        (hex::decode(report["quote"].as_str().unwrap()).unwrap()[568..632].to_vec(), report)
+    };
+    for query in ["", "?legacy=true"] {
+        assert_eq!(quoted(query).await.0, format!("{:\0<64}", signer.to_string()).as_bytes());
+    }
+    let (data, newer) = quoted("?legacy=false").await;
+    assert_eq!(data[32..], [&signer[..], &[0, 0, 0, 1], &[0; 8]].concat());
+    assert_ne!(data[..32], [0; 32]);
+    // A provider may come to give only the newer one.
+    zerog.world.front.alter(move |reply| {
+        if reply.path.ends_with("/quote") {
+            reply.body = newer.to_string();
+        }
+    });
+    zerog.run(&["attest", "--attestation-root", "root.der", provider]).await;
 }
 
 #[tokio::test]
@@ -123,6 +179,9 @@ async fn api_keys_have_distinct_ids_and_end_one_by_one_or_together() {
     zerog.run(&["key", "revoke", provider, &keys[1]["id"].to_string()]).await;
     assert_eq!(statuses().await, [200, 401, 200, 200]);
     assert_eq!(zerog.run(&["key", "list", provider]).await.as_array().unwrap().len(), 2);
+    let mut sealed = hi();
+    sealed["_e2ee"] = json!({"ciphertext": ""});
+    assert_eq!(post(&zerog, &session["token"], sealed).await.status, 400);
     let mut dear = hi();
     dear["max_tokens"] = json!(30_000);
     assert_eq!(post(&zerog, &session["token"], dear).await.status, 402);

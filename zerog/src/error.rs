@@ -53,6 +53,10 @@ pub enum Error {
     /// An answer or a model failed verification.
     #[error("{0}")]
     Invalid(String),
+    /// An answer lacks the signature that [`Options`](crate::Options) require, or would lack it.
+    /// That is no proof of cheating.
+    #[error("{0}")]
+    Unproven(String),
     /// What was asked is wrong, or a file cannot be used.
     #[error("{0}")]
     Request(String),
@@ -75,6 +79,7 @@ impl Error {
             Self::Reverted(_) => "reverted",
             Self::OverBudget { .. } | Self::Unexplained { .. } => "over_budget",
             Self::Invalid(_) => "verification_failed",
+            Self::Unproven(_) => "unproven",
             Self::Request(_) => "invalid_request",
             Self::Broker(error) => error.code(),
             Self::Provider(_) => "book",

@@ -23,11 +23,14 @@ mod abi;
 mod buyer;
 mod chain;
 mod error;
+mod model;
 mod network;
 mod proof;
+mod report_data;
 mod sealed;
 mod seller;
 mod service;
+mod tariff;
 mod token;
 
 pub use buyer::{ApiKey, Buyer, NewTask, Options, Statement, Task};
@@ -35,11 +38,16 @@ pub use chain::{Chain, Kind, SubAccount};
 pub use error::Error;
 pub use network::Network;
 pub use proof::Proof;
-pub use seller::{Config, Seller, Till};
-pub use service::{Service, TuningService};
+#[doc(hidden)]
+pub use seller::SellerBook as Till;
+pub use seller::{Config, Seller, SellerBook};
+pub use service::{Service, TuningService, is_main_model};
 
 /// The market's name.
 pub const MARKET: &str = "0g";
+
+/// The `verifiability` in the listing of a service that never signs its answers.
+pub const UNSIGNED: &str = "unsigned";
 
 /// What every user must know.
 pub const WARNING: &str = "On 0G, a provider can take all that is in its sub-account, at any time. You sign nothing that limits it, and a pending refund is not safe either. Keep sub-accounts small.";

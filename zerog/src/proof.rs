@@ -1,9 +1,13 @@
 use alloy::hex;
+use infertab_broker::journal::Coverage;
 use infertab_protocol::Address;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::token::personal_signer;
+
+/// The response header with the id by which an answer's signature is fetched.
+pub(crate) const RESPONSE_KEY: &str = "zg-res-key";
 
 /// A provider's signature over the hashes of a request and its response. It covers no fee.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -21,10 +25,14 @@ impl Proof {
         personal_signer(&self.signature, &self.text)
     }
 
-    pub(crate) fn is_about(&self, exchange: &str) -> bool {
-        self.text
-            .strip_prefix(exchange)
-            .is_some_and(|rest| rest.is_empty() || rest.starts_with(':'))
+    /// 0G's provider hashes a request after it has rewritten it, so that hash may well differ.
+    pub(crate) fn coverage(&self, exchange: &Exchange) -> Coverage {
+        let mut hashes = self.text.split(':');
+        match (hashes.next(), hashes.next()) {
+            (_, response) if response != Some(&exchange.response_hash()) => Coverage::Nothing,
+            (request, _) if request == Some(&exchange.request) => Coverage::Request,
+            _ => Coverage::Answer,
+        }
     }
 }
 
@@ -43,7 +51,11 @@ impl Exchange {
         self.response.update(bytes);
     }
 
+    fn response_hash(&self) -> String {
+        hex::encode(self.response.clone().finalize())
+    }
+
     pub(crate) fn text(&self) -> String {
-        format!("{}:{}", self.request, hex::encode(self.response.clone().finalize()))
+        format!("{}:{}", self.request, self.response_hash())
     }
 }

@@ -10,14 +10,18 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::{
-    MARKET,
+    MARKET, UNSIGNED,
     abi::{Inference, Tuning},
+    model::Model,
+    tariff::Tariff,
 };
 
 /// What a service says when it runs in a TEE.
 pub(crate) const TEE: &str = "TeeML";
-/// 0G lists no output limit, so a request that has none is sent with this one.
-pub(crate) const DEFAULT_MAX_TOKENS: u32 = 2048;
+const CHAT: &str = "chatbot";
+pub(crate) const EMBEDDING: &str = "embedding";
+/// Where a provider's OpenAI routes are, below its URL.
+const PROXY: &str = "/v1/proxy";
 
 /// An inference service. A provider has one at most.
 #[derive(Clone, Debug, Serialize)]
@@ -100,70 +104,99 @@ impl From<Tuning::Service> for TuningService {
 impl Service {
     /// The key that signs its answers. A model in a machine of its own has another.
     pub fn answer_signer(&self) -> Address {
-        let apart =
-            self.info["TargetSeparated"] == true && self.info["ProviderType"] != "centralized";
-        self.info["TargetTeeAddress"]
-            .as_str()
-            .filter(|_| apart)
-            .and_then(|text| text.parse().ok())
-            .unwrap_or(self.signer)
+        self.model_signer().filter(|_| self.is_apart()).unwrap_or(self.signer)
     }
 
-    fn tiers(&self) -> impl Iterator<Item = (u64, Prices)> {
-        self.info["tieredPricing"]["tiers"].as_array().into_iter().flatten().map(|tier| {
-            let scaled = |price: Amount, name: &str| {
-                let number =
-                    |name: &str| tier[name].as_u64().filter(|number| *number > 0).unwrap_or(1);
-                Amount::from_units(
-                    (price * number(name))
-                        .units()
-                        .div_ceil(number(&format!("{name}Denominator")).into()),
-                )
-            };
-            let input = scaled(self.prices.input, "inputMultiplier");
-            let most = tier["maxInputTokens"].as_u64().filter(|most| *most > 0).unwrap_or(u64::MAX);
-            (
-                most,
-                Prices {
-                    input,
-                    cached_input: input,
-                    output: scaled(self.prices.output, "outputMultiplier"),
-                },
-            )
-        })
+    /// Whether it signs answers at all. A `standard` service does not, and nor does one that leaves
+    /// that to a model's machine whose key it does not name.
+    pub fn signs(&self) -> bool {
+        let is_standard =
+            self.verifiability == "standard" || self.info["ProviderType"] == "standard";
+        !is_standard && (!self.is_apart() || self.model_signer().is_some())
     }
 
-    /// What an answer costs, with no discount for cached tokens.
-    pub fn fee(&self, usage: Usage) -> Amount {
-        let tier =
-            self.tiers().find(|(most, _)| usage.input_tokens <= *most).or(self.tiers().last());
-        tier.map_or(self.prices, |(_, prices)| prices).fee(usage)
+    fn is_apart(&self) -> bool {
+        self.info["TargetSeparated"] == true && self.info["ProviderType"] != "centralized"
     }
 
-    /// For a router, at the prices of its dearest tier.
-    pub fn listing(&self, chain_id: u64) -> Listing {
-        let dearest = self.tiers().fold(self.prices, |most, (_, tier)| {
-            let input = most.input.max(tier.input);
-            Prices { input, cached_input: input, output: most.output.max(tier.output) }
+    fn model_signer(&self) -> Option<Address> {
+        self.info["TargetTeeAddress"].as_str()?.parse().ok()
+    }
+
+    pub(crate) fn is_bought(&self) -> bool {
+        [CHAT, EMBEDDING].contains(&self.service_type.as_str())
+    }
+
+    pub(crate) fn base(&self) -> &str {
+        self.url.trim_end_matches('/')
+    }
+
+    fn tariff(&self) -> Tariff {
+        Tariff::on_chain(self.prices, &self.info)
+    }
+
+    /// One of its models, by the entries of its model list. The chain's needs no entry.
+    pub(crate) fn model(&self, id: &str, list: &[Value]) -> Option<Model> {
+        let entry = list.iter().find(|entry| entry["id"] == id);
+        let entry = entry.or((id == self.model).then_some(&Value::Null))?;
+        Some(Model::new(id, &self.tariff(), entry))
+    }
+
+    /// All of them, the chain's first.
+    pub(crate) fn models(&self, list: &[Value]) -> Vec<Model> {
+        let tariff = self.tariff();
+        let others = list.iter().filter_map(|entry| {
+            let id = entry["id"].as_str().filter(|id| *id != self.model)?;
+            Some(Model::new(id, &tariff, entry))
         });
+        self.model(&self.model, list).into_iter().chain(others).collect()
+    }
+
+    /// What an answer costs by the chain alone. The provider's model list can state other prices.
+    pub fn fee(&self, usage: Usage) -> Amount {
+        self.tariff().fee(usage.into())
+    }
+
+    /// What the chain alone says, at the prices of its dearest tier. A router needs
+    /// [`Buyer::listings_of`](crate::Buyer::listings_of).
+    pub fn listing(&self, chain_id: u64) -> Listing {
+        self.listing_of(&Model::new(&self.model, &self.tariff(), &Value::Null), chain_id)
+    }
+
+    pub(crate) fn listing_of(&self, model: &Model, chain_id: u64) -> Listing {
+        let verifiability = match self.verifiability.as_str() {
+            _ if !self.signs() => UNSIGNED,
+            TEE => ATTESTED,
+            _ => SIGNED,
+        };
         let offer = Offer {
-            name: self.service_type.clone(),
-            service_type: self.service_type.clone(),
-            url: format!("{}/v1/proxy", self.url.trim_end_matches('/')),
-            model: self.model.clone(),
-            verifiability: if self.verifiability == TEE { ATTESTED } else { SIGNED }.into(),
-            prices: dearest,
+            name: match model.id == self.model {
+                true => self.service_type.clone(),
+                false => format!("{}:{}", self.service_type, model.id),
+            },
+            service_type: if self.is_bought() { &self.service_type } else { "other" }.into(),
+            url: format!("{}{PROXY}", self.base()),
+            model: model.id.clone(),
+            verifiability: verifiability.into(),
+            prices: model.tariff.dearest(),
             credit: Amount::ZERO,
-            default_max_tokens: DEFAULT_MAX_TOKENS,
+            default_max_tokens: model.default_max_tokens,
         };
         let mut listing =
             Listing::new(MARKET, self.provider.to_string(), currency_of_chain(chain_id), offer);
         listing.chat_only = true;
-        if self.service_type != "chatbot" {
-            listing.offer.service_type = "other".into();
-        }
         listing
     }
+}
+
+/// The provider's URL in one of these listings.
+pub(crate) fn base_of(listing: &Listing) -> &str {
+    listing.offer.url.strip_suffix(PROXY).unwrap_or_default()
+}
+
+/// Whether a listing on 0G is of the model that the chain names, which stands for its provider.
+pub fn is_main_model(listing: &Listing) -> bool {
+    listing.offer.name.strip_suffix(&format!(":{}", listing.offer.model)).is_none()
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 //! holds a broker's tabs too, so that a tab, the budgets and the record change in one transaction.
 
 mod alongside;
+mod coverage;
 mod credits;
 mod database;
 mod days;
@@ -24,6 +25,7 @@ mod tab_rows;
 
 #[doc(hidden)]
 pub use alongside::Alongside;
+pub use coverage::Coverage;
 pub use credits::Credit;
 pub use dropped::Dropped;
 pub use entries::{Bill, Promise};

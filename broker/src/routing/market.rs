@@ -27,6 +27,11 @@ pub trait Market: Send + Sync {
         self.listings().await
     }
 
+    /// Why its own settings rule one of its listings out, if they do.
+    fn objection(&self, _listing: &Listing) -> Option<String> {
+        None
+    }
+
     /// Asks, for free, whether the service could take a request. [`Error::Transport`] means that
     /// the seller is gone, along with any request that it has.
     async fn probe(&self, listing: &Listing) -> Result<(), Error>;

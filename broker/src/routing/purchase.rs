@@ -16,7 +16,7 @@ use super::{Listing, Rules};
 use crate::{
     Error,
     inference::{Body, Reason, RelayFee, Signing, VoucherLog},
-    journal::{Bill, DailyLimit, Journal, OverLimit, Promise, Row},
+    journal::{Bill, Coverage, DailyLimit, Journal, OverLimit, Promise, Row},
     store::{Entry, StoreError},
 };
 
@@ -89,6 +89,7 @@ struct Held {
 }
 
 /// The end of a purchase's billing.
+#[derive(Clone)]
 pub struct Billing(watch::Receiver<Option<Bill>>);
 
 impl Billing {
@@ -97,6 +98,12 @@ impl Billing {
     pub async fn bill(mut self) -> Option<Bill> {
         while self.0.changed().await.is_ok() {}
         self.0.borrow().clone()
+    }
+
+    /// What the seller has signed, once the answer has ended, in a market where that varies. It
+    /// does not wait.
+    pub fn coverage(&self) -> Option<Coverage> {
+        Coverage::of(&self.0.borrow().as_ref()?.proof)
     }
 }
 

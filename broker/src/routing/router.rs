@@ -211,7 +211,8 @@ impl Router {
                     listing.seller
                 )),
                 None if attested_only && !attested => Some(NOT_ATTESTED.into()),
-                None => self.0.rules.objection(listing, *worth).map(String::from),
+                None => (self.0.rules.objection(listing, *worth).map(String::from))
+                    .or_else(|| market.objection(listing)),
             }
         };
         Ok(candidates
@@ -336,14 +337,12 @@ impl Router {
     /// Requests that were lost, or whose process was killed, may be what fills a budget.
     async fn frees_room(&self) -> Result<bool, Error> {
         let journal = &self.0.journal;
-        let before = journal.held()?;
+        let before = journal.holding()?;
         for catalog in self.0.catalogs.iter().filter(|_| !before.is_empty()) {
             catalog.market.recover(journal).await?;
         }
-        let after = journal.held()?;
-        Ok(before.iter().any(|(provider, ids)| {
-            ids.iter().any(|id| after.get(provider).is_none_or(|still| !still.contains(id)))
-        }))
+        let after = journal.holding()?;
+        Ok(before.iter().any(|row| !after.contains(row)))
     }
 
     async fn attempt(

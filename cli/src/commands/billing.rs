@@ -5,7 +5,10 @@ use std::{collections::BTreeMap, path::PathBuf, process::ExitCode};
 use anyhow::{Result, anyhow};
 use clap::Args;
 use console::style;
-use infertab_broker::{HeaderOptions, Invalid, Route, Usage, Verdict, journal::Bill};
+use infertab_broker::{
+    HeaderOptions, Invalid, Route, Usage, Verdict,
+    journal::{Bill, Coverage},
+};
 use infertab_protocol::{
     Address, Amount, Currency, parse_address,
     sse::{DONE, Event, Parser},
@@ -196,7 +199,11 @@ fn cost(fee: &str, usage: Usage) -> String {
 
 /// The line under an answer, for standard error.
 pub(super) fn mark(bill: &Bill, currency: &Currency) -> String {
-    let mark =
-        if bill.complete { style("✓ verified").green() } else { style("stopped").yellow() };
+    let mark = match Coverage::of(&bill.proof) {
+        _ if !bill.complete => style("stopped").yellow(),
+        None | Some(Coverage::Request) => style("✓ verified").green(),
+        Some(Coverage::Answer) => style("signed, but not bound to the request").yellow(),
+        Some(_) => style("not signed").yellow(),
+    };
     format!("{}, {}", mark.for_stderr(), cost(&currency.show(bill.fee), bill.usage))
 }

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// The file's keys that a flag or a variable comes before, with that flag's id where it differs.
-const OVERRIDABLE: [(&str, &str); 24] = [
+const OVERRIDABLE: [(&str, &str); 25] = [
     ("network", "networks"),
     ("rpc_url", ""),
     ("ledger", ""),
@@ -39,6 +39,7 @@ const OVERRIDABLE: [(&str, &str); 24] = [
     ("nostr.max_quote", "max_quote"),
     ("zerog.rpc_url", "network_rpc_url"),
     ("zerog.coins_per_0g", "coins_per_0g"),
+    ("zerog.require_signed", "require_signed"),
 ];
 
 #[derive(Args)]

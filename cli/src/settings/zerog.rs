@@ -5,7 +5,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use infertab_broker::{
     Budget, Gwei, TopUpListener,
-    journal::Journal,
+    journal::{Coverage, Journal},
     store::{FileStore, WalletTurn},
 };
 use infertab_protocol::{Address, Amount, Coins};
@@ -54,6 +54,10 @@ pub(super) struct ZerogFlags {
     /// Use a 0G provider that claims a TEE, without checking its quote
     #[arg(long, global = true, env = "INFERTAB_SKIP_QUOTES", value_parser = clap::builder::BoolishValueParser::new())]
     skip_quotes: bool,
+    /// What a 0G provider must sign: `request` with its answer, the `answer` alone, or `nothing`
+    /// [default: answer]
+    #[arg(long, global = true, env = "INFERTAB_REQUIRE_SIGNED", value_name = "WHAT")]
+    require_signed: Option<Coverage>,
 }
 
 impl ZerogFlags {
@@ -73,6 +77,7 @@ impl ZerogFlags {
             network: network.or(file.network),
             pccs: self.pccs.or(file.pccs),
             skip_quotes: self.skip_quotes || file.skip_quotes,
+            require_signed: self.require_signed.or(file.require_signed),
         })
     }
 
@@ -139,6 +144,7 @@ impl Settings {
         );
         options.quotes =
             (self.require_attestation || !self.zerog.skip_quotes).then(|| self.attestation.clone());
+        options.require_signed = self.zerog.require_signed.unwrap_or(options.require_signed);
         options.pccs = self.zerog.pccs.clone().or(options.pccs);
         options.store = Some(FileStore::new(self.tabs()));
         let buyer = Buyer::new(chain, key, journal, options)?;

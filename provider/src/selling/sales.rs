@@ -6,7 +6,8 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use infertab_bindings::platform::boxed;
 use infertab_protocol::{
-    Amount, BillingHeader, Fault, Offer, Payment, Request, Route, SigningKey, attestation::Evidence,
+    Amount, BillingHeader, Fault, ModelCard, Offer, Payment, Request, Route, SigningKey,
+    attestation::Evidence,
 };
 use tokio_util::sync::CancellationToken;
 
@@ -67,6 +68,11 @@ impl Sales {
     /// A service, as it is listed on the ledger.
     pub fn offer(&self, service: &str) -> Option<&Offer> {
         self.gateway.services.get(service).map(|on_sale| &on_sale.offer)
+    }
+
+    /// What a service's engine says about its model.
+    pub fn card(&self, service: &str) -> ModelCard {
+        self.gateway.services.get(service).map(|on_sale| on_sale.engine.card()).unwrap_or_default()
     }
 
     /// Fails while the gateway is stopping, or no engine would serve the service.

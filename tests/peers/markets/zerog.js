@@ -88,7 +88,7 @@ async function buy() {
   const { choices, usage } = await whole.json()
   const { rawToken, tokenId } = await inference.requestProcessor.createApiKey(provider)
   const keyed = { Authorization: `Bearer ${rawToken}` }
-  const streamed = await post(keyed, { stream: true, stream_options: { include_usage: true } })
+  const streamed = await post(keyed, { stream: true })
   const last = (await streamed.text()).split('\n').findLast((line) => line.includes('"usage"'))
   await inference.revokeApiKey(provider, tokenId)
   const revoked = await post(keyed)

@@ -27,6 +27,7 @@ use serde_json::{Value, json};
 
 use super::{ROOT, World};
 
+const APP_COMPOSE: &str = r#"{"runner": "docker-compose"}"#;
 /// Where things are in a version 4 TDX quote.
 const REPORT_DATA: usize = 568;
 const SIGNED: usize = 632;
@@ -99,6 +100,8 @@ fn section(kind: u16, body: &[u8]) -> Vec<u8> {
 }
 
 impl Tee {
+    pub(crate) const VM_CONFIG: &str = r#"{"cpu_count": 8, "memory_size": 17179869184}"#;
+
     /// Starts both servers, and names them in the world's provider file.
     pub(crate) async fn start(world: &mut World) -> Self {
         let real = sample("tdx_quote");
@@ -147,13 +150,22 @@ impl Tee {
             shared.lock().unwrap()(&mut signed[REPORT_DATA..]);
             let length = (64 + tail.len() as u32).to_le_bytes();
             let quote = [&signed[..], &length, &sign(&quote_key, &signed), &tail].concat();
-            Json(json!({"quote": hex::encode(quote), "event_log": "[]"}))
+            let compose = hex::encode(digest(&SHA256, APP_COMPOSE.as_bytes()));
+            let events = json!([{"event": "compose-hash", "event_payload": compose}]);
+            Json(json!({"quote": hex::encode(quote), "event_log": events.to_string()}))
+        };
+        let info = async || {
+            let tcb_info = json!({"app_compose": APP_COMPOSE}).to_string();
+            Json(json!({"tcb_info": tcb_info, "vm_config": Self::VM_CONFIG}))
         };
         let key = async |Json(request): Json<Value>| {
             Json(json!({"key": hex::encode(keccak256(request["path"].to_string()))}))
         };
         let socket = tokio::net::UnixListener::bind(world.path("agent.sock")).unwrap();
-        let agent = Router::new().route("/GetQuote", post(quote)).route("/GetKey", post(key));
+        let agent = Router::new()
+            .route("/GetQuote", post(quote))
+            .route("/GetKey", post(key))
+            .route("/Info", post(info));
         tokio::spawn(async move { axum::serve(socket, agent).await });
 
         let document = |header: &'static str, chain: &str, body: Vec<u8>| {

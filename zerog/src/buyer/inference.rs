@@ -1,282 +1,191 @@
-//! 0G's chat services, as a market.
+//! 0G's chat and embedding services, as a market.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, PoisonError},
+    time::Duration,
+};
 
-use futures::{Stream, StreamExt};
 use infertab_broker::{
     Error as BrokerError, Lag,
-    journal::{Bill, Promise},
+    journal::Promise,
     routing::{Delivery, Listing, Market, Purchase},
 };
-use infertab_protocol::{Amount, Answer, Bounds, Fault, Request, Route, Usage, sse};
-use reqwest::{Method, RequestBuilder, Response};
-use serde::Deserialize;
+use infertab_protocol::{Address, FaultCode, ModelCard, Request, Route};
+use reqwest::Method;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
-use super::{Buyer, web};
+use super::{
+    Buyer,
+    answer::{Order, Sent},
+    pace::Pace,
+    refusal::{Kind, Refusal},
+    web,
+};
 use crate::{
-    Error, Proof, Service,
-    proof::Exchange,
-    service::{DEFAULT_MAX_TOKENS, TEE},
+    Error, Service,
+    model::{self, Model},
+    service::{TEE, base_of},
 };
 
-const RESPONSE_KEY: &str = "zg-res-key";
-/// A provider signs after it has sent the answer.
-const SIGNATURE_PAUSES: [u64; 6] = [0, 100, 300, 1000, 2000, 4000];
-
-/// A request that the provider may bill for. If it is dropped unpaid, its whole cost is counted.
-struct Sent {
-    buyer: Buyer,
-    service: Service,
-    purchase: Purchase,
-    bounds: Bounds,
-    exchange: Exchange,
-    id: Option<String>,
-    answer: Answer,
-    usage: Option<Usage>,
-    counted: bool,
-}
-
-impl Sent {
-    fn read(&mut self, piece: &Value) -> Result<(), Error> {
-        if !piece["error"].is_null() {
-            return Err(BrokerError::Refused(Fault::from_response(
-                502,
-                piece.to_string().as_bytes(),
-            ))
-            .into());
-        }
-        self.answer.absorb(&piece["choices"]);
-        self.id = self.id.take().or(piece["id"].as_str().map(String::from));
-        let count = |name: &str| piece["usage"][name].as_u64();
-        if let (Some(input_tokens), Some(output_tokens)) =
-            (count("prompt_tokens"), count("completion_tokens"))
-        {
-            self.usage = Some(Usage { input_tokens, cached_tokens: 0, output_tokens });
-        }
-        Ok(())
-    }
-
-    async fn proof(&self) -> Result<Proof, Error> {
-        let id = self
-            .id
-            .as_deref()
-            .ok_or(Error::Invalid("the answer has no id to ask its signature by".into()))?;
-        let escaped =
-            |text: &str| url::form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-        let path =
-            format!("v1/proxy/signature/{}?model={}", escaped(id), escaped(&self.service.model));
-        let mut reply = Ok(Value::Null);
-        for pause in SIGNATURE_PAUSES {
-            tokio::time::sleep(Duration::from_millis(pause)).await;
-            reply = self.buyer.json(self.buyer.get(&self.service.url, &path)?).await;
-            if reply.is_ok() {
-                break;
-            }
-        }
-        let unsigned = |cause: &dyn ToString| {
-            Error::Invalid(format!("it gave no signature for its answer ({})", cause.to_string()))
-        };
-        match reply {
-            Err(Error::Broker(BrokerError::Refused(fault))) if fault.status < 500 => {
-                Err(unsigned(&fault))
-            }
-            reply => Proof::deserialize(reply?).map_err(|error| unsigned(&error)),
-        }
-    }
-
-    async fn verify_and_record(mut self) -> Result<(), Error> {
-        let (proof, signer) = (self.proof().await?, self.service.answer_signer());
-        let most = Usage {
-            input_tokens: self.bounds.input,
-            cached_tokens: 0,
-            output_tokens: self.bounds.output,
-        };
-        let usage = self.usage.unwrap_or(Usage {
-            output_tokens: self.answer.most_tokens().min(most.output_tokens),
-            ..most
-        });
-        if proof.signer() != Some(signer) {
-            return Err(Error::Invalid(format!("the answer is not signed by {signer}")));
-        } else if !proof.is_about(&self.exchange.text()) {
-            return Err(Error::Invalid(
-                "its signature is over other text than the hashes of this request and this answer"
-                    .into(),
-            ));
-        } else if usage.input_tokens > most.input_tokens || usage.output_tokens > most.output_tokens
-        {
-            return Err(Error::Invalid("it bills more tokens than the request allows".into()));
-        }
-        let fee = self.service.fee(usage);
-        self.counted = true;
-        self.buyer.dealings(self.service.provider, move |dealings| dealings.fees += fee).await?;
-        let proof = json!({"provider": self.service.provider, "text": proof.text, "signature": proof.signature, "signer": signer, "fee": fee});
-        Ok(self.purchase.pay(Bill { fee, usage, complete: true, proof }).await?)
-    }
-
-    fn stream(mut self, mut response: Response) -> impl Stream<Item = Result<String, BrokerError>> {
-        async_stream::try_stream! {
-            let (mut parser, mut size, mut done, url) = (sse::Parser::default(), 0, false, self.service.url.clone());
-            while let Some(bytes) = response.chunk().await.map_err(web::broken)? {
-                size += bytes.len();
-                self.exchange.pass(&bytes);
-                let events = parser.push(&bytes).ok().filter(|_| size <= self.purchase.most_bytes());
-                for event in events.ok_or_else(|| web::unreachable(&url, "its stream is past the limit on size"))? {
-                    match event {
-                        sse::Event::Data(data) if data == sse::DONE => done = true,
-                        sse::Event::Data(data) => {
-                            self.read(&serde_json::from_str(&data).unwrap_or_default())?;
-                            yield data;
-                        }
-                        sse::Event::Comment(_) => self.purchase.keep_alive(),
-                    }
-                }
-            }
-            done.then_some(()).ok_or_else(|| web::unreachable(&url, "its stream broke off"))?;
-            self.verify_and_record().await?;
-        }
-    }
-}
-
-impl Drop for Sent {
-    fn drop(&mut self) {
-        if let (false, Ok(runtime)) = (self.counted, tokio::runtime::Handle::try_current()) {
-            let (buyer, provider, purchase) =
-                (self.buyer.clone(), self.service.provider, self.purchase.clone());
-            let cost: Amount = purchase.cost();
-            purchase.lose();
-            runtime.spawn(async move {
-                buyer
-                    .dealings(provider, move |dealings| dealings.fees += cost)
-                    .await
-                    .map(|()| purchase)
-            });
-        }
-    }
-}
+/// How long a request waits for a provider's rate limits.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// The same when another provider could serve it. That may take a new sub-account, so it still waits.
+const PATIENCE_WITH_FALLBACK: Duration = Duration::from_secs(5);
+/// How often a request that was refused for its rate is sent again.
+const MOST_REPEATS: u32 = 3;
+const MAX_REFUSAL: usize = 64 << 10;
 
 /// The body to send, and whether the caller wants the usage in its stream. 0G's provider would add
 /// the usage option itself, and then sign the hash of a body that the buyer never saw.
-fn prepare(body: &[u8], request: &Request) -> (Vec<u8>, bool) {
+fn prepare(body: &[u8], request: &Request, model: &Model) -> (Vec<u8>, bool) {
     let mut json: Value = serde_json::from_slice(body).unwrap_or_else(|_| json!({}));
     let shown = json["stream_options"]["include_usage"] == true;
     if request.stream {
         json["stream_options"] = json!({"include_usage": true});
     }
-    if json["max_tokens"].is_null() && json["max_completion_tokens"].is_null() {
-        json["max_tokens"] = json!(request.limit);
+    let has_limit = !json["max_tokens"].is_null() || !json["max_completion_tokens"].is_null();
+    if !has_limit && request.route != Route::Embedding {
+        json[model.limit_field] = json!(request.limit);
+    }
+    if request.model.is_none() {
+        json["model"] = json!(model.id);
     }
     (json.to_string().into_bytes(), shown)
 }
 
-/// 0G's refusals have no codes.
-fn is_unfunded(fault: &Fault) -> bool {
-    let message = fault.message.to_ascii_lowercase();
-    fault.status < 429
-        && ["account", "balance", "acknowledg"].iter().any(|word| message.contains(word))
-}
-
 impl Buyer {
-    /// The service as it is now, unless it has changed since it was listed.
-    async fn listed(&self, listing: &Listing) -> Result<Service, Error> {
-        let service = self
-            .0
-            .chain
-            .service(listing.seller.parse().map_err(|_| BrokerError::Relisted)?)
-            .await?;
-        if !service.acknowledged || service.listing(self.0.chain.rpc.chain_id()) != *listing {
-            return Err(BrokerError::Relisted.into());
+    /// The service and the model that it will bill, unless they have changed since they were
+    /// listed. A request to one listing can still have `named` another model, or an adapter.
+    async fn listed(
+        &self,
+        listing: &Listing,
+        named: Option<&str>,
+    ) -> Result<(Service, Model), Error> {
+        let provider = listing.seller.parse().map_err(|_| BrokerError::Relisted)?;
+        if let Some(reason) = self.0.screen.objection(listing) {
+            return Err(Error::Unproven(format!("{provider} is left out, because {reason}")));
         }
-        self.vet(service.provider, &service.url, service.signer, service.verifiability == TEE)
-            .await
-            .map(|()| service)
+        let (service, chain_id) =
+            (self.0.chain.service(provider).await?, self.0.chain.rpc.chain_id());
+        let list = self.model_list(service.base()).await?;
+        let model = service
+            .model(&listing.offer.model, &list)
+            .filter(|model| service.acknowledged && service.listing_of(model, chain_id) == *listing)
+            .ok_or(BrokerError::Relisted)?;
+        let model = named.and_then(|named| service.model(named, &list)).unwrap_or(model);
+        let (prices, listed) = (model.tariff.dearest(), listing.offer.prices);
+        if prices.input > listed.input || prices.output > listed.output {
+            let advice =
+                "the request names a dearer model than this listing's. Send it to that model's own";
+            return Err(Error::Request(advice.into()));
+        }
+        self.vet(provider, &service.url, service.signer, service.verifiability == TEE).await?;
+        Ok((service, model))
     }
 
-    /// Sends a request again while the provider's node may lack the top-up that pays for it.
-    async fn send_funded(&self, request: RequestBuilder) -> Result<Response, Error> {
-        let mut lag = Lag::default();
-        while let Some(copy) = request.try_clone() {
-            match web::send(copy).await {
-                Err(Error::Broker(BrokerError::Refused(fault)))
-                    if is_unfunded(&fault) && lag.wait_after_write(&self.0.chain.rpc).await => {}
-                response => return response,
+    fn pace(&self, provider: Address) -> Arc<Pace> {
+        let mut paces = self.0.paces.lock().unwrap_or_else(PoisonError::into_inner);
+        paces.entry(provider).or_insert_with(|| Pace::new().into()).clone()
+    }
+
+    async fn purchase(&self, purchase: Purchase) -> Result<Delivery, Error> {
+        let listing = purchase.listing();
+        let request =
+            Request::parse(purchase.route(), purchase.body(), listing.offer.default_max_tokens)
+                .map_err(BrokerError::from)?;
+        let (service, model) = self.listed(listing, request.model.as_deref()).await?;
+        if !listing.serves(request.route) {
+            let route = request.route.path();
+            return Err(Error::Request(format!("this service is not bought for `{route}`")));
+        }
+        let (body, shows_usage) = prepare(purchase.body(), &request, &model);
+        let patience = if purchase.has_fallback() { PATIENCE_WITH_FALLBACK } else { PATIENCE };
+        let (buyer, pace) = (self.clone(), self.pace(service.provider));
+        let _slot = pace.slot(model.rate_limits, patience).await.map_err(BrokerError::Refused)?;
+        let order =
+            Order { buyer, purchase, service, model, request, body, shows_usage, pace, _slot };
+        self.place(order.into(), patience).await
+    }
+
+    /// Sends a request, and again after those refusals that a short wait mends.
+    async fn place(&self, order: Arc<Order>, patience: Duration) -> Result<Delivery, Error> {
+        let Order { purchase, service, model, request, pace, .. } = &*order;
+        let path = format!("v1/proxy/{}", request.route.path());
+        let mut token = self.fund(service, purchase.cost()).await?;
+        let (deadline, mut lag, mut repeats) = (Instant::now() + patience, Lag::default(), 0);
+        loop {
+            pace.turn(model.rate_limits, deadline).await.map_err(BrokerError::Refused)?;
+            let post = self.request(Method::POST, &service.url, &path)?.bearer_auth(&token);
+            let post = post.header("content-type", "application/json").body(order.body.clone());
+            purchase.promise(Promise::default()).await?;
+            let sent = Sent::new(order.clone());
+            let response = match post.send().await {
+                Ok(response) if response.status().is_success() => {
+                    return sent.receive(response).await;
+                }
+                Ok(response) => response,
+                Err(error) => {
+                    if error.is_connect() {
+                        sent.withdraw();
+                    }
+                    return Err(web::broken(error));
+                }
+            };
+            let (status, headers) = (response.status().as_u16(), response.headers().clone());
+            let body = web::body(response, MAX_REFUSAL).await.unwrap_or_default();
+            let Refusal { fault, kind } = Refusal::read(status, &headers, &body);
+            if kind != Kind::Abandoned {
+                sent.withdraw();
+            }
+            let may_pass = match kind {
+                Kind::TooFast(pause) => {
+                    pace.hold(model.rate_limits, pause);
+                    repeats += 1;
+                    repeats <= MOST_REPEATS
+                }
+                // Answers may have ended since it was funded, or the provider's node lacks the top-up.
+                Kind::Unfunded => {
+                    token = self.fund(service, purchase.cost()).await?;
+                    lag.wait_after_write(&self.0.chain.rpc).await
+                }
+                Kind::Abandoned | Kind::Other => false,
+            };
+            if fault.code == FaultCode::ModelNotFound {
+                self.0.model_lists.forget(service.base());
+            }
+            if !may_pass {
+                return Err(BrokerError::Refused(fault).into());
             }
         }
-        web::send(request).await
-    }
-
-    async fn chat(&self, purchase: Purchase) -> Result<Delivery, Error> {
-        let service = self.listed(purchase.listing()).await?;
-        let request = Request::parse(Route::Chat, purchase.body(), DEFAULT_MAX_TOKENS)
-            .map_err(BrokerError::from)?;
-        let (body, usage_shown) = prepare(purchase.body(), &request);
-        let post = self.request(Method::POST, &service.url, "v1/proxy/chat/completions")?;
-        let token = self.fund(&service, purchase.cost()).await?;
-        purchase.promise(Promise::default()).await?;
-        let (exchange, limit) = (Exchange::new(&body), purchase.most_bytes());
-        let mut sent = Sent {
-            buyer: self.clone(),
-            service,
-            purchase,
-            bounds: request.bounds,
-            exchange,
-            id: None,
-            answer: Answer::default(),
-            usage: None,
-            counted: false,
-        };
-        let post = post.bearer_auth(token).header("content-type", "application/json").body(body);
-        let response = self.send_funded(post).await;
-        let response = response.inspect_err(|error| {
-            sent.counted = matches!(error, Error::Broker(BrokerError::Refused(_)))
-        })?;
-        // From here on the provider bills, so the request goes to no other.
-        sent.purchase.commit(true);
-        sent.id = response
-            .headers()
-            .get(RESPONSE_KEY)
-            .and_then(|key| key.to_str().ok())
-            .map(String::from);
-        if request.stream {
-            let is_usage = |chunk: &str| {
-                serde_json::from_str::<Value>(chunk)
-                    .is_ok_and(|chunk| chunk["choices"][0].is_null())
-            };
-            let wanted = move |chunk: &Result<String, _>| {
-                std::future::ready(usage_shown || !chunk.as_deref().is_ok_and(is_usage))
-            };
-            return Ok(Delivery::Stream(sent.stream(response).filter(wanted).boxed()));
-        }
-        let body = web::body(response, limit).await?;
-        sent.exchange.pass(&body);
-        sent.read(&serde_json::from_slice(&body).unwrap_or_default())?;
-        sent.verify_and_record().await.map(|()| Delivery::Whole(body))
     }
 }
 
 #[async_trait::async_trait]
 impl Market for Buyer {
     async fn listings(&self) -> Result<Vec<Listing>, BrokerError> {
-        Ok(self
-            .0
-            .chain
-            .services()
-            .await?
-            .iter()
-            .map(|service| service.listing(self.0.chain.rpc.chain_id()))
-            .collect())
+        Ok(self.listings_of(&self.0.chain.services().await?).await)
+    }
+
+    fn objection(&self, listing: &Listing) -> Option<String> {
+        self.0.screen.objection(listing)
     }
 
     async fn probe(&self, listing: &Listing) -> Result<(), BrokerError> {
-        let base = listing.offer.url.strip_suffix("/v1/proxy").unwrap_or_default();
-        Ok(self.reach(base).await?)
+        Ok(self.reach(base_of(listing)).await?)
+    }
+
+    async fn card(&self, listing: &Listing) -> Result<ModelCard, BrokerError> {
+        let list = self.model_list(base_of(listing)).await?;
+        let entry = list.iter().find(|entry| entry["id"] == *listing.offer.model);
+        Ok(entry.map(model::card).unwrap_or_default())
     }
 
     async fn buy(&self, purchase: Purchase) -> Result<Delivery, BrokerError> {
         // The router's own limit on time ends once the provider bills.
         let (patience, url) =
             (purchase.timeout() + Duration::from_secs(200), purchase.listing().offer.url.clone());
-        let bought = tokio::time::timeout(patience, self.chat(purchase)).await;
+        let bought = tokio::time::timeout(patience, self.purchase(purchase)).await;
         Ok(bought.map_err(|_| web::unreachable(&url, "the answer ran past the time limit"))??)
     }
 

@@ -1,11 +1,18 @@
 //! A customer of 0G's providers.
 
+mod answer;
 mod funding;
 mod inference;
 mod keys;
 mod ledger;
+mod models;
+mod pace;
 mod quote;
+mod refusal;
+mod reply;
+mod screening;
 mod sending;
+mod signature;
 mod tuning;
 mod web;
 
@@ -16,7 +23,7 @@ use infertab_bindings::SignerWallet;
 use infertab_broker::{
     Budget, Reach, TopUpListener,
     attestation::Policy,
-    journal::Journal,
+    journal::{Coverage, Journal},
     store::{FileStore, MemoryStore, Store},
     web::Web,
 };
@@ -28,6 +35,7 @@ use tokio::sync::Mutex;
 pub use tuning::{NewTask, Task};
 use url::Url;
 
+use self::{models::ModelLists, pace::Pace, screening::Screen};
 use crate::{Chain, Error};
 
 /// How a [`Buyer`] is set up. Amounts are in 0G.
@@ -45,6 +53,11 @@ pub struct Options {
     pub quotes: Option<Policy>,
     /// Whether a provider that claims no TEE is refused.
     pub require_attestation: bool,
+    /// What a provider must sign. Default: the answer, since 0G's provider signs a request only
+    /// after it has rewritten it. [`Coverage::of`] a bill's proof says what it did sign.
+    pub require_signed: Coverage,
+    /// How long an answer's signature is asked for. Default: 7 seconds.
+    pub signature_wait: Duration,
     /// Where Intel's documents about a machine are fetched, unless the provider gives them.
     pub pccs: Option<Url>,
     /// Where transactions are remembered until they are mined. Without one, a top-up that is
@@ -62,6 +75,8 @@ impl Default for Options {
             reach: None,
             quotes: Some(Policy::default()),
             require_attestation: false,
+            require_signed: Coverage::Answer,
+            signature_wait: Duration::from_secs(7),
             pccs: "https://pccs.phala.network".parse().ok(),
             store: None,
             on_top_up: TopUpListener::default(),
@@ -84,6 +99,9 @@ struct Parts {
     funding: Mutex<()>,
     /// When each signer's quote was last verified.
     attested: Mutex<HashMap<Address, u64>>,
+    model_lists: ModelLists,
+    paces: std::sync::Mutex<HashMap<Address, Arc<Pace>>>,
+    screen: Screen,
 }
 
 /// What this device remembers of one provider.
@@ -120,10 +138,13 @@ impl Buyer {
             chain,
             wallet: SignerWallet(key),
             journal,
+            screen: Screen::new(options.require_signed),
             options,
             web,
             funding: Mutex::default(),
             attested: Mutex::default(),
+            model_lists: ModelLists::default(),
+            paces: Default::default(),
         })))
     }
 

@@ -10,7 +10,7 @@ use infertab_provider::Pccs;
 use serde::Deserialize;
 
 use super::{Buyer, web::now};
-use crate::Error;
+use crate::{Error, report_data};
 
 const FRESH_FOR: u64 = 3600;
 
@@ -72,9 +72,7 @@ impl Buyer {
         let policy = self.0.options.quotes.clone().unwrap_or_default();
         let attested = policy.verify_machine(&evidence, now()).map_err(|reason| refuse(&reason))?;
         // The signer is read from the quote itself, and not from the JSON beside it.
-        let named = str::from_utf8(&attested.report_data)
-            .ok()
-            .and_then(|text| text.trim_end_matches('\0').parse().ok());
+        let named = report_data::signer(&attested.report_data);
         if named == Some(signer) { Ok(attested) } else { Err(refuse(&Unattested::Signer(signer))) }
     }
 }

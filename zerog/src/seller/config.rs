@@ -2,7 +2,7 @@ use std::num::NonZeroU32;
 
 use infertab_bindings::{ChainError, Gwei, Rpc, RpcOptions};
 use infertab_protocol::{Amount, Coins, Prices};
-use infertab_provider::config::{Config as ProviderConfig, ConfigError, ServiceType};
+use infertab_provider::config::{Config as ProviderConfig, ConfigError};
 use serde::Deserialize;
 use url::Url;
 
@@ -51,10 +51,8 @@ impl Config {
             zerog: Option<Config>,
         }
         let Some(config) = file.read::<File>()?.zerog else { return Ok(None) };
-        let sold = file.services.iter().any(|service| {
-            service.name == config.service && service.service_type == ServiceType::Chatbot
-        });
-        file.require(sold, "zerog.service", "must name a chatbot [[service]] of this file")?;
+        let sold = file.services.iter().any(|service| service.name == config.service);
+        file.require(sold, "zerog.service", "must name a [[service]] of this file")?;
         let has_use = config.url().is_some() || config.options() == RpcOptions::default();
         let advice = "needs `rpc_url`, without which the ledger's nodes and fees are used";
         file.require(has_use, "zerog.network", advice).map(|()| Some(config))

@@ -5,51 +5,38 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
-use alloy::hex;
 use axum::{
-    Extension, Json, Router,
+    Json, Router,
     body::Body,
     extract::{Path, State},
     http::{
-        HeaderMap, StatusCode,
+        HeaderMap,
         header::{AUTHORIZATION, CONTENT_TYPE},
     },
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use base64::{Engine, engine::general_purpose::STANDARD};
 use infertab_protocol::{
     Address, Amount, B256, ChatId, Fault, FaultCode, Prices, Request, Route, SignedReceipt, sse,
 };
 use infertab_provider::{Delivery, PaymentMethod};
 use serde_json::{Value, json};
 
-use super::{Stand, account::Answered};
+use super::{
+    SellerState,
+    about::{models, quote},
+    account::Answered,
+    body::with_usage,
+    refusal::Refusal,
+};
 use crate::{
-    proof::Exchange,
+    proof::{Exchange, RESPONSE_KEY},
     token::{SESSION, Token, personal, random},
 };
 
 pub(super) const BASE: &str = "/zerog";
-pub(super) const RESPONSE_KEY: &str = "zg-res-key";
 
-/// A fault in 0G's shape.
-struct Refusal(Fault);
-
-impl<E: Into<Fault>> From<E> for Refusal {
-    fn from(error: E) -> Self {
-        Self(error.into())
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let status = StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::BAD_GATEWAY);
-        (status, Extension(self.0.clone()), Json(json!({"error": self.0.message}))).into_response()
-    }
-}
-
-pub(super) fn routes() -> Router<Arc<Stand>> {
+pub(super) fn routes() -> Router<Arc<SellerState>> {
     let mut routes = Router::new()
         .route("/v1/proxy/signature/{id}", get(signature))
         .route("/v1/user/{address}/unsettledfee", get(unsettled))
@@ -57,10 +44,10 @@ pub(super) fn routes() -> Router<Arc<Stand>> {
         .route("/v1/models", get(models));
     for base in ["/v1/proxy", "/v1/proxy/v1"] {
         routes = routes.route(&format!("{base}/models"), get(models));
-        for route in [Route::Chat, Route::Completion] {
+        for route in Route::ALL.iter().copied() {
             routes = routes.route(
                 &format!("{base}/{}", route.path()),
-                post(move |stand, headers, body| sell(stand, route, headers, body)),
+                post(move |state, headers, body| sell(state, route, headers, body)),
             );
         }
     }
@@ -69,7 +56,7 @@ pub(super) fn routes() -> Router<Arc<Stand>> {
 
 /// One request of a customer whose token is good.
 struct Customer {
-    stand: Arc<Stand>,
+    state: Arc<SellerState>,
     user: String,
     id: B256,
     /// What is free in its sub-account, and the nonce at which that was read.
@@ -78,18 +65,18 @@ struct Customer {
 
 impl Customer {
     /// The chain is read each time, so a revocation holds from its block on.
-    async fn greet(stand: Arc<Stand>, headers: &HeaderMap) -> Result<Self, Fault> {
+    async fn authenticate(state: Arc<SellerState>, headers: &HeaderMap) -> Result<Self, Fault> {
         let (provider, refused) =
-            (stand.wallet.address(), |words| Fault::new(FaultCode::InvalidApiKey, words));
+            (state.wallet.address(), |words| Fault::new(FaultCode::InvalidApiKey, words));
         let header =
             headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()).unwrap_or_default();
         let token =
-            Token::read(header, provider, stand.sales.accounts().now() * 1000).map_err(refused)?;
-        let turn = stand.reads.try_acquire().map_err(|_| {
+            Token::read(header, provider, state.sales.accounts().now() * 1000).map_err(refused)?;
+        let turn = state.reads.try_acquire().map_err(|_| {
             Fault::new(FaultCode::TooManyRequests, "too many requests at once. Try again shortly")
         })?;
-        let account = stand
-            .till
+        let account = state
+            .book
             .chain
             .account(token.address, provider)
             .await?
@@ -105,7 +92,7 @@ impl Customer {
         {
             return Err(refused("the token is revoked"));
         }
-        if !stand.acknowledged.load(Relaxed) && !stand.read_acknowledgement().await? {
+        if !state.acknowledged.load(Relaxed) && !state.read_acknowledgement().await? {
             return Err(Fault::new(
                 FaultCode::Unavailable,
                 "0G has not acknowledged this provider's signer",
@@ -117,17 +104,17 @@ impl Customer {
             user: token.address.to_string(),
             id,
             funds: (account.free(), account.nonce.saturating_to()),
-            stand,
+            state,
         })
     }
 
     /// Stores what is to be signed, before the customer has the last byte.
     async fn record(&self, exchange: &Exchange) -> Result<(), Fault> {
-        let answered = Answered { text: exchange.text(), at: self.stand.sales.accounts().now() };
+        let answered = Answered { text: exchange.text(), at: self.state.sales.accounts().now() };
         Ok(self
-            .stand
-            .till
+            .state
             .book
+            .records
             .update(&self.user, &ChatId::of_guest(self.id).to_string(), |_, order| {
                 *order = Some(answered)
             })
@@ -146,7 +133,7 @@ impl PaymentMethod for Customer {
     }
 
     fn prices(&self) -> Prices {
-        self.stand.till.config.prices()
+        self.state.book.config.prices()
     }
 
     async fn admit(&self, request: &Request) -> Result<(), Fault> {
@@ -154,12 +141,12 @@ impl PaymentMethod for Customer {
             self.id,
             request.bounds.cost(&self.prices()),
             self.funds,
-            self.stand.sales.accounts().now(),
+            self.state.sales.accounts().now(),
         );
         let admitted = self
-            .stand
-            .till
+            .state
             .book
+            .records
             .update(&self.user, "", move |account, _| account.admit(id, cost, funds, now))
             .await?;
         admitted.map_err(|needed| Fault::new(FaultCode::InsufficientBalance, format!("insufficient balance: the sub-account has {} 0G, and needs {needed} for this request and unsettled fees", funds.0)))
@@ -168,23 +155,24 @@ impl PaymentMethod for Customer {
     async fn finish(&self, receipt: &SignedReceipt) -> Result<(), Fault> {
         let (id, fee) = (self.id, receipt.message.fee);
         Ok(self
-            .stand
-            .till
+            .state
             .book
+            .records
             .update(&self.user, "", move |account, _| account.bill(id, fee))
             .await?)
     }
 }
 
 async fn sell(
-    State(stand): State<Arc<Stand>>,
+    State(state): State<Arc<SellerState>>,
     route: Route,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Refusal> {
-    let customer = Arc::new(Customer::greet(stand.clone(), &headers).await?);
-    let body = stand.sales.read(body, usize::MAX).await?;
+    let customer = Arc::new(Customer::authenticate(state.clone(), &headers).await?);
+    let body = state.sales.read(body, usize::MAX).await?;
     let (mut exchange, key) = (Exchange::new(&body), ChatId::of_guest(customer.id).to_string());
+    let body = with_usage(body)?;
     let headers = |content_type| {
         [
             (CONTENT_TYPE.as_str(), content_type),
@@ -192,7 +180,7 @@ async fn sell(
             ("x-accel-buffering", "no"),
         ]
     };
-    match stand.sales.sell(&stand.till.config.service, route, body, customer.clone()).await? {
+    match state.sales.sell(&state.book.config.service, route, body, customer.clone()).await? {
         Delivery::Whole(body, _) => {
             exchange.pass(body.as_bytes());
             customer.record(&exchange).await?;
@@ -200,14 +188,19 @@ async fn sell(
         }
         Delivery::Stream(mut events) => {
             let stream = async_stream::stream! {
+                let mut is_recorded = false;
                 while let Some(event) = events.recv().await {
                     // A comment keeps the connection alive. The ledger's receipt in it means nothing here.
                     let text = if let sse::Event::Comment(_) = event { ":\n\n".into() } else { event.encode() };
                     exchange.pass(text.as_bytes());
                     if matches!(&event, sse::Event::Data(data) if data == sse::DONE) {
-                        customer.record(&exchange).await.ok();
+                        is_recorded = customer.record(&exchange).await.is_ok();
                     }
                     yield Ok::<_, Infallible>(text);
+                }
+                // What is billed is signed, however it ended.
+                if !is_recorded {
+                    customer.record(&exchange).await.ok();
                 }
             };
             Ok((headers("text/event-stream"), Body::from_stream(stream)).into_response())
@@ -216,49 +209,29 @@ async fn sell(
 }
 
 async fn signature(
-    State(stand): State<Arc<Stand>>,
+    State(state): State<Arc<SellerState>>,
     Path(id): Path<String>,
 ) -> Result<Json<Value>, Refusal> {
-    let answered = stand.till.book.order(&id).await?;
+    let answered = state.book.records.order(&id).await?;
     let Answered { text, .. } = answered.ok_or_else(|| {
         Fault::new(FaultCode::ReceiptNotFound, "no answer of the last day has this id")
     })?;
     Ok(Json(
-        json!({"signature": personal(&stand.signer, &text), "text": text, "signing_address": stand.signer.address(), "signing_algo": "ecdsa"}),
+        json!({"signature": personal(&state.signer, &text), "text": text, "signing_address": state.signer.address(), "signing_algo": "ecdsa"}),
     ))
 }
 
 async fn unsettled(
-    State(stand): State<Arc<Stand>>,
+    State(state): State<Arc<SellerState>>,
     Path(address): Path<String>,
     headers: HeaderMap,
 ) -> Result<Json<Value>, Refusal> {
-    let Customer { user, funds: (_, nonce), .. } = Customer::greet(stand.clone(), &headers).await?;
+    let Customer { user, funds: (_, nonce), .. } =
+        Customer::authenticate(state.clone(), &headers).await?;
     if address.parse::<Address>().ok() != user.parse().ok() {
         return Err(Fault::new(FaultCode::InvalidApiKey, "the token is another address's").into());
     }
-    let mut account = stand.till.book.account(&user).await?;
+    let mut account = state.book.records.account(&user).await?;
     account.conclude(nonce);
     Ok(Json(json!({"unsettledFee": account.owed.units().to_string()})))
-}
-
-async fn quote(State(stand): State<Arc<Stand>>) -> Result<Json<Value>, Refusal> {
-    let (address, mut data) = (stand.signer.address().to_string(), [0; 64]);
-    data[..address.len()].copy_from_slice(address.as_bytes());
-    let mut report = json!({"report_data": STANDARD.encode(data)});
-    if let Some(evidence) = stand.sales.quote(data).await? {
-        (report["quote"], report["event_log"]) =
-            (json!(hex::encode(evidence.quote)), json!(evidence.event_log));
-        (report["collateral"], report["tcb_info"]) =
-            (json!(evidence.collateral), stand.sales.tee_info().await["tcb_info"].clone());
-    }
-    Ok(Json(report))
-}
-
-async fn models(State(stand): State<Arc<Stand>>) -> Result<Json<Value>, Refusal> {
-    let (service, prices) = (&stand.till.config.service, stand.till.config.prices());
-    stand.sales.ready(service)?;
-    let pricing = json!({"prompt": prices.input, "completion": prices.output});
-    let model = json!({"id": stand.sales.offer(service).map(|offer| &offer.model), "object": "model", "pricing": pricing});
-    Ok(Json(json!({"object": "list", "data": [model]})))
 }

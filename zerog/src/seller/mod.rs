@@ -1,9 +1,12 @@
 //! A provider's door onto 0G.
 
+mod about;
 mod account;
+mod body;
+mod book;
 mod config;
 mod door;
-mod till;
+mod refusal;
 
 use std::{
     sync::{
@@ -14,16 +17,16 @@ use std::{
 };
 
 use alloy::signers::local::PrivateKeySigner;
+use book::Round;
+pub use book::SellerBook;
 pub use config::Config;
 use futures::FutureExt;
 use infertab_bindings::Wallet;
 use infertab_provider::{Door, Opened, Sales};
-use till::Round;
-pub use till::Till;
 use tokio::{sync::Semaphore, time::sleep};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Error, Kind};
+use crate::{Error, Kind, proof::RESPONSE_KEY};
 
 /// Anyone can sign a token, and each one costs a read of the chain.
 const READS_AT_ONCE: usize = 64;
@@ -36,8 +39,8 @@ pub struct Seller {
     wallet: Arc<dyn Wallet>,
 }
 
-struct Stand {
-    till: Till,
+struct SellerState {
+    book: SellerBook,
     sales: Sales,
     wallet: Arc<dyn Wallet>,
     signer: PrivateKeySigner,
@@ -53,61 +56,63 @@ impl Seller {
     }
 
     async fn start(self, sales: Sales, stop: CancellationToken) -> Result<Opened, Error> {
-        let (till, signer) =
-            (Till::open(sales.accounts(), self.config).await?, till::signer_from(sales.signer()));
-        let longest = Duration::from_secs(till.chain.lock_time(Kind::Inference).await? / 4);
-        let interval = Duration::from_secs(till.config.settle_seconds.get().into()).min(longest);
-        let stand = Arc::new(Stand {
-            till,
+        let (book, signer) = (
+            SellerBook::open(sales.accounts(), self.config).await?,
+            book::signer_from(sales.signer()),
+        );
+        let longest = Duration::from_secs(book.chain.lock_time(Kind::Inference).await? / 4);
+        let interval = Duration::from_secs(book.config.settle_seconds.get().into()).min(longest);
+        let state = Arc::new(SellerState {
+            book,
             sales,
             wallet: self.wallet,
             signer,
             acknowledged: false.into(),
             reads: Semaphore::new(READS_AT_ONCE),
         });
-        let is_withheld = stand.is_withheld();
+        let is_withheld = state.is_withheld();
         if !is_withheld {
-            stand.list().await?;
+            state.list().await?;
         }
-        let routes = door::routes().with_state(stand.clone());
+        let routes = door::routes().with_state(state.clone());
         let work = async move {
             let settling = async {
                 loop {
                     sleep(interval).await;
-                    stand.settle(Round::Routine).await;
+                    state.settle(Round::Routine).await;
                 }
             };
             let watching = async {
-                while is_withheld && stand.is_withheld() {
+                while is_withheld && state.is_withheld() {
                     sleep(Duration::from_secs(1)).await;
                 }
-                while is_withheld && let Err(error) = stand.list().await {
+                while is_withheld && let Err(error) = state.list().await {
                     tracing::error!("cannot list on 0G: {error}");
                     sleep(ACKNOWLEDGEMENT_POLL).await;
                 }
                 loop {
                     sleep(ACKNOWLEDGEMENT_POLL).await;
-                    stand.read_acknowledgement().await.ok();
+                    state.read_acknowledgement().await.ok();
                 }
             };
             stop.run_until_cancelled(futures::future::join(settling, watching)).await;
-            stand.settle(Round::Last).await;
+            state.settle(Round::Last).await;
         };
-        Ok(Opened { routes, headers: &[door::RESPONSE_KEY], work: work.boxed() })
+        Ok(Opened { routes, headers: &[RESPONSE_KEY], work: work.boxed() })
     }
 }
 
-impl Stand {
+impl SellerState {
     /// What no buyer could use is not listed on 0G either, and nothing is staked for it.
     fn is_withheld(&self) -> bool {
-        self.sales.is_withheld(&self.till.config.service)
+        self.sales.is_withheld(&self.book.config.service)
     }
 
     async fn list(&self) -> Result<(), Error> {
         // A changed listing loses its acknowledgement, and with it the right to settle.
         self.settle(Round::Last).await;
         let signer = self.signer.address();
-        let acknowledged = self.till.list(&*self.wallet, &self.sales, signer).await?;
+        let acknowledged = self.book.list(&*self.wallet, &self.sales, signer).await?;
         self.acknowledged.store(acknowledged, Relaxed);
         if !acknowledged {
             tracing::warn!(%signer, "nothing is sold on 0G until its contract's owner acknowledges this signer");
@@ -116,7 +121,7 @@ impl Stand {
     }
 
     async fn read_acknowledgement(&self) -> Result<bool, Error> {
-        let acknowledged = match self.till.chain.service(self.wallet.address()).await {
+        let acknowledged = match self.book.chain.service(self.wallet.address()).await {
             Err(Error::NoService(_)) => false,
             service => service
                 .map(|service| service.acknowledged && service.signer == self.signer.address())?,
@@ -127,9 +132,9 @@ impl Stand {
 
     async fn settle(&self, round: Round) {
         let settled = self
-            .till
             .book
-            .exclusively("settling", self.till.settle(&*self.wallet, &self.signer, round))
+            .records
+            .exclusively("settling", self.book.settle(&*self.wallet, &self.signer, round))
             .await;
         match settled.map_err(Error::from).and_then(Option::transpose) {
             Ok(Some(settled)) if settled.refused > 0 => {

@@ -12,6 +12,7 @@ use infertab_protocol::{
     text::one_line,
     tuning::{ADAPTER_PREFIX, JobId},
 };
+use infertab_zerog as zerog;
 
 use crate::{
     commands::services,
@@ -89,8 +90,10 @@ impl Choice {
             None => None,
         };
         let mut listings = router.listings().await?;
+        let is_named = self.model.is_some() || self.service.is_some();
         listings.retain(|(listing, _)| {
             listing.serves(Route::Chat)
+                && (is_named || listing.market != zerog::MARKET || zerog::is_main_model(listing))
                 && self.service.as_ref().is_none_or(|name| *name == listing.offer.name)
                 && self.model.as_ref().is_none_or(|model| *model == listing.offer.model)
         });

@@ -7,6 +7,7 @@ use clap::Args;
 use futures::StreamExt;
 use infertab_broker::{
     Route,
+    journal::Coverage,
     routing::{Delivery, Listing, Routed, Router},
 };
 use infertab_markets::lightning::SAT;
@@ -39,6 +40,9 @@ pub(super) struct Turn {
     id: String,
     content: String,
     verified: bool,
+    /// What the provider's signature covers, in a market where that varies.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    signed: Option<Coverage>,
     #[serde(skip)]
     pub(super) is_stopped: bool,
     pub(super) fee: Amount,
@@ -181,7 +185,9 @@ impl Conversation {
         }
         let on_lightning = turn.currency == SAT;
         turn.is_stopped = bill.as_ref().is_none_or(|bill| !bill.complete);
-        turn.verified = !turn.is_stopped && !on_lightning;
+        turn.signed = bill.as_ref().and_then(|bill| Coverage::of(&bill.proof));
+        let is_bound = turn.signed.is_none_or(|signed| signed == Coverage::Request);
+        turn.verified = !turn.is_stopped && !on_lightning && is_bound;
         let written = bill.as_ref().map(|bill| bill.usage.output_tokens).filter(|count| *count > 0);
         turn.incomplete = turn.why_incomplete(self.sampling.max_tokens, written);
         if let Some(bill) = &bill {
@@ -193,6 +199,9 @@ impl Conversation {
             note(match &bill {
                 None if on_lightning => {
                     "stopped. `infertab usage` shows what was paid ahead".into()
+                }
+                None if turn.market == infertab_zerog::MARKET => {
+                    "stopped. The provider may bill the whole answer, so budgets count that".into()
                 }
                 None => "stopped, and nothing was paid".into(),
                 Some(bill) if on_lightning => format!("paid {} sats", bill.fee),

@@ -147,7 +147,7 @@ pub(super) async fn leave_zerog(
 ) -> Result<()> {
     let table = zerog::Config::of(config)?.context("the provider's file has no [zerog] table")?;
     let (accounts, wallet) = open_accounts(config, settings).await?;
-    waiting("Leaving", zerog::Till::open(&accounts, table).await?.leave(&wallet)).await?;
+    waiting("Leaving", zerog::SellerBook::open(&accounts, table).await?.leave(&wallet)).await?;
     output.result(&json!({"left": true}), "The stake is back in the wallet. Remove [zerog] from the file, or the next start stakes again.");
     Ok(())
 }

@@ -56,7 +56,7 @@ pub(super) async fn run(
         document["lightning"] = json!(takings);
     }
     if let Some(table) = zerog::Config::of(config)? {
-        let unsettled = zerog::Till::open(&accounts, table).await?.unsettled().await?;
+        let unsettled = zerog::SellerBook::open(&accounts, table).await?.unsettled().await?;
         text += &format!("\n\nOn 0G, {unsettled} 0G of fees are not settled yet.");
         document["zerog"] = json!({"unsettled": unsettled});
     }

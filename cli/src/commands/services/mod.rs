@@ -44,7 +44,8 @@ pub(crate) struct Services {
 
 impl Services {
     pub(super) async fn run(self, settings: &Settings, output: Output) -> Result<()> {
-        let mut found = waiting("Reading the services", reading::all(settings)).await?;
+        let reading = reading::all(settings, !self.no_probe);
+        let mut found = waiting("Reading the services", reading).await?;
         let listed = found.len();
         found.retain(|one| self.matches(one));
         if !self.no_probe {

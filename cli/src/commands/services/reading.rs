@@ -1,6 +1,6 @@
 //! Reads each market's listings, and asks their sellers whether they are there. It needs no wallet.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use infertab_broker::{
@@ -65,7 +65,7 @@ impl Found {
 }
 
 /// One market that is out of reach does not hide the others.
-pub(super) async fn all(settings: &Settings) -> Result<Vec<Found>> {
+pub(super) async fn all(settings: &Settings, may_ask: bool) -> Result<Vec<Found>> {
     let broker = match settings.uses_ledger(&Rules::default()) {
         true => Some(settings.lister().await),
         false => None,
@@ -74,7 +74,7 @@ pub(super) async fn all(settings: &Settings) -> Result<Vec<Found>> {
         (broker.as_ref().and_then(|it| it.as_ref().ok()).cloned(), Instant::now());
     // The router on Nostr reads the ledger's services too, and that reading serves both.
     let ours = async { (on_nostr(settings, reached).await, on_ledger(broker, began).await) };
-    let ((on_nostr, on_ledger), on_zerog) = tokio::join!(ours, on_zerog(settings));
+    let ((on_nostr, on_ledger), on_zerog) = tokio::join!(ours, on_zerog(settings, may_ask));
     let (mut found, mut failures) = (Vec::new(), Vec::new());
     for market in [on_ledger, on_nostr, on_zerog] {
         market.map(|services| found.extend(services)).unwrap_or_else(|error| failures.push(error));
@@ -115,15 +115,24 @@ async fn on_nostr(settings: &Settings, broker: Option<Broker>) -> Result<Vec<Fou
     Ok(services.chain(tools).collect())
 }
 
-async fn on_zerog(settings: &Settings) -> Result<Vec<Found>> {
+/// The chain names one model for each provider. Its others are known only by asking it.
+async fn on_zerog(settings: &Settings, may_ask: bool) -> Result<Vec<Found>> {
     if !settings.has_zerog() {
         return Ok(Vec::new());
     }
     let chain = settings.zerog_chain().await?;
     let (id, services) = (chain.rpc().chain_id(), chain.services().await?);
-    let way = Way::Market(Arc::new(settings.zerog_visitor(chain).await?));
-    let found = services
-        .iter()
-        .map(|it| Found::new(it.listing(id), json!({"signer": it.signer}), way.clone()));
+    let visitor = settings.zerog_visitor(chain).await?;
+    let listings = match may_ask {
+        true => visitor.listings_of(&services).await,
+        false => services.iter().map(|service| service.listing(id)).collect(),
+    };
+    let signers: HashMap<_, _> =
+        services.iter().map(|service| (service.provider.to_string(), service.signer)).collect();
+    let way = Way::Market(Arc::new(visitor));
+    let found = listings.into_iter().map(|listing| {
+        let more = json!({"signer": signers.get(&listing.seller)});
+        Found::new(listing, more, way.clone())
+    });
     Ok(found.collect())
 }

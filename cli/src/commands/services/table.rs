@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use infertab_broker::routing::{LEDGER, Listing};
 use infertab_markets::lightning::SAT;
 use infertab_protocol::{Amount, Prices, Service, attestation::ATTESTED};
+use infertab_zerog as zerog;
 
 use crate::output::{currency, currency_with_id, narrow_table, table};
 
@@ -31,7 +32,11 @@ pub(crate) fn proof(verifiability: &str) -> &'static str {
 }
 
 fn proof_of(listing: &Listing) -> &'static str {
-    if listing.currency == SAT { "none" } else { proof(&listing.offer.verifiability) }
+    match listing.offer.verifiability.as_str() {
+        _ if listing.currency == SAT => "none",
+        zerog::UNSIGNED if listing.market == zerog::MARKET => "unsigned",
+        claimed => proof(claimed),
+    }
 }
 
 pub(super) fn listing_of(service: &Service) -> Listing {

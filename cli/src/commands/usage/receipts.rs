@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Result, anyhow, ensure};
 use infertab_bindings::Preset;
-use infertab_broker::journal::{Exported, Journal};
+use infertab_broker::journal::{Coverage, Exported, Journal};
 use infertab_markets::{dvmcp, lightning};
 use infertab_protocol::{Address, Amount, B256, Proof, keccak256, text};
 use serde::{Deserialize, Serialize};
@@ -28,6 +28,8 @@ pub(super) async fn export(journal: &Journal, during: Range<u64>, output: Output
     let write = |one: Exported| match one {
         // What was free, or paid from credit, has nothing to prove.
         _ if by_lightning(&one.market) && one.proof["preimage"].is_null() => {}
+        // Nor has an answer that nobody signed.
+        _ if Coverage::of(&one.proof) == Some(Coverage::Nothing) => {}
         _ if output.json => all.push(one),
         _ => line_out(&one),
     };
@@ -49,6 +51,8 @@ struct Shown {
     signer: String,
     unit: String,
     fee: Amount,
+    /// False when the signature was over another form of the request than the one that was sent.
+    is_bound: bool,
 }
 
 #[derive(Default, Serialize)]
@@ -79,6 +83,7 @@ fn check(record: &Value) -> Result<Shown> {
             signer: invoice.payee,
             unit: "sats".into(),
             fee: invoice.amount.amount(),
+            is_bound: true,
         });
     }
     if market == infertab_zerog::MARKET {
@@ -87,18 +92,24 @@ fn check(record: &Value) -> Result<Shown> {
             provider: Address,
             signer: Address,
             fee: Amount,
+            /// The same embeddings are signed with the same text each time.
+            #[serde(default)]
+            id: String,
+            /// Earlier releases accepted only what was bound, and did not say so.
+            signed: Option<Coverage>,
         }
-        let (Claimed { provider, signer, fee }, proof) = (
+        let (Claimed { provider, signer, fee, id, signed }, proof) = (
             Claimed::deserialize(&proof).map_err(damaged)?,
             infertab_zerog::Proof::deserialize(&proof).map_err(damaged)?,
         );
         ensure!(proof.signer() == Some(signer), "it is not signed by {signer}");
         return Ok(Shown {
-            id: keccak256(proof.text),
+            id: keccak256(proof.text + &id),
             provider: provider.to_string(),
             signer: signer.to_string(),
             unit: "0G, which no signature covers".into(),
             fee,
+            is_bound: signed.is_none_or(|signed| signed == Coverage::Request),
         });
     }
     ensure!(is_on_ledger(&market), "the market `{market}` is unknown");
@@ -113,6 +124,7 @@ fn check(record: &Value) -> Result<Shown> {
         signer: proof.signer.to_string(),
         unit,
         fee: receipt.fee,
+        is_bound: true,
     })
 }
 
@@ -127,7 +139,7 @@ pub(super) fn verify(path: &Path, signers: &[String], output: Output) -> Result<
     let text = text::decode(&files::read_bytes(path, MAX_FILE)?)
         .map_err(|error| files::unreadable(path, &error))?;
     let (mut sums, mut seen, mut faults) = (BTreeMap::<_, Sum>::new(), HashSet::new(), Vec::new());
-    let mut number = 0;
+    let (mut number, mut not_bound) = (0, Vec::new());
     for value in serde_json::Deserializer::from_str(&text).into_iter::<Value>() {
         let value = value.map_err(|error| {
             anyhow!("{} is not what `infertab usage export` writes: {error}", path.display())
@@ -144,7 +156,8 @@ pub(super) fn verify(path: &Path, signers: &[String], output: Output) -> Result<
                 Ok(shown)
             });
             match checked {
-                Ok(Shown { provider, signer, unit, fee, .. }) => {
+                Ok(Shown { provider, signer, unit, fee, is_bound, .. }) => {
+                    not_bound.extend((!is_bound).then_some(number));
                     let sum = sums.entry((provider.clone(), signer.clone())).or_insert(Sum {
                         provider,
                         signer,
@@ -161,6 +174,10 @@ pub(super) fn verify(path: &Path, signers: &[String], output: Output) -> Result<
 
     let (sums, valid) = (sums.into_values().collect::<Vec<_>>(), number - faults.len());
     let mut lines = vec![format!("{valid} of {number} receipts are valid.")];
+    if !not_bound.is_empty() {
+        let count = not_bound.len();
+        lines.push(format!("Not bound to the request: {count} of them, whose provider signed the answer with a request that it had changed."));
+    }
     lines.extend(
         faults.iter().take(FAULTS_SHOWN).map(|(number, why)| format!("✗ receipt {number}: {why}")),
     );
@@ -180,6 +197,8 @@ pub(super) fn verify(path: &Path, signers: &[String], output: Output) -> Result<
     }
     let invalid: Vec<_> =
         faults.iter().map(|(number, why)| json!({"receipt": number, "reason": why})).collect();
-    output.result(&json!({"valid": valid, "invalid": invalid, "signers": sums}), lines.join("\n"));
+    let document =
+        json!({"valid": valid, "notBound": not_bound, "invalid": invalid, "signers": sums});
+    output.result(&document, lines.join("\n"));
     Ok(faults.is_empty())
 }

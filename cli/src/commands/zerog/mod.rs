@@ -126,6 +126,11 @@ impl Zerog {
                         asked => asked?,
                     }
                 }
+                if !fine_tuning && !buyer.chain().service(provider).await?.signs() {
+                    note(
+                        "warning: this provider never signs its answers, so `chat` and `proxy` use it only with --require-signed nothing",
+                    );
+                }
                 waiting("Transferring", buyer.transfer(provider, kind, amount)).await?;
             }
             Self::Retrieve { provider } => waiting("Retrieving", buyer.retrieve(provider)).await?,

@@ -34,9 +34,9 @@ const SETTLEMENT_GAS: u64 = 200_000;
 const REVIEWS: u64 = 8;
 
 /// A provider's book and listing on 0G. Any number of processes may have it open.
-pub struct Till {
+pub struct SellerBook {
     pub(super) chain: Chain,
-    pub(super) book: MarketBook<Account, Answered>,
+    pub(super) records: MarketBook<Account, Answered>,
     pub(super) config: Config,
     own: infertab_provider::Accounts,
     /// When the sub-accounts of small debts were last read.
@@ -70,7 +70,7 @@ pub(super) fn signer_from(own: &SigningKey) -> PrivateKeySigner {
         .expect("the secrets never end")
 }
 
-impl Till {
+impl SellerBook {
     /// Opens the part of a provider's book that is about 0G.
     pub async fn open(own: &infertab_provider::Accounts, config: Config) -> Result<Self, Error> {
         let rpc = config.rpc(own.chain().rpc()).await?;
@@ -90,12 +90,12 @@ impl Till {
             }
             pin.update("", "", |known, _| *known = deployment).await?;
         }
-        Ok(Self { chain, book, config, own: own.clone(), reviewed_at: AtomicU64::new(0) })
+        Ok(Self { chain, records: book, config, own: own.clone(), reviewed_at: AtomicU64::new(0) })
     }
 
     /// The fees that are not settled yet.
     pub async fn unsettled(&self) -> Result<Amount, Error> {
-        Ok(self.book.accounts().await?.iter().map(|(_, account)| account.owed).sum())
+        Ok(self.records.accounts().await?.iter().map(|(_, account)| account.owed).sum())
     }
 
     /// Removes the service from 0G, which returns the stake. It refuses while there are fees that
@@ -110,8 +110,8 @@ impl Till {
         }
         self.change_listing(wallet, Inference::removeServiceCall {}, Amount::ZERO).await?;
         // Nothing can settle the rest now, and it must not keep the book from another network.
-        for (user, _) in self.book.accounts().await? {
-            self.book.update(&user, "", |account, _| account.write_off()).await?;
+        for (user, _) in self.records.accounts().await? {
+            self.records.update(&user, "", |account, _| account.write_off()).await?;
         }
         Ok(())
     }
@@ -123,11 +123,11 @@ impl Till {
         sales: &Sales,
         signer: Address,
     ) -> Result<bool, Error> {
-        let prices = self.config.prices();
+        let (prices, offer) = (self.config.prices(), sales.offer(&self.config.service));
         let params = Inference::ServiceParams {
-            serviceType: "chatbot".into(),
+            serviceType: offer.map(|offer| offer.service_type.clone()).unwrap_or_default(),
             url: format!("{}{}", sales.public_url(), super::door::BASE),
-            model: sales.offer(&self.config.service).map(|offer| offer.model.clone()).unwrap_or_default(),
+            model: offer.map(|offer| offer.model.clone()).unwrap_or_default(),
             verifiability: if sales.has_tee() { TEE } else { "" }.into(),
             inputPrice: units(prices.input),
             outputPrice: units(prices.output),
@@ -137,7 +137,8 @@ impl Till {
         let stake = match self.chain.service(wallet.address()).await {
             Ok(old)
                 if (&old.url, &old.model, &old.verifiability, old.prices, old.signer)
-                    == (&params.url, &params.model, &params.verifiability, prices, signer) =>
+                    == (&params.url, &params.model, &params.verifiability, prices, signer)
+                    && old.service_type == params.serviceType =>
             {
                 return Ok(old.acknowledged);
             }
@@ -163,7 +164,7 @@ impl Till {
 
     /// The settlements that `round` should send.
     async fn due(&self, provider: Address, round: Round) -> Result<Vec<(Address, Batch)>, Error> {
-        let (mut debtors, mut due) = (self.book.accounts().await?, Vec::new());
+        let (mut debtors, mut due) = (self.records.accounts().await?, Vec::new());
         debtors.retain(|(_, account)| !account.owed.is_zero());
         if debtors.is_empty() {
             return Ok(due);
@@ -178,7 +179,11 @@ impl Till {
         for (name, _) in debtors {
             let Ok(user) = name.parse() else { continue };
             let Some(account) = self.chain.account(user, provider).await? else {
-                if self.book.update(&name, "", move |account, _| account.miss(chain_time)).await? {
+                if self
+                    .records
+                    .update(&name, "", move |account, _| account.miss(chain_time))
+                    .await?
+                {
                     tracing::warn!(%user, "a sub-account on 0G is gone, so its fees are written off");
                 }
                 continue;
@@ -195,7 +200,7 @@ impl Till {
                 last_chance: is_last
                     || asked.is_some_and(|asked| now >= asked.saturating_add(lock_time / 2)),
             };
-            let batch = self.book.update(&name, "", move |account, _| account.batch(prospect));
+            let batch = self.records.update(&name, "", move |account, _| account.batch(prospect));
             due.extend(batch.await?.map(|batch| (user, batch)));
         }
         if reviewing {
@@ -238,7 +243,7 @@ impl Till {
                     .find(|(user, _)| *user == result.user && PAID.contains(&result.status))
                 {
                     Some(&(user, batch)) => {
-                        self.book
+                        self.records
                             .update(&user.to_string(), "", move |account, _| {
                                 account.conclude(batch.nonce)
                             })
