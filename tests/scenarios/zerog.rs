@@ -388,6 +388,14 @@ async fn a_model_is_acknowledged_only_with_the_right_hash_and_decrypts_as_in_the
 }
 
 #[tokio::test]
+async fn an_exported_receipt_that_does_not_say_what_is_signed_is_bound() {
+    let folder = tempfile::tempdir().unwrap();
+    let sample = format!("{ROOT}/cli/formats/receipts-1-0g.jsonl");
+    let checked = Cli::in_folder(folder.path()).json(&["usage", "verify", &sample]).await;
+    assert_eq!((&checked["valid"], &checked["notBound"]), (&json!(2), &json!([2])));
+}
+
+#[tokio::test]
 async fn the_presets_are_the_sdks() {
     let folder = tempfile::tempdir().unwrap();
     let cli = Cli::in_folder(folder.path()).with("INFERTAB_NETWORK_RPC_URL", "http://127.0.0.1");

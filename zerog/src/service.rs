@@ -127,6 +127,12 @@ impl Service {
         [CHAT, EMBEDDING].contains(&self.service_type.as_str())
     }
 
+    /// The contract's owner accepts this flag with the signer. Nobody vets a model list, so no other
+    /// service may draw requests with more names than the chain's.
+    pub(crate) fn has_more_models(&self) -> bool {
+        self.info["MultiModel"] == true
+    }
+
     pub(crate) fn base(&self) -> &str {
         self.url.trim_end_matches('/')
     }
@@ -138,7 +144,10 @@ impl Service {
     /// One of its models, by the entries of its model list. The chain's needs no entry.
     pub(crate) fn model(&self, id: &str, list: &[Value]) -> Option<Model> {
         let entry = list.iter().find(|entry| entry["id"] == id);
-        let entry = entry.or((id == self.model).then_some(&Value::Null))?;
+        let entry = match id == self.model {
+            true => entry.unwrap_or(&Value::Null),
+            false => entry.filter(|_| self.has_more_models())?,
+        };
         Some(Model::new(id, &self.tariff(), entry))
     }
 
@@ -146,7 +155,8 @@ impl Service {
     pub(crate) fn models(&self, list: &[Value]) -> Vec<Model> {
         let tariff = self.tariff();
         let others = list.iter().filter_map(|entry| {
-            let id = entry["id"].as_str().filter(|id| *id != self.model)?;
+            let id =
+                entry["id"].as_str().filter(|id| *id != self.model && self.has_more_models())?;
             Some(Model::new(id, &tariff, entry))
         });
         self.model(&self.model, list).into_iter().chain(others).collect()
@@ -205,23 +215,50 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn a_fee_is_of_the_prompts_tier_and_a_listing_of_the_dearest() {
-        let tiers = r#"{"tieredPricing": {"tiers": [{"maxInputTokens": 100, "inputMultiplier": 1, "outputMultiplier": 1},
-            {"maxInputTokens": 0, "inputMultiplier": 3, "inputMultiplierDenominator": 2, "outputMultiplier": 4}]}}"#;
-        let service = Service::from(Inference::Service {
+    fn service(additional_info: &str) -> Service {
+        Service::from(Inference::Service {
             provider: Address::ZERO,
             serviceType: "chatbot".into(),
             url: String::new(),
             inputPrice: U256::from(10),
             outputPrice: U256::from(20),
             updatedAt: U256::ZERO,
-            model: String::new(),
+            model: "main".into(),
             verifiability: String::new(),
-            additionalInfo: tiers.into(),
+            additionalInfo: additional_info.into(),
             teeSignerAddress: Address::ZERO,
             teeSignerAcknowledged: true,
-        });
+        })
+    }
+
+    #[test]
+    fn only_a_service_that_says_so_on_chain_has_more_models() {
+        let list = [serde_json::json!({"id": "other"})];
+        for (info, ids) in [("{}", &["main"][..]), (r#"{"MultiModel": true}"#, &["main", "other"])]
+        {
+            let service = service(info);
+            assert_eq!(service.models(&list).iter().map(|it| &it.id).collect::<Vec<_>>(), ids);
+            assert_eq!(service.model("other", &list).is_some(), ids.len() > 1);
+        }
+    }
+
+    #[test]
+    fn a_model_apart_signs_only_if_its_key_is_named_or_the_provider_signs_for_it() {
+        for (more, signs) in [
+            (r#""TargetTeeAddress": """#.into(), false),
+            (r#""ProviderType": "centralized""#.into(), true),
+            (format!(r#""TargetTeeAddress": "{}""#, Address::repeat_byte(1)), true),
+        ] {
+            let info = format!(r#"{{"TargetSeparated": true, {more}}}"#);
+            assert_eq!(service(&info).signs(), signs, "{info}");
+        }
+    }
+
+    #[test]
+    fn a_fee_is_of_the_prompts_tier_and_a_listing_of_the_dearest() {
+        let tiers = r#"{"tieredPricing": {"tiers": [{"maxInputTokens": 100, "inputMultiplier": 1, "outputMultiplier": 1},
+            {"maxInputTokens": 0, "inputMultiplier": 3, "inputMultiplierDenominator": 2, "outputMultiplier": 4}]}}"#;
+        let service = service(tiers);
         let fee = |input_tokens| {
             service.fee(Usage { input_tokens, cached_tokens: 0, output_tokens: 1 }).units()
         };

@@ -75,7 +75,7 @@ function authenticate(service, header = '', skew = 0) {
   if (expiresAt && expiresAt < Date.now() + skew) throw invalid('validate session', 'session token expired')
   if (ethers.verifyMessage(ethers.getBytes(ethers.id(json)), signature) !== address)
     throw invalid('validate session', 'signature verification failed: address mismatch')
-  const fresh = { address, unsettled: 0n, billed: 0n, answers: 0, tooFast: 0, active: 0, mostActive: 0 }
+  const fresh = { address, unsettled: 0n, billed: 0n, answers: 0, tooFast: 0, active: 0 }
   return (service.users[address] ??= { ...fresh, allowance: BURST, at: Date.now() })
 }
 
@@ -182,12 +182,24 @@ async function sell(service, request, response) {
   if (prompt === 'overload') throw new Refusal(503, 'Server is currently processing too many requests.')
   const user = authenticate(service, request.headers.authorization, prompt === 'wrong clock' ? 48 * 3600_000 : 0)
   limit(service, user)
-  user.mostActive = Math.max(user.mostActive, ++user.active)
+  user.active++
   await answer(service, user, body, response).finally(() => user.active--)
 }
 
+/** No hardware signs it, which the SDK does not check. */
+function quoteOf({ signer }, isNewer) {
+  const newer = ethers.getBytes(ethers.concat([ethers.id('a key'), signer.address, '0x00000001', new Uint8Array(8)]))
+  return {
+    quote: '00',
+    report_data: Buffer.from(isNewer ? newer : signer.address.padEnd(64, '\0')).toString('base64'),
+    tcb_info: JSON.stringify({ app_compose: '{}' }),
+    event_log: JSON.stringify([{ event: 'compose-hash', event_payload: sha256('{}') }]),
+    vm_config: JSON.stringify({ cpu_count: 8 }),
+  }
+}
+
 function describe(service, path, request) {
-  if (path === 'v1/quote') return { quote: '00', report_data: btoa(service.signer.address.padEnd(64, '\0')) }
+  if (path === 'v1/quote') return quoteOf(service, request.url.endsWith('legacy=false'))
   if (path.endsWith('/unsettledfee'))
     return { unsettledFee: authenticate(service, request.headers.authorization).unsettled }
   if (path === 'v1/models' && !service.isUnlisted) {

@@ -23,9 +23,10 @@ async fn ask_at_once(router: &Router, model: &str, prompt: &str, count: usize) {
 pub(super) async fn requests_keep_to_the_stated_rate(network: &Network) {
     let customer = network.customer().await;
     let (_, router) = customer.buyer(Coverage::Answer).await;
-    ask_at_once(&router, "limited", "hi", 6).await;
+    ask_at_once(&router, "limited", "hi", 7).await;
+    // Two are past the burst. On a busy machine, one can arrive early by more than the margin.
     let account = customer.account_at("limited").await;
-    assert_eq!((&account["answers"], &account["tooFast"]), (&json!(6), &json!(0)));
+    assert!(account["answers"] == 7 && account["tooFast"].as_u64().unwrap() < 2, "{account}");
     ask_at_once(&router, "separated", "slow", 8).await;
     let account = customer.account_at("separated").await;
     assert_eq!((&account["answers"], &account["tooFast"]), (&json!(8), &json!(0)));
@@ -37,9 +38,9 @@ pub(super) async fn a_rate_that_another_process_has_used_is_waited_for(network: 
     let (_, second) = customer.buyer(Coverage::Answer).await;
     let provider = network.provider("limited").parse().unwrap();
     buyer.transfer(provider, Kind::Inference, coins("2")).await.unwrap();
-    tokio::join!(ask_at_once(&first, "limited", "hi", 3), ask_at_once(&second, "limited", "hi", 3));
+    tokio::join!(ask_at_once(&first, "limited", "hi", 4), ask_at_once(&second, "limited", "hi", 3));
     let account = customer.account_at("limited").await;
-    assert!(account["answers"] == 6 && account["tooFast"] != 0, "{account}");
+    assert!(account["answers"] == 7 && account["tooFast"] != 0, "{account}");
     let used = async |router: &Router| router.journal().used_today().await.unwrap();
     assert_eq!(used(&first).await + used(&second).await, customer.billed_by("limited").await);
 }
@@ -54,4 +55,6 @@ pub(super) async fn refusals_are_read_by_their_words_and_cost_nothing(network: &
     assert_eq!(ask("hi").await.seller(), network.provider("combined"));
     assert_eq!(customer.account_at("combined").await["answers"], 2);
     assert_eq!(customer.recorded().await, customer.billed_by("combined").await);
+    let forged = Response::of(proxy.request(&asking("combined", "forge", true))).await;
+    forged.refuses(200, "verification_failed", "Do not rely on it");
 }

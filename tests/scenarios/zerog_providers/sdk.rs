@@ -28,15 +28,19 @@ pub(super) async fn the_sdk_accepts_each_habit(network: &Network) {
         ("separated", asking("separated", "hi", true), &good),
         ("standard", asking("standard", "hi", false), &accepted(true, json!(false))),
         ("embedding", json!({"input": "hi"}), &good),
-        ("limited", asking("limited", "hi", false), &good),
     ];
-    let requests: Vec<_> =
+    let mut requests: Vec<_> =
         cases.iter().map(|(service, body, _)| json!([network.provider(service), body])).collect();
+    requests.extend(vec![json!([network.provider("limited"), asking("limited", "hi", false)]); 10]);
     let (cli, requests) = (network.newcomer().await.cli, Value::from(requests).to_string());
     let report = Run::of(peer(&cli, "zerog_survey.js", &["survey", &requests]), "").await.json();
     for (place, (service, body, expected)) in cases.iter().enumerate() {
         assert_eq!(&report["answers"][place], *expected, "{service}: {body}");
     }
+    let hasty = &report["answers"].as_array().unwrap()[cases.len()..];
+    assert!(hasty[..5].iter().all(|it| *it == good) && hasty.contains(&refused(429)), "{hasty:?}");
+    let inspecting = peer(&cli, "zerog_survey.js", &["inspect", network.provider("centralized")]);
+    assert_eq!(Run::of(inspecting, "").await.json(), json!({"signer": true, "compose": true}));
     let tiers = |service| &report["tiers"][network.provider(service)];
     assert_eq!([tiers("combined"), tiers("centralized")], [&json!([2, 0]), &json!([0, 2])]);
 }

@@ -8,7 +8,7 @@ use infertab_broker::{
     journal::{Bill, Coverage},
     routing::{Delivery, Purchase},
 };
-use infertab_protocol::{Amount, Request, sse};
+use infertab_protocol::{Request, sse};
 use reqwest::Response;
 use serde_json::{Value, json};
 use tokio::sync::OwnedSemaphorePermit;
@@ -151,7 +151,7 @@ impl Sent {
         if fee > reserved {
             tracing::warn!(provider = %service.provider, "an answer costs {fee} 0G, past the {reserved} that its limits allow for");
         }
-        // Other sellers than 0G's own count in other ways, and must be refilled too.
+        // With no usage, a seller that is not 0G's own counts in some other way, and must be refilled too.
         let explained = if self.reply.has_usage() { fee } else { fee.max(reserved) };
         // Should the caller leave between the two writes, the budgets keep the reservation.
         purchase.lose();
@@ -166,7 +166,7 @@ impl Drop for Sent {
         if let (false, Ok(runtime)) = (self.is_counted, tokio::runtime::Handle::try_current()) {
             let Order { buyer, purchase, service, .. } = &*self.order;
             let (buyer, provider, purchase) = (buyer.clone(), service.provider, purchase.clone());
-            let cost: Amount = purchase.cost();
+            let cost = purchase.cost();
             purchase.lose();
             runtime.spawn(async move {
                 buyer

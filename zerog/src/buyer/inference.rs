@@ -102,9 +102,18 @@ impl Buyer {
         let (body, shows_usage) = prepare(purchase.body(), &request, &model);
         let patience = if purchase.has_fallback() { PATIENCE_WITH_FALLBACK } else { PATIENCE };
         let (buyer, pace) = (self.clone(), self.pace(service.provider));
-        let _slot = pace.slot(model.rate_limits, patience).await.map_err(BrokerError::Refused)?;
-        let order =
-            Order { buyer, purchase, service, model, request, body, shows_usage, pace, _slot };
+        let slot = pace.slot(model.rate_limits, patience).await.map_err(BrokerError::Refused)?;
+        let order = Order {
+            buyer,
+            purchase,
+            service,
+            model,
+            request,
+            body,
+            shows_usage,
+            pace,
+            _slot: slot,
+        };
         self.place(order.into(), patience).await
     }
 

@@ -15,8 +15,11 @@ use super::Buyer;
 use crate::{Error, Service};
 
 const FRESH_FOR: Duration = Duration::from_secs(60);
+const KEPT_FOR: Duration = Duration::from_secs(3600);
 /// How long the listings wait for all providers together.
-const ASKING_TIME: Duration = Duration::from_secs(3);
+const ASKING_TIME: Duration = Duration::from_secs(5);
+/// For a provider of one model. The chain names that, and a purchase asks again for its prices.
+const BRIEFLY: Duration = Duration::from_secs(2);
 const ASKED_TOGETHER: usize = 64;
 const MOST_MODELS: usize = 1000;
 const LONGEST_ID: usize = 256;
@@ -34,6 +37,12 @@ impl ModelLists {
 
     fn last(&self, base: &str) -> Option<(Instant, Entries)> {
         self.all().get(base).cloned()
+    }
+
+    fn keep(&self, base: &str, list: Entries) {
+        let mut all = self.all();
+        all.retain(|_, (at, _)| at.elapsed() < KEPT_FOR);
+        all.insert(base.into(), (Instant::now(), list));
     }
 
     pub(super) fn forget(&self, base: &str) {
@@ -69,16 +78,17 @@ impl Buyer {
             }
             (Err(error), None) => return Err(error),
         };
-        self.0.model_lists.all().insert(base.into(), (Instant::now(), read.clone()));
+        self.0.model_lists.keep(base, read.clone());
         Ok(read)
     }
 
     /// A listing for each model of these services. It asks their providers, and of one that does
-    /// not reply within three seconds gives what the chain says.
+    /// not reply within a few seconds gives what the chain says.
     pub async fn listings_of(&self, services: &[Service]) -> Vec<Listing> {
         let asking = futures::stream::iter(services.iter().filter(|service| service.is_bought()))
             .for_each_concurrent(ASKED_TOGETHER, |service| async {
-                self.model_list(service.base()).await.ok();
+                let patience = if service.has_more_models() { ASKING_TIME } else { BRIEFLY };
+                timeout(patience, self.model_list(service.base())).await.ok();
             });
         timeout(ASKING_TIME, asking).await.ok();
         let chain_id = self.0.chain.rpc.chain_id();

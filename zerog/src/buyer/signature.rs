@@ -26,7 +26,7 @@ impl Buyer {
     /// A provider signs after it has sent the answer, so the first try can be too early.
     async fn fetch_proof(&self, base: &str, id: &str, model: &str) -> Result<Proof, String> {
         let path = format!("v1/proxy/signature/{}?model={}", escaped(id), escaped(model));
-        let (deadline, mut pause) = (Instant::now() + self.0.options.signature_wait, FIRST_PAUSE);
+        let (began, mut pause) = (Instant::now(), FIRST_PAUSE);
         loop {
             let reply = async { self.json(self.get(base, &path)?).await };
             let cause = match reply.await.map(Proof::deserialize) {
@@ -36,7 +36,7 @@ impl Buyer {
                 Err(Error::Broker(BrokerError::Transport { cause, .. })) => cause,
                 Err(error) => error.to_string(),
             };
-            let left = deadline.saturating_duration_since(Instant::now());
+            let left = self.0.options.signature_wait.saturating_sub(began.elapsed());
             if left.is_zero() {
                 return Err(cause);
             }

@@ -179,11 +179,9 @@ impl SellerBook {
         for (name, _) in debtors {
             let Ok(user) = name.parse() else { continue };
             let Some(account) = self.chain.account(user, provider).await? else {
-                if self
-                    .records
-                    .update(&name, "", move |account, _| account.miss(chain_time))
-                    .await?
-                {
+                let is_gone =
+                    self.records.update(&name, "", move |account, _| account.miss(chain_time));
+                if is_gone.await? {
                     tracing::warn!(%user, "a sub-account on 0G is gone, so its fees are written off");
                 }
                 continue;

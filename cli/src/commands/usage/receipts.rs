@@ -176,7 +176,7 @@ pub(super) fn verify(path: &Path, signers: &[String], output: Output) -> Result<
     let mut lines = vec![format!("{valid} of {number} receipts are valid.")];
     if !not_bound.is_empty() {
         let count = not_bound.len();
-        lines.push(format!("Not bound to the request: {count} of them, whose provider signed the answer with a request that it had changed."));
+        lines.push(format!("Not bound to the request: {count} of them. The provider signed the answer, but another form of the request than was sent."));
     }
     lines.extend(
         faults.iter().take(FAULTS_SHOWN).map(|(number, why)| format!("✗ receipt {number}: {why}")),
