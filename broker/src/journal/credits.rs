@@ -39,6 +39,18 @@ impl Journal {
         Ok(taken.await?)
     }
 
+    /// Notes that a payment to `seller` went unserved. Returns whether the one before it had too.
+    pub async fn mark_unserved(&self, seller: &str) -> Result<bool, Error> {
+        let seller = seller.to_owned();
+        let marked = self.write(move |db| {
+            let earlier = "SELECT 1 FROM credits WHERE seller = ? AND unserved";
+            let earlier = db.maybe::<(i64,)>(earlier, [&seller])?;
+            db.run("UPDATE credits SET unserved = 1 WHERE seller = ?", [&seller])?;
+            Ok(earlier.is_some())
+        });
+        Ok(marked.await?)
+    }
+
     /// Ends a purchase's use of an account.
     pub async fn return_credit(&self, credit: Credit) -> Result<(), Error> {
         let secret = credit.secret.to_string();

@@ -10,6 +10,7 @@ use super::{
     DAY, Entry, Journal, Row,
     database::Durability,
     sql::{Result, Sql, Units},
+    unresolved::{UNRESOLVED_FOR, Unresolved},
 };
 use crate::{routing::LEDGER, store::StoreError};
 
@@ -96,10 +97,15 @@ impl Exposure {
             standing.fees += fees;
             standing.signed += signed;
         }
-        // No request is paid for later than two days after it began.
+        // No request is paid for later than two days after it began, unless its market has noted so.
         let since = if today_only { now / DAY * DAY } else { now - 2 * DAY };
         let held = "SELECT market, seller, state = 'lost', held FROM purchases WHERE state IN ('running', 'lost') AND at >= ? AND key = coalesce(?, key)";
-        for (market, seller, is_lost, Units(held)) in db.all(held, (since, key))? {
+        let mut rows = db.all(held, (since, key))?;
+        if !today_only {
+            let noted = "SELECT market, seller, 1, held FROM purchases WHERE state IN ('running', 'lost') AND at >= ? AND at < ? AND key = ? AND proof ->> ? IS NOT NULL";
+            rows.extend(db.all(noted, (now - UNRESOLVED_FOR, since, key, Unresolved::NOTE))?);
+        }
+        for (market, seller, is_lost, Units(held)) in rows {
             let standing = sellers.entry((market, seller)).or_default();
             *(if is_lost { &mut standing.fees } else { &mut standing.running }) += held;
         }

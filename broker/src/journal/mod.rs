@@ -22,6 +22,7 @@ mod schema;
 mod sql;
 mod store;
 mod tab_rows;
+mod unresolved;
 
 #[doc(hidden)]
 pub use alongside::Alongside;
@@ -37,6 +38,7 @@ pub use limits::OverLimit;
 pub use reconcile::Reconciled;
 pub use report::{Dimension, Exported, Spending};
 pub use store::JournalStore;
+pub use unresolved::Unresolved;
 
 const DAY: i64 = 24 * 3600;
 
