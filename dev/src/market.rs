@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use alloy::{primitives::U256, providers::Provider, signers::local::PrivateKeySigner};
 use anyhow::{Context, Result};
 use infertab_bindings::{Blueprint, Chain, Rpc, RpcOptions, SignerWallet};
+use infertab_markets::dev::{RelayProduct, WalletProduct};
 use infertab_protocol::{Address, Amount, chains::KnownChain};
 use url::Url;
 
@@ -97,7 +98,16 @@ impl Market {
 
     /// Starts the relay and the wallets.
     pub async fn nostr(&mut self) -> Result<&Nostr> {
-        Ok(self.nostr.insert(Nostr::start().await?))
+        self.nostr_like(None, None).await
+    }
+
+    /// The same, with a relay and wallets that imitate real ones.
+    pub async fn nostr_like(
+        &mut self,
+        relay: Option<RelayProduct>,
+        wallet: Option<WalletProduct>,
+    ) -> Result<&Nostr> {
+        Ok(self.nostr.insert(Nostr::start(relay, wallet).await?))
     }
 
     /// Waits until a server has stopped by itself.

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use infertab_markets::{
-    dev::{Relay, SimulatedWallet},
+    dev::{Relay, RelayProduct, SimulatedWallet, WalletProduct},
     lightning::Msat,
 };
 
@@ -13,16 +13,27 @@ pub struct Nostr {
     pub provider_wallet: String,
     /// The customer's.
     pub user_wallet: String,
-    _wallets: SimulatedWallet,
+    _wallets: (SimulatedWallet, Option<Relay>),
 }
 
 impl Nostr {
-    pub(crate) async fn start() -> Result<Self> {
-        let relay = Relay::start(0, Relay::USUAL_REPLAY).await?;
-        let wallets = SimulatedWallet::new(relay.url());
-        let user_wallet = wallets.open(Msat::from_sats(100_000), false).await?;
-        let provider_wallet = wallets.open(Msat::ZERO, true).await?;
-        Ok(Self { relay, provider_wallet, user_wallet, _wallets: wallets })
+    pub(crate) async fn start(
+        relay_like: Option<RelayProduct>,
+        wallet_like: Option<WalletProduct>,
+    ) -> Result<Self> {
+        let usual = Relay::start(0, Relay::USUAL_REPLAY).await?;
+        let wallets = SimulatedWallet::new(usual.url());
+        let open = async |sats, holds| match wallet_like {
+            Some(product) => wallets.open_like(product, Msat::from_sats(sats)).await,
+            None => wallets.open(Msat::from_sats(sats), holds).await,
+        };
+        let (user_wallet, provider_wallet) = (open(100_000, false).await?, open(0, true).await?);
+        // Real wallets have a relay of their own too.
+        let (relay, own) = match relay_like {
+            Some(product) => (Relay::with_habits(0, product.habits()).await?, Some(usual)),
+            None => (usual, None),
+        };
+        Ok(Self { relay, provider_wallet, user_wallet, _wallets: (wallets, own) })
     }
 
     /// The table for a provider's file.

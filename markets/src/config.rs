@@ -44,6 +44,12 @@ pub struct Config {
     /// The requests that it takes in a minute, from everyone together.
     #[serde(default = "usual_rate")]
     pub requests_per_minute: NonZeroU32,
+    /// How long an invoice can be paid.
+    #[serde(default = "usual_invoice_seconds")]
+    pub invoice_seconds: u32,
+    /// What it spends in a day on routing withdrawals that leave too little credit for their fees.
+    #[serde(default = "usual_withdrawal_fees")]
+    pub withdrawal_fees_msat: Msat,
     /// The services of the provider's file that it sells.
     #[serde(default, rename = "offer")]
     pub offers: Vec<Offer>,
@@ -138,6 +144,14 @@ fn usual_rate() -> NonZeroU32 {
     const { NonZeroU32::new(600).expect("it is not zero") }
 }
 
+fn usual_invoice_seconds() -> u32 {
+    300
+}
+
+fn usual_withdrawal_fees() -> Msat {
+    Msat::from_sats(100)
+}
+
 fn usual_timeout() -> NonZeroU32 {
     const { NonZeroU32::new(60).expect("it is not zero") }
 }
@@ -163,6 +177,8 @@ impl Config {
         }
         let Some(mut config) = file.read::<File>()?.nostr else { return Ok(None) };
         file.require(!config.relays.is_empty(), "nostr.relays", "must name a relay")?;
+        let is_sensible = (10..=3600).contains(&config.invoice_seconds);
+        file.require(is_sensible, "nostr.invoice_seconds", "must be from 10 to 3600")?;
         let (mut services, mut tools) = (HashSet::new(), HashSet::new());
         for (index, offer) in config.offers.iter().enumerate() {
             let at = format!("nostr.offer.{index}.service");
@@ -204,8 +220,11 @@ impl Config {
     }
 
     pub(crate) fn charges(&self) -> bool {
-        self.offers.iter().any(|offer| !offer.is_free())
-            || self.mcp.iter().any(|server| server.tools.values().any(|price| *price > 0))
+        self.offers.iter().any(|offer| !offer.is_free()) || self.charges_for_tools()
+    }
+
+    pub(crate) fn charges_for_tools(&self) -> bool {
+        self.mcp.iter().any(|server| server.tools.values().any(|price| *price > 0))
     }
 }
 
@@ -218,6 +237,17 @@ impl Offer {
     pub(crate) fn price(&self, request: &Request) -> Msat {
         self.request_msat
             + self.token_msat * Self::prompt_tokens(request).saturating_add(request.bounds.output)
+    }
+
+    /// The flat price that is listed. With it, the least invoice is within the listed prices.
+    pub(crate) fn listed_request_msat(&self) -> Msat {
+        if self.is_free() { Msat::ZERO } else { self.request_msat.max(Msat(1)).rounded_up() }
+    }
+
+    /// The most that a buyer sets aside for a request, going by the listed prices.
+    pub(crate) fn ceiling(&self, request: &Request) -> Msat {
+        let tokens = request.bounds.input.saturating_add(request.bounds.output);
+        self.listed_request_msat() + self.token_msat * tokens
     }
 
     /// A quarter of what the text and the media of a prompt can come to.

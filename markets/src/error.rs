@@ -35,6 +35,16 @@ pub enum Error {
         /// Why the job failed.
         cause: Box<Error>,
     },
+    /// The job failed, and its payment has neither arrived nor come back.
+    #[error(
+        "{cause}. The fate of {amount} is not known yet. They count in the budgets until it is, and `infertab nostr wallet` looks them up"
+    )]
+    Unresolved {
+        /// What may have been paid.
+        amount: Msat,
+        /// Why the job failed.
+        cause: Box<Error>,
+    },
     /// The seller has cheated, and routers drop it.
     #[error("{0}")]
     Cheated(String),
@@ -64,7 +74,8 @@ impl Error {
             Self::Invoice(_) => "bad_invoice",
             Self::Request(_) => "invalid_request",
             Self::Peer(_) => "seller_failed",
-            Self::Unserved { .. } => "paid_not_served",
+            Self::Unresolved { cause, .. } if matches!(**cause, Self::Wallet(_)) => "wallet",
+            Self::Unserved { .. } | Self::Unresolved { .. } => "paid_not_served",
             Self::Cheated(_) => "verification_failed",
             Self::Route(error) => error.code(),
             Self::Broker(error) => error.code(),

@@ -17,11 +17,13 @@ pub mod nip174;
 pub mod relay;
 mod schema;
 mod seller;
+mod withdrawal;
 
-pub use buyer::{Buyer, Options};
+pub use buyer::{Buyer, OpenPayment, Options};
 pub use error::Error;
 pub use nostr::{
     event::EventId,
     key::{Keys, PublicKey},
 };
-pub use seller::{Seller, Takings};
+pub use seller::{Seller, Shortfall, Takings, check_wallet};
+pub use withdrawal::Withdrawn;

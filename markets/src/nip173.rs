@@ -18,13 +18,13 @@ use tokio::time::{Instant, timeout_at};
 use crate::{
     Error,
     event::{Draft, Read, genuine, kinds, seal, unseal},
-    relay::{Relays, Subscription},
+    relay::{Relays, Subscription, USUAL_ROOM},
 };
 
 const DESCRIPTOR: u16 = 173;
 const CHUNK: u16 = 20173;
-/// Compressed and in base64, this still fits NIP-44's 65,535 bytes.
-const CHUNK_BYTES: usize = 48_000;
+/// What gzip adds to text that it cannot shorten.
+const GZIP_OVERHEAD: usize = 64;
 const IDLE: Duration = Duration::from_secs(60);
 /// How far ahead of its turn a chunk may arrive.
 const WINDOW: u64 = 256;
@@ -56,10 +56,29 @@ impl Writer {
     }
 
     /// The chunks for `text`, cut between characters. Empty text makes a keep-alive.
-    pub fn write(&mut self, mut text: &str, last: bool) -> Result<Vec<Event>, Error> {
-        let mut chunks = Vec::new();
+    pub fn write(&mut self, text: &str, last: bool) -> Result<Vec<Event>, Error> {
+        self.write_within(text, last, USUAL_ROOM)
+    }
+
+    /// The same, in chunks that `relays` take.
+    pub(crate) async fn write_for(
+        &mut self,
+        relays: &Relays,
+        text: &str,
+        last: bool,
+    ) -> Result<Vec<Event>, Error> {
+        self.write_within(text, last, relays.room(text.len() * 2).await)
+    }
+
+    fn write_within(
+        &mut self,
+        mut text: &str,
+        last: bool,
+        room: usize,
+    ) -> Result<Vec<Event>, Error> {
+        let (mut chunks, most) = (Vec::new(), room * 3 / 4 - GZIP_OVERHEAD);
         loop {
-            let (piece, rest) = text.split_at(text.floor_char_boundary(CHUNK_BYTES));
+            let (piece, rest) = text.split_at(text.floor_char_boundary(most));
             let mut gzip = GzEncoder::new(Vec::new(), Compression::default());
             let packed = gzip.write_all(piece.as_bytes()).and_then(|()| gzip.finish());
             let packed = packed.map_err(|error| Error::Request(error.to_string()))?;
@@ -165,6 +184,11 @@ impl Reader {
             );
         }
         Ok(None)
+    }
+
+    /// How many chunks it has read.
+    pub(crate) fn position(&self) -> u64 {
+        self.next
     }
 
     /// All of it.

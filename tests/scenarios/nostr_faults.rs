@@ -3,11 +3,12 @@
 use std::{sync::atomic::Ordering, time::Duration};
 
 use axum::{Json, Router, http::StatusCode, routing::any};
+use futures::future::join_all;
 use infertab_markets::{
     Keys,
     dev::Relay,
     event::{Draft, kinds, open, seal},
-    lightning::{Demand, Invoice, Msat, Paid, Wallet},
+    lightning::{Invoice, Msat, Paid},
     relay::Subscription,
 };
 use nostr::event::Event;
@@ -109,17 +110,6 @@ async fn a_replayed_proof_buys_no_second_job_even_after_a_restart() {
     bazaar.has_moved(price + msat(&turn["fee"])).await;
 }
 
-async fn invoice(wallet: &Wallet, sats: u64, seconds: u64) -> Invoice {
-    let demand = Demand {
-        amount: Msat::from_sats(sats),
-        description: String::new(),
-        hashed: false,
-        lifetime: Duration::from_secs(seconds),
-        hold: None,
-    };
-    wallet.invoice(&demand).await.unwrap()
-}
-
 #[tokio::test]
 async fn an_invoice_above_the_quote_or_out_of_time_is_not_paid() {
     let (bazaar, keys) = (Bazaar::idle(Setup::default()).await, Keys::generate());
@@ -127,7 +117,7 @@ async fn an_invoice_above_the_quote_or_out_of_time_is_not_paid() {
     for (sats, seconds, words) in
         [(6, 600, "it asks 6 sats, and the most agreed is 5 sats"), (5, 1, "it has expired")]
     {
-        let quote = json!({"pr": invoice(&bazaar.till, sats, seconds).await, "successAction": {"url": "http://127.0.0.1/"}});
+        let quote = json!({"pr": invoice(&bazaar.till, sats, seconds, None).await, "successAction": {"url": "http://127.0.0.1/"}});
         let endpoint = serve(
             Router::new().fallback(any(async || (StatusCode::PAYMENT_REQUIRED, Json(quote)))),
         )
@@ -148,7 +138,8 @@ async fn an_invoice_above_the_quote_or_out_of_time_is_not_paid() {
         bazaar.relays.subscribe([kinds([20177, 5910]).pubkey(keys.public_key())]).await;
     let lie = async {
         loop {
-            let (request, invoice) = (requests.next().await, invoice(&bazaar.till, 6, 600).await);
+            let (request, invoice) =
+                (requests.next().await, invoice(&bazaar.till, 6, 600, None).await);
             let quote = json!({"invoices": [{"method": "lightning", "unit": "sat", "amount": 5, "invoice": invoice}]});
             let answer = match (request.kind.as_u16(), request.content.as_str()) {
                 (20177, _) => Draft::new(20178, seal(&keys, &request.pubkey, quote).unwrap()),
@@ -184,7 +175,7 @@ async fn a_failed_job_is_credited_to_the_next_where_it_does_not() {
     let bazaar = Bazaar::new(Setup::default()).await;
     for market in ["nip105", "nip174", "d4"] {
         bazaar.chat(market, "crash").await.fails_with("are credited to you");
-        let (earned, owed) = (bazaar.till.balance().await.unwrap(), bazaar.credit().await);
+        let (earned, owed) = (bazaar.balances()[1], bazaar.credit().await);
         let turn = bazaar.chat(market, "hello").await.json();
         assert_eq!([&turn["content"], &turn["fee"]], [ANSWER, "0"], "{market}");
         bazaar.has_moved(earned).await;
@@ -207,7 +198,7 @@ async fn a_relay_that_is_lost_in_mid_job_delays_the_answer_and_no_more() {
         );
         bazaar.relay = None;
         tokio::time::sleep(Duration::from_millis(1500)).await;
-        bazaar.relay = Some(Relay::start(port, Duration::ZERO).await.unwrap());
+        bazaar.relay = Some(Relay::with_habits(port, bazaar.habits).await.unwrap());
         for offer in &offers {
             bazaar.relays.publish(offer).await.unwrap();
         }
@@ -229,7 +220,7 @@ async fn a_stream_that_has_begun_is_not_refunded_when_the_relay_takes_no_more() 
     tokio::time::sleep(Duration::from_secs(2)).await;
     bazaar.relay = None;
     tokio::time::sleep(Duration::from_secs(45)).await;
-    eventually("it is paid", async || bazaar.till.balance().await.unwrap() > Msat::ZERO).await;
+    eventually("it is paid", async || bazaar.balances()[1] > Msat::ZERO).await;
 }
 
 #[tokio::test]
@@ -259,16 +250,10 @@ async fn a_provider_that_is_killed_after_the_payment_refunds_or_credits_it() {
 async fn a_payment_that_arrives_while_the_provider_is_down_is_served_once_it_is_back() {
     let mut bazaar = Bazaar::new(Setup::default()).await;
     let http = bazaar.world.http.clone();
-    let quote = Response::of(
-        http.post(format!("{}/nostr/chat", bazaar.world.front.url)).json(&chat_request("hi")),
-    )
-    .await
-    .json();
+    let (invoice, url) = bazaar.quote("hi").await;
     bazaar.kill().await;
-    let invoice: Invoice = quote["pr"].as_str().unwrap().parse().unwrap();
     bazaar.purse.pay(&invoice, Duration::from_secs(30)).await;
-    let result =
-        async || Response::of(http.get(quote["successAction"]["url"].as_str().unwrap())).await.text;
+    let result = async || Response::of(http.get(&url)).await.text;
     for _ in 0..2 {
         bazaar.start().await;
         eventually("the result", async || result().await.contains(ANSWER)).await;
@@ -280,23 +265,10 @@ async fn a_payment_that_arrives_while_the_provider_is_down_is_served_once_it_is_
 
 #[tokio::test]
 async fn a_seller_that_keeps_two_payments_for_nothing_is_dropped() {
-    let (bazaar, keys) = (Bazaar::idle(Setup::default()).await, Keys::generate());
-    let (till, result) = (
-        bazaar.till.clone(),
-        serve(Router::new().fallback(any(async || Json(json!({"error": "gone"}))))).await,
-    );
-    let quote = async move || {
-        (
-            StatusCode::PAYMENT_REQUIRED,
-            Json(json!({"pr": invoice(&till, 5, 600).await, "successAction": {"url": result}})),
-        )
-    };
-    let endpoint = serve(Router::new().fallback(any(async move || quote().await))).await;
-    let offer = Draft::new(31402, json!({"endpoint": endpoint, "status": "UP", "cost": 5000}))
-        .tag("d", "api");
-    bazaar.relays.publish(&offer.sign(&keys)).await.unwrap();
-    let post =
-        async || bazaar.cli.run(&["nostr", "post", &keys.public_key().to_hex(), "api", "{}"]).await;
+    let bazaar = Bazaar::idle(Setup::default()).await;
+    let invoices = join_all([(); 3].map(|()| invoice(&bazaar.till, 5, 600, None))).await;
+    let seller = bazaar.stranger(invoices, (StatusCode::OK, json!({"error": "gone"}))).await;
+    let post = async || bazaar.cli.run(&["nostr", "post", &seller, "api", "{}"]).await;
     post().await.fails_with("5 sats were paid for it");
     assert_eq!(post().await.status, 1);
     post().await.fails_with("it was dropped");
@@ -327,5 +299,22 @@ async fn a_prompt_that_cannot_be_served_gets_an_error_and_no_invoice() {
             quote["invoices"].is_null() && quote["error"].as_str().unwrap().contains(words),
             "{quote}"
         );
+    }
+}
+
+#[tokio::test]
+#[ignore = "runs the tests of this file five times: run scripts/test --full"]
+async fn the_faults_lose_nothing_with_any_wallet_or_relay() {
+    for products in [
+        "lnbits,strfry",
+        "alby-hub,nostr-rs-relay",
+        "coinos,khatru",
+        "primal,rust-nostr",
+        "coinos,auth",
+    ] {
+        let mut tests = tokio::process::Command::new(std::env::current_exe().unwrap());
+        tests.args(["nostr_faults::", "--test-threads=4"]).env(PRODUCTS, products);
+        let Run { status, out, err } = Run::of(tests, "").await;
+        assert!(status == 0 && !out.contains(" 0 passed"), "{products}: {out}{err}");
     }
 }

@@ -10,6 +10,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use infertab_dev::{MODEL_NAME, Market, PROVIDER_KEY, Progress, SELLER_KEY, Training, USER_KEY};
+use infertab_markets::dev::{RelayProduct, WalletProduct};
 use infertab_protocol::Amount;
 use infertab_provider::{Config, Provider};
 use url::Url;
@@ -62,6 +63,12 @@ pub(crate) struct Dev {
     /// Give that chain another's id, and USDC its address there
     #[arg(long, value_name = "ID", requires = "usdc", default_value_t = LOCAL_CHAIN)]
     as_chain: u64,
+    /// Make the wallets behave as lnbits, alby-hub, coinos or primal does
+    #[arg(long, value_name = "PRODUCT")]
+    wallet_like: Option<WalletProduct>,
+    /// Make the relay behave as strfry, rust-nostr, nostr-rs-relay or khatru does, or require auth
+    #[arg(long, value_name = "PRODUCT")]
+    relay_like: Option<RelayProduct>,
 }
 
 /// What has been started so far, which is stopped however the run ends.
@@ -118,7 +125,7 @@ impl Dev {
         };
 
         let home = folder.join("home");
-        let nostr = market.nostr().await?;
+        let nostr = market.nostr_like(self.relay_like, self.wallet_like).await?;
         let config =
             self.write_provider_file(&home.join("provider.toml"), &model, training, nostr.table())?;
         log_to(File::create(folder.join("provider.log"))?, LogFormat::Text, false);

@@ -2,6 +2,7 @@
 
 pub(crate) mod chat;
 mod payment;
+mod unresolved;
 mod web;
 
 use std::{ops::Deref, sync::Arc, time::Duration};
@@ -9,13 +10,16 @@ use std::{ops::Deref, sync::Arc, time::Duration};
 use infertab_broker::{
     Reach,
     journal::Journal,
-    routing::{Listing, Purchase, Rules},
+    routing::{Listing, Purchase, RouteError, Rules},
     web::Web,
 };
 use infertab_protocol::{Amount, Offer, Prices};
 use nostr::key::{Keys, PublicKey};
-pub(crate) use payment::{LightningPayment, Served};
+pub(crate) use payment::{LightningPayment, Served, refusal as wallet_refusal};
 use serde_json::Value;
+use tokio::sync::Notify;
+use tokio_util::task::AbortOnDropHandle;
+pub use unresolved::OpenPayment;
 use url::Url;
 pub(crate) use web::Fetched;
 
@@ -79,6 +83,9 @@ pub struct Parts {
     pub(crate) options: Options,
     pub(crate) journal: Journal,
     web: Web,
+    /// Told of a payment that was left unresolved.
+    left_open: Arc<Notify>,
+    _looking_up: Option<AbortOnDropHandle<()>>,
 }
 
 impl Deref for Buyer {
@@ -90,16 +97,24 @@ impl Deref for Buyer {
 }
 
 impl Buyer {
-    /// Starts connecting. What is spent goes into `journal`.
+    /// Starts connecting. What is spent goes into `journal`, whose unresolved payments it looks
+    /// up in the background.
     pub fn new(options: Options, journal: Journal) -> Result<Self, Error> {
         let usual =
             if options.network == Network::Regtest { Reach::Anywhere } else { Reach::Public };
         let reach = options.reach.unwrap_or(usual);
         let keys = options.keys.clone().or(options.wallet.as_ref().map(Connection::identity));
+        let (keys, left_open) = (keys.unwrap_or_else(Keys::generate), Arc::<Notify>::default());
+        let wallet = options.wallet.clone().map(Wallet::new);
+        let looking_up = wallet.clone().map(|wallet| {
+            tokio::spawn(unresolved::keep_looking(journal.clone(), wallet, left_open.clone()))
+        });
         Ok(Self(Arc::new(Parts {
-            relays: Relays::new(options.relays.clone()),
-            wallet: options.wallet.clone().map(Wallet::new),
-            keys: keys.unwrap_or_else(Keys::generate),
+            relays: Relays::known_as(options.relays.clone(), &keys),
+            _looking_up: looking_up.map(AbortOnDropHandle::new),
+            left_open,
+            wallet,
+            keys,
             web: Web::new(reach, Duration::from_secs(900))?,
             reach,
             options,
@@ -125,6 +140,12 @@ impl Buyer {
     /// What it was set up with.
     pub fn options(&self) -> &Options {
         &self.options
+    }
+
+    /// Asks the wallet about the journal's payments of unknown fate, and records those that have
+    /// ended. Returns the others.
+    pub async fn look_up_payments(&self) -> Result<Vec<OpenPayment>, Error> {
+        unresolved::look_up(&self.journal, self.wallet.as_ref()).await
     }
 
     /// The content of someone's kind 0 event, or null.
@@ -170,8 +191,14 @@ impl Buyer {
         if let Some(objection) = self.objection(&listing, rules).await? {
             return Err(Error::Request(format!("{} is not used: {objection}", listing.seller)));
         }
-        Ok(Purchase::reserve(listing, self.options.coins_per_sat, key, rules, &self.journal)
-            .await?)
+        let worth = self.options.coins_per_sat;
+        let reserve = || Purchase::reserve(listing.clone(), worth, key, rules, &self.journal);
+        Ok(match reserve().await {
+            Err(RouteError::OverLimit(_)) if self.look_up_payments().await.is_ok() => {
+                reserve().await
+            }
+            reserved => reserved,
+        }?)
     }
 }
 

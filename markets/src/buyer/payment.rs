@@ -8,23 +8,26 @@ use futures::{
 };
 use infertab_broker::{
     Usage,
-    journal::{Bill, Credit, Promise},
+    journal::{Bill, Credit, Promise, Unresolved},
     routing::Purchase,
 };
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
-use super::Buyer;
+use super::{
+    Buyer,
+    unresolved::{Note, twice_unserved},
+};
 use crate::{
     Error,
     event::now,
-    lightning::{Invoice, Msat, Paid},
+    lightning::{Ending, Invoice, Msat, Paid, Wallet},
 };
 
 /// How long after a job's end its payment may take to settle or to come back.
 const AFTERMATH: Duration = Duration::from_secs(20);
 
-pub(crate) type Outcome = Shared<BoxFuture<'static, Paid>>;
+pub(crate) type Outcome = Shared<BoxFuture<'static, Ending>>;
 
 /// What a job that was delivered adds to the journal.
 #[derive(Default)]
@@ -46,6 +49,9 @@ struct Open {
     buyer: Buyer,
     purchase: Purchase,
     credit: Credit,
+    /// Whether the seller says that it holds credit once the job is delivered.
+    leaves_credit: bool,
+    note: Note,
     payment: Option<(Invoice, Outcome)>,
 }
 
@@ -57,18 +63,33 @@ impl LightningPayment {
             .await?;
         let (deadline, secret) =
             (Instant::now() + purchase.timeout(), format!("{:x}", credit.secret));
-        let payment = Self {
-            deadline,
-            secret,
-            open: Some(Open {
-                buyer: buyer.clone(),
-                purchase: purchase.clone(),
-                credit,
-                payment: None,
-            }),
+        let note = Note {
+            after: now() + (purchase.timeout() + AFTERMATH * 2).as_secs(),
+            wallet: buyer.wallet.as_ref().map(Wallet::fingerprint).unwrap_or_default(),
+            ..Note::default()
         };
-        purchase.promise(Promise::default()).await?;
+        let (buyer, promise) = (buyer.clone(), promise(&purchase, None, &note));
+        let open = Open {
+            buyer,
+            purchase: purchase.clone(),
+            credit,
+            leaves_credit: false,
+            note,
+            payment: None,
+        };
+        let payment = Self { deadline, secret, open: Some(open) };
+        purchase.promise(promise).await?;
         Ok(payment)
+    }
+
+    /// The most that it may pay.
+    pub(crate) fn most(&self) -> Msat {
+        self.open.as_ref().map_or(Msat::ZERO, |open| Msat::within(open.purchase.cost()))
+    }
+
+    /// Keeps the account's secret for the next purchase, since the seller credits the change to it.
+    pub(crate) fn expect_change(&mut self) {
+        self.open.iter_mut().for_each(|open| open.leaves_credit = true);
     }
 
     /// Checks an invoice against the `quoted` amount and the budget, and starts to pay it. It pays
@@ -88,18 +109,17 @@ impl LightningPayment {
             now(),
         )?;
         let wallet = open.buyer.wallet()?.clone();
-        let proof = json!({"provider": open.purchase.listing().seller, "invoice": invoice});
-        open.purchase.promise(Promise { proof, ..Promise::default() }).await?;
+        open.purchase.promise(promise(&open.purchase, Some(&invoice), &open.note)).await?;
 
         open.purchase.commit(true);
         let (paying, patience) =
             (invoice.clone(), self.deadline.saturating_duration_since(Instant::now()) + AFTERMATH);
-        let payment = tokio::spawn(async move { wallet.pay(&paying, patience).await });
-        let outcome = payment.map(|paid| paid.unwrap_or(Paid::Unknown)).boxed().shared();
+        let payment = tokio::spawn(async move { wallet.pay_and_tell(&paying, patience).await });
+        let outcome = payment.map(|paid| paid.unwrap_or(Ending::UNKNOWN)).boxed().shared();
         Ok(open.payment.insert((invoice, outcome)).1.clone())
     }
 
-    /// Ends when the payment has failed, and never otherwise.
+    /// Ends when the wallet has refused the payment, and never otherwise.
     pub(crate) fn refused(&self) -> impl Future<Output = Error> + use<> {
         let outcome = self
             .open
@@ -108,11 +128,11 @@ impl LightningPayment {
             .map(|(_, outcome)| outcome.clone());
         async move {
             if let Some(outcome) = outcome
-                && let Paid::Failed(reason) = outcome.await
+                && let Some(refusal) = refusal(&outcome.await)
             {
                 // A seller that has cancelled a hold invoice is about to say why.
                 tokio::time::sleep(Duration::from_secs(2)).await;
-                return Error::Wallet(format!("nothing was paid: {reason}"));
+                return refusal;
             }
             std::future::pending().await
         }
@@ -126,7 +146,9 @@ impl LightningPayment {
         let Some(open) = self.open.take() else { return value };
         let (again, buyer, seller) =
             (open.credit.unserved, open.buyer.clone(), open.purchase.listing().seller.clone());
-        let ended = tokio::spawn(open.record(served, true, AFTERMATH)).await;
+        // The buyer's own wallet and relays are no fault of the seller's.
+        let waited = !matches!(value, Err(Error::Wallet(_) | Error::Relay(_)));
+        let ended = tokio::spawn(open.record(served, waited, AFTERMATH)).await;
         let cheated =
             async |reason: String| match buyer.journal.drop_seller(&seller, reason.clone()).await {
                 Ok(()) => Error::Cheated(reason),
@@ -134,53 +156,95 @@ impl LightningPayment {
             };
         match (value, ended.map_err(|error| Error::Wallet(error.to_string()))??) {
             (Err(Error::Cheated(reason)), _) => Err(cheated(reason).await),
-            (Err(cause), Some(paid)) if again => Err(cheated(format!(
-                "it was paid twice for jobs that it did not deliver, the last time {paid} ({cause})"
-            ))
-            .await),
-            (Err(cause), Some(paid)) => Err(Error::Unserved { paid, cause: cause.into() }),
+            (Err(cause), Spent::Paid(paid)) if again && waited => {
+                Err(cheated(format!("{} ({cause})", twice_unserved(paid))).await)
+            }
+            (Err(cause), Spent::Paid(paid)) => Err(Error::Unserved { paid, cause: cause.into() }),
+            (Err(cause), Spent::Unknown(amount)) => {
+                Err(Error::Unresolved { amount, cause: cause.into() })
+            }
             (value, _) => value,
         }
     }
 }
 
+/// The wallet's own words, if it has not paid or has given up without showing that.
+pub(crate) fn refusal(ending: &Ending) -> Option<Error> {
+    match (&ending.paid, &ending.refusal) {
+        (Paid::Failed(reason), _) => Some(Error::Wallet(format!("nothing was paid: {reason}"))),
+        (Paid::Unknown, Some(failure)) => Some(Error::Wallet(failure.to_string())),
+        _ => None,
+    }
+}
+
+fn promise(purchase: &Purchase, invoice: Option<&Invoice>, note: &Note) -> Promise {
+    let mut proof = json!({"provider": purchase.listing().seller, Unresolved::NOTE: note});
+    if let Some(invoice) = invoice {
+        proof["invoice"] = json!(invoice);
+    }
+    Promise { proof, ..Promise::default() }
+}
+
+#[derive(Clone, Copy)]
+enum Spent {
+    Nothing,
+    Paid(Msat),
+    Unknown(Msat),
+}
+
 impl Open {
-    /// Returns what was paid, or may have been. A seller is at fault only if the buyer `waited`.
+    /// A seller is at fault only if the buyer `waited`, and the money has arrived.
     async fn record(
         self,
         served: Option<Served>,
         waited: bool,
         patience: Duration,
-    ) -> Result<Option<Msat>, Error> {
-        let Self { buyer, purchase, mut credit, payment } = self;
-        let (amount, paid) = match payment {
-            Some((invoice, outcome)) => {
-                (invoice.amount, timeout(patience, outcome).await.unwrap_or(Paid::Unknown))
+    ) -> Result<Spent, Error> {
+        let Self { buyer, purchase, mut credit, leaves_credit, mut note, payment } = self;
+        let (mut spent, mut preimage) = (Spent::Nothing, None);
+        if let Some((invoice, outcome)) = payment {
+            let Ending { paid, refusal } =
+                timeout(patience, outcome).await.unwrap_or(Ending::UNKNOWN);
+            match paid {
+                Paid::Settled(shown, routing) => {
+                    (spent, preimage) = (Spent::Paid(invoice.amount + routing), shown);
+                }
+                Paid::Failed(_) => {}
+                Paid::Unknown => {
+                    spent = Spent::Unknown(invoice.amount);
+                    (note.after, note.waited) =
+                        (if served.is_none() { 0 } else { note.after }, waited);
+                    note.refused = refusal.is_some_and(|failure| failure.sounds_final());
+                    purchase.lose();
+                    purchase.promise(promise(&purchase, Some(&invoice), &note)).await?;
+                }
             }
-            None => (Msat::ZERO, Paid::Failed(String::new())),
-        };
-        let (fee, preimage) = match paid {
-            Paid::Settled(preimage, routing) => (Some(amount + routing), preimage),
-            Paid::Unknown => (Some(amount), None),
-            Paid::Failed(_) => (None, None),
-        };
+        }
         // An account is used up once a job has needed a payment beside it, and has been delivered.
-        credit.owed = if fee.is_some() { served.is_none() } else { credit.owed };
-        credit.unserved = served.is_none() && (credit.unserved || (waited && fee.is_some()));
-        match (served, &paid) {
-            (None, Paid::Failed(_)) => purchase.commit(false),
-            (None, Paid::Unknown) => purchase.lose(),
+        credit.owed = match spent {
+            Spent::Nothing => credit.owed,
+            _ => served.is_none() || leaves_credit,
+        };
+        let is_kept = waited && matches!(spent, Spent::Paid(_));
+        credit.unserved = served.is_none() && (credit.unserved || is_kept);
+        match (served, spent) {
+            (None, Spent::Nothing) => purchase.commit(false),
+            (None, Spent::Unknown(_)) => buyer.left_open.notify_one(),
             (served, _) => {
+                // A seller that has delivered can take a payment that it holds.
+                let fee = match spent {
+                    Spent::Nothing => Msat::ZERO,
+                    Spent::Paid(fee) | Spent::Unknown(fee) => fee,
+                };
                 let complete = served.is_some();
                 let Served { usage, evidence } = served.unwrap_or_default();
-                let proof = json!({"provider": purchase.listing().seller, "preimage": preimage, "evidence": evidence});
-                purchase
-                    .pay(Bill { fee: fee.unwrap_or_default().amount(), usage, complete, proof })
-                    .await?;
+                let proof =
+                    json!({"preimage": preimage, "evidence": evidence, Unresolved::NOTE: null});
+                purchase.pay(Bill { fee: fee.amount(), usage, complete, proof }).await?;
             }
         }
         buyer.journal.return_credit(credit).await?;
-        Ok(fee)
+        Ok(spent)
     }
 }
 

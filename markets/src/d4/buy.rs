@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use infertab_broker::routing::{Delivery, Listing, Market, Purchase, Rules};
+use infertab_broker::{
+    journal::Journal,
+    routing::{Delivery, Listing, Market, Purchase, Rules},
+};
 use nostr::{
     event::{Event, EventId},
     key::PublicKey,
@@ -131,7 +134,8 @@ impl D4 {
                     name: &name,
                     model: &name,
                     url: "",
-                    fixed: call.max_total_cost,
+                    // A deposit is whole satoshis, and what the call does not use stays the client's.
+                    fixed: call.max_total_cost.rounded_up(),
                     per_token: Msat::ZERO,
                     default_max_tokens: None,
                 },
@@ -379,5 +383,9 @@ impl Market for D4 {
         );
         let answered = self.buy_from(purchase, function, &call, None, None).await?;
         Ok(chat::deliver(chat::answered(answered.result)?, stream))
+    }
+
+    async fn recover(&self, _: &Journal) -> Result<(), infertab_broker::Error> {
+        Ok(self.0.look_up_payments().await.map(drop)?)
     }
 }

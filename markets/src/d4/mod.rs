@@ -9,11 +9,11 @@ mod sell;
 pub use buy::{Answered, Comparison, D4, Function};
 pub(crate) use functions::{Functions, announcement};
 pub use message::{Call, Response};
-pub(crate) use sell::{filters, respond, see_to};
+pub(crate) use sell::{filters, is_request, respond, see_to, turn_away};
 
 /// The market's name.
 pub const MARKET: &str = "d4";
-const NOTE: u16 = 1;
+pub(crate) const NOTE: u16 = 1;
 /// NIP-89's kind, in which a worker says that it is up, and at which prices.
 const HANDLER: u16 = 31990;
 const VERSION: &str = "0.1.0";

@@ -42,6 +42,8 @@ struct Plan {
     price: Msat,
     /// What it would cost with no cap.
     uncapped: Msat,
+    /// The client's total cap.
+    cap: Msat,
     /// Whether the caps leave room for any answer.
     acceptable: bool,
 }
@@ -75,98 +77,76 @@ fn plan(stand: &Stand, offer: &Offer, event: &Event) -> Result<Plan, Error> {
         body: json!(args).to_string(),
         price: each * prompt.saturating_add(limit.saturating_mul(request.choices)),
         uncapped: each * prompt.saturating_add(request.bounds.output),
+        cap: call.max_total_cost,
         acceptable: limit > 0 && each <= call.max_iteration_cost,
     })
 }
 
-async fn say(
-    stand: &Stand,
-    call: &Event,
-    second: impl ToString,
-    offer: &Offer,
-    response: Response,
-) -> Result<(), Error> {
+fn response_to(call: &Event, second: impl ToString, offer: &Offer, response: Response) -> Draft {
     let payment = (offer.token_msat > Msat::ZERO).then(|| ZAPS.into());
     let response =
         Response { iteration_cost: offer.token_msat, version: VERSION.into(), payment, ..response };
-    stand
-        .say(
-            Draft::new(NOTE, json!(response))
-                .tag("e", call.id)
-                .tag("e", second)
-                .tag("p", call.pubkey),
-        )
-        .await
+    Draft::new(NOTE, json!(response)).tag("e", call.id).tag("e", second).tag("p", call.pubkey)
 }
 
 fn failure(words: &str) -> Response {
     Response { err: json!({"message": words}).to_string().into(), ..Response::default() }
 }
 
-pub(crate) async fn respond(stand: &Stand, event: Event) -> Result<(), Error> {
-    let (content, Some((id, offer))) = (event.json(), function(stand, &event)) else {
-        return Ok(());
-    };
+/// Whether a note is a call that this worker may answer. Results and feedback name the function
+/// too, and feedback is logged here.
+pub(crate) fn is_request(stand: &Stand, event: &Event) -> bool {
+    let (content, Some((_, offer))) = (event.json(), function(stand, event)) else { return false };
     if event.value("p").is_some() && !event.has("p", stand.keys.public_key()) {
-        return Ok(());
+        return false;
     }
     if let Some(score @ 0..=9) = content["score"].as_u64() {
         tracing::info!(service = offer.service, score, client = %event.pubkey, "D4 feedback");
     }
-    // Results and other notes name the function too.
-    if content["args"].is_null() && content["max_total_cost"].is_null()
-        || stand.cashier.book.order(&event.id.to_hex()).await?.is_some()
-    {
+    !(content["args"].is_null() && content["max_total_cost"].is_null())
+}
+
+/// A restart reads the call again, and must not serve it from a deposit made for the next.
+async fn decline(stand: &Stand, call: &Event) -> Result<(), Error> {
+    let job = Job::D4 { call: call.clone().into() };
+    stand.cashier.decline(&call.id.to_hex(), &account_of_key(call.pubkey), job).await
+}
+
+pub(crate) async fn turn_away(stand: &Stand, call: &Event, words: &str) -> Result<(), Error> {
+    let Some((id, offer)) = function(stand, call) else { return Ok(()) };
+    decline(stand, call).await?;
+    stand.mention(response_to(call, id, offer, failure(words))).await
+}
+
+pub(crate) async fn respond(stand: &Stand, event: Event) -> Result<(), Error> {
+    let Some((id, offer)) = function(stand, &event) else { return Ok(()) };
+    if stand.cashier.book.order(&event.id.to_hex()).await?.is_some() {
         return Ok(());
     }
-    let Plan { price, uncapped, acceptable, .. } = match plan(stand, offer, &event) {
+    let Plan { price, uncapped, cap, acceptable, .. } = match plan(stand, offer, &event) {
         Ok(plan) => plan,
-        Err(error) => return say(stand, &event, id, offer, failure(&error.for_customer())).await,
+        Err(error) => {
+            return stand
+                .mention(response_to(&event, id, offer, failure(&error.for_customer())))
+                .await;
+        }
     };
     if !acceptable {
-        return say(
-            stand,
-            &event,
-            NEGOTIATE,
-            offer,
-            Response { total_cost: uncapped, ..Response::default() },
-        )
-        .await;
+        let price = Response { total_cost: uncapped, ..Response::default() };
+        return stand.mention(response_to(&event, NEGOTIATE, offer, price)).await;
     }
     let (account, job) =
         (Some(account_of_key(event.pubkey)), Job::D4 { call: event.clone().into() });
-    match stand
-        .cashier
-        .place(Request {
-            id: Some(event.id.to_hex()),
-            account,
-            job,
-            price,
-            pay: Pay::Prepaid,
-            zap: None,
-        })
-        .await?
-    {
+    let request = Request::new(Some(event.id.to_hex()), account, job, price, Pay::Prepaid);
+    match stand.cashier.place(request).await? {
         Placed::New(_) => see_to(stand, &event).await,
         Placed::Known => Ok(()),
         Placed::Short(needed) => {
-            // A restart reads the call again, and must not serve it from a deposit made for the next.
-            stand
-                .cashier
-                .decline(
-                    &event.id.to_hex(),
-                    &account_of_key(event.pubkey),
-                    Job::D4 { call: event.clone().into() },
-                )
-                .await?;
-            say(
-                stand,
-                &event,
-                NEGOTIATE,
-                offer,
-                Response { total_cost: price, needed: Some(needed), ..Response::default() },
-            )
-            .await
+            decline(stand, &event).await?;
+            // A client deposits no more than its cap.
+            let needed = Some(needed.rounded_up()).filter(|it| *it <= cap).or(Some(needed));
+            let terms = Response { total_cost: price, needed, ..Response::default() };
+            stand.say(response_to(&event, NEGOTIATE, offer, terms)).await
         }
     }
 }
@@ -202,24 +182,16 @@ pub(crate) async fn see_to(stand: &Stand, call: &Event) -> Result<(), Error> {
         let usage = receipt.message.usage;
         let total_cost =
             (offer.token_msat * (usage.input_tokens + usage.output_tokens)).min(order.price);
-        say(
-            stand,
-            call,
-            id,
-            offer,
-            Response {
-                result: result.to_string().into(),
-                total_cost,
-                more_results,
-                ..Response::default()
-            },
-        )
-        .await?;
+        let result = result.to_string().into();
+        let response = Response { result, total_cost, more_results, ..Response::default() };
+        stand.say(response_to(call, id, offer, response)).await?;
         Ok(Work { unused: order.price - total_cost, ..Work::default() })
     };
     let closed = stand.cashier.see_to(&call.id.to_hex(), work).await?;
     match (closed.and_then(|order| order.failure()), function) {
-        (Some(words), Some((id, offer))) => say(stand, call, id, offer, failure(&words)).await,
+        (Some(words), Some((id, offer))) => {
+            stand.say(response_to(call, id, offer, failure(&words))).await
+        }
         _ => Ok(()),
     }
 }

@@ -1,66 +1,62 @@
+//! The simulated wallet's Nostr Wallet Connect service.
+
 use std::{
-    collections::HashMap,
+    collections::{HashMap, VecDeque},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
-use bitcoin::{
-    hashes::{Hash, sha256::Hash as Sha256},
-    secp256k1::{Secp256k1, SecretKey},
-};
 use infertab_protocol::B256;
-use lightning_invoice::{Currency, InvoiceBuilder, PaymentSecret};
 use nostr::{
     event::Event,
     key::{Keys, PublicKey},
 };
 use serde_json::{Value, json};
-use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 use url::Url;
 
+use super::{
+    bank::{Bank, Entry, NAME, NOT_FOUND, Refusal, State, hex},
+    wallet_habits::WalletProduct,
+};
 use crate::{
     Error,
-    event::{Draft, kinds, now, open, random, seal, sha256},
-    lightning::{INFO, Invoice, Msat, REQUEST, RESPONSE},
+    event::{Draft, kinds, sha256},
+    lightning::{Connection, Encryption, INFO, Invoice, Msat, REQUEST, RESPONSE},
     relay::Relays,
 };
 
-const NAME: &str = "infertab simulated wallet (no real money)";
-const METHODS: &str = "get_info get_balance make_invoice pay_invoice lookup_invoice";
+const METHODS: &str =
+    "get_info get_balance make_invoice pay_invoice lookup_invoice list_transactions";
 const HOLD_METHODS: &str = " make_hold_invoice settle_hold_invoice cancel_hold_invoice";
-
-type Refusal = (&'static str, &'static str);
+const COINOS_CALLS_A_MINUTE: usize = 60;
+/// How long after Coinos has called a payment failed it arrives.
+const COINOS_DELAY: Duration = Duration::from_secs(1);
 
 /// Accounts that pay each other's regtest invoices in memory, behind Nostr Wallet Connect.
 pub struct SimulatedWallet {
-    bank: Arc<Bank>,
-    services: Mutex<Vec<AbortOnDropHandle<()>>>,
+    service: Arc<Service>,
+    tasks: Mutex<Vec<AbortOnDropHandle<()>>>,
 }
 
-struct Bank {
+struct Service {
     relays: Relays,
-    node: SecretKey,
-    state: Mutex<State>,
+    bank: Mutex<Bank>,
+    accounts: Mutex<HashMap<PublicKey, Arc<Account>>>,
 }
 
-#[derive(Default)]
-struct State {
-    balances: HashMap<PublicKey, Msat>,
-    invoices: HashMap<B256, Entry>,
+struct Account {
+    keys: Keys,
+    client: PublicKey,
+    methods: String,
+    product: Option<WalletProduct>,
+    /// Those of the last minute.
+    calls: Mutex<VecDeque<Instant>>,
 }
 
-struct Entry {
-    invoice: Invoice,
-    payee: PublicKey,
-    payer: Option<PublicKey>,
-    /// A hold invoice has none until it is settled.
-    preimage: Option<B256>,
-    state: watch::Sender<&'static str>,
-}
-
-fn hex(params: &Value, name: &str) -> Option<B256> {
-    params[name].as_str()?.parse().ok()
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl SimulatedWallet {
@@ -69,210 +65,204 @@ impl SimulatedWallet {
 
     /// A wallet service on `relay`, with no accounts yet.
     pub fn new(relay: &Url) -> Self {
-        let node =
-            SecretKey::from_slice(&random()[..]).expect("the bytes are those of a secret key");
-        let bank = Bank { relays: Relays::new([relay.clone()]), node, state: Mutex::default() };
-        Self { bank: bank.into(), services: Mutex::default() }
+        let (relays, bank) = (Relays::new([relay.clone()]), Bank::new().into());
+        let service = Service { relays, bank, accounts: Mutex::default() };
+        Self { service: service.into(), tasks: Mutex::default() }
     }
 
     /// Opens an account, and returns its Nostr Wallet Connect URI.
     pub async fn open(&self, balance: Msat, hold_invoices: bool) -> Result<String, Error> {
-        let (bank, service, client) = (self.bank.clone(), Keys::generate(), Keys::generate());
-        bank.state().balances.insert(service.public_key(), balance);
-        let methods = format!("{METHODS}{}", if hold_invoices { HOLD_METHODS } else { "" });
-        bank.relays
-            .publish(&Draft::new(INFO, &methods).tag("encryption", "nip44_v2").sign(&service))
-            .await?;
+        self.open_with(balance, hold_invoices, None).await
+    }
+
+    /// The same, for an account that behaves as `product` does.
+    pub async fn open_like(&self, product: WalletProduct, balance: Msat) -> Result<String, Error> {
+        self.open_with(balance, product.holds(), Some(product)).await
+    }
+
+    /// What an account holds. Unlike `get_balance`, this counts against no rate.
+    pub fn balance(&self, account: &Connection) -> Msat {
+        lock(&self.service.bank).balances.get(&account.service).copied().unwrap_or_default()
+    }
+
+    /// How many calls an account has made in the last minute.
+    pub fn calls(&self, account: &Connection) -> usize {
+        lock(&self.service.accounts).get(&account.service).map_or(0, |it| it.calls().len())
+    }
+
+    /// Makes each later payment cost its payer this much more.
+    pub fn set_routing_fee(&self, fee: Msat) {
+        lock(&self.service.bank).routing_fee = fee;
+    }
+
+    async fn open_with(
+        &self,
+        balance: Msat,
+        holds: bool,
+        product: Option<WalletProduct>,
+    ) -> Result<String, Error> {
+        let (service, keys, client) = (self.service.clone(), Keys::generate(), Keys::generate());
+        let (me, methods) =
+            (keys.public_key(), format!("{METHODS}{}", if holds { HOLD_METHODS } else { "" }));
+        let mut info = Draft::new(INFO, &methods);
+        if product != Some(WalletProduct::Lnbits) {
+            info = info.tag("encryption", "nip44_v2 nip04");
+            info = info.tag("notifications", "payment_received hold_invoice_accepted");
+        }
+        service.relays.publish(&info.sign(&keys)).await?;
         let mut requests =
-            bank.relays.watch([kinds([REQUEST]).author(client.public_key())]).await?;
+            service.relays.watch([kinds([REQUEST]).author(client.public_key())]).await?;
         let query = url::form_urlencoded::Serializer::new(String::new())
-            .extend_pairs(bank.relays.urls().map(|relay| ("relay", relay.as_str())))
+            .extend_pairs(service.relays.urls().map(|relay| ("relay", relay.as_str())))
             .append_pair("secret", &client.secret_key().to_secret_hex())
             .finish();
-        let uri = format!("nostr+walletconnect://{}?{query}", service.public_key());
+        let (client, calls) = (client.public_key(), Mutex::default());
+        let account = Arc::new(Account { keys, client, methods, product, calls });
+        lock(&service.bank).balances.insert(me, balance);
+        lock(&service.accounts).insert(me, account.clone());
         let serving = tokio::spawn(async move {
             loop {
-                tokio::spawn(bank.clone().respond(
-                    service.clone(),
-                    methods.clone(),
-                    requests.next().await,
-                ));
+                tokio::spawn(service.clone().respond(account.clone(), requests.next().await));
             }
         });
-        self.services
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .push(AbortOnDropHandle::new(serving));
-        Ok(uri)
+        lock(&self.tasks).push(AbortOnDropHandle::new(serving));
+        Ok(format!("nostr+walletconnect://{me}?{query}"))
     }
 }
 
-impl Bank {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+impl Account {
+    fn is(&self, product: WalletProduct) -> bool {
+        self.product == Some(product)
     }
 
-    async fn respond(
-        self: Arc<Self>,
-        service: Keys,
-        methods: String,
-        event: Event,
-    ) -> Result<(), Error> {
-        let request: Value = open(&service, &event.pubkey, &event.content)?;
-        let (method, params, me) = (
-            request["method"].as_str().unwrap_or_default(),
-            &request["params"],
-            service.public_key(),
-        );
-        let methods: Vec<_> = methods.split(' ').collect();
-        let result = match method {
-            _ if !methods.contains(&method) => Err(("NOT_IMPLEMENTED", "no such method")),
-            "get_info" => Ok(json!({"alias": NAME, "network": "regtest", "methods": methods})),
-            "get_balance" => Ok(json!({"balance": self.state().balances.get(&me)})),
-            "make_invoice" => self.make(me, params, None),
-            "make_hold_invoice" => self.make(me, params, hex(params, "payment_hash")),
-            "pay_invoice" => self.pay(me, params).await,
-            "lookup_invoice" => self.state().look_up(me, params),
-            "settle_hold_invoice" => {
-                self.state().end(me, hex(params, "preimage").map(sha256), hex(params, "preimage"))
-            }
-            _ => self.state().end(me, hex(params, "payment_hash"), None),
+    fn calls(&self) -> MutexGuard<'_, VecDeque<Instant>> {
+        let mut calls = lock(&self.calls);
+        calls.retain(|at| at.elapsed() < Duration::from_secs(60));
+        calls
+    }
+
+    fn count_call(&self) -> Result<(), Refusal> {
+        let mut calls = self.calls();
+        if self.is(WalletProduct::Coinos) && calls.len() >= COINOS_CALLS_A_MINUTE {
+            return Err(("RATE_LIMITED", "too many requests"));
+        }
+        calls.push_back(Instant::now());
+        Ok(())
+    }
+
+    fn describe(&self, entry: &Entry) -> Value {
+        let me = self.keys.public_key();
+        self.product.map_or_else(|| entry.describe(me), |product| product.describe(entry, me))
+    }
+
+    /// LNbits and Coinos list a payment that is under way even when `unpaid` is not asked for.
+    fn list(&self, bank: &Bank, params: &Value) -> Value {
+        let me = self.keys.public_key();
+        let is_lax = self.is(WalletProduct::Lnbits) || self.is(WalletProduct::Coinos);
+        let is_listed = |entry: &&Entry| match *entry.state.borrow() {
+            State::Settled(_) => true,
+            State::Cancelled => false,
+            _ => params["unpaid"] == true || (is_lax && entry.payee != me),
         };
+        let number = |name: &str, usual| params[name].as_u64().unwrap_or(usual);
+        let records = bank
+            .entries_of(me)
+            .filter(|entry| entry.invoice.created_at >= number("from", 0))
+            .filter(is_listed)
+            .map(|entry| self.describe(entry))
+            .filter(|record| params["type"].is_null() || record["type"] == params["type"]);
+        let page = records.skip(number("offset", 0) as usize).take(number("limit", 10) as usize);
+        json!({"transactions": page.collect::<Vec<_>>()})
+    }
+}
+
+impl Service {
+    async fn respond(self: Arc<Self>, account: Arc<Account>, event: Event) -> Result<(), Error> {
+        let (keys, encryption) = (&account.keys, Encryption::of(&event.content));
+        if account.is(WalletProduct::Lnbits) && encryption != Encryption::Nip04 {
+            return Ok(());
+        }
+        let mut request = Encryption::open(keys, &event.pubkey, &event.content)?;
+        let params = request["params"].as_object().cloned().unwrap_or_default();
+        let method = request["method"].take();
+        let result =
+            self.answer(&account, method.as_str().unwrap_or_default(), params.into()).await;
         let response = match result {
             Ok(result) => json!({"result_type": method, "result": result}),
-            Err((code, message)) => {
+            Err(refusal) => {
+                let (code, message) = account.product.map_or(refusal, |it| it.reword(refusal));
                 json!({"result_type": method, "error": {"code": code, "message": message}})
             }
         };
-        let sealed = seal(&service, &event.pubkey, response)?;
-        self.relays.publish(&Draft::new(RESPONSE, sealed).answering(&event).sign(&service)).await
+        let sealed = encryption.seal(keys, &event.pubkey, &response)?;
+        self.relays.publish(&Draft::new(RESPONSE, sealed).answering(&event).sign(keys)).await
     }
 
-    fn make(&self, payee: PublicKey, params: &Value, hold: Option<B256>) -> Result<Value, Refusal> {
-        let preimage = random();
-        let hash = hold.unwrap_or(sha256(preimage));
-        let builder = InvoiceBuilder::new(Currency::Regtest)
-            .amount_milli_satoshis(params["amount"].as_u64().unwrap_or(0))
-            .expiry_time(Duration::from_secs(params["expiry"].as_u64().unwrap_or(3600)))
-            .payment_hash(Sha256::from_byte_array(hash.0))
-            .payment_secret(PaymentSecret(random().0))
-            .current_timestamp()
-            .min_final_cltv_expiry_delta(144);
-        let builder = match hex(params, "description_hash") {
-            Some(hash) => builder.description_hash(Sha256::from_byte_array(hash.0)),
-            None => builder.description(format!(
-                "{NAME}: {}",
-                params["description"].as_str().unwrap_or_default()
-            )),
-        };
-        let signed = builder
-            .build_signed(|message| Secp256k1::new().sign_ecdsa_recoverable(message, &self.node));
-        let invoice = signed
-            .ok()
-            .and_then(|signed| signed.to_string().parse().ok())
-            .ok_or(("OTHER", "bad amount or description"))?;
-        let entry = Entry {
-            invoice,
-            payee,
-            payer: None,
-            preimage: hold.is_none().then_some(preimage),
-            state: watch::Sender::new("pending"),
-        };
-        Ok(self.state().invoices.entry(hash).or_insert(entry).describe(payee))
-    }
-
-    async fn pay(&self, payer: PublicKey, params: &Value) -> Result<Value, Refusal> {
-        let invoice: Invoice = params["invoice"]
-            .as_str()
-            .and_then(|text| text.parse().ok())
-            .ok_or(("PAYMENT_FAILED", "bad invoice"))?;
-        let mut state = self.state().send(payer, &invoice)?;
-        state.wait_for(|state| *state != "accepted").await.ok();
-        match self.state().invoices.get(&invoice.hash).and_then(|entry| entry.preimage) {
-            Some(preimage) => Ok(json!({"preimage": format!("{preimage:x}"), "fees_paid": 0})),
-            None => Err(("PAYMENT_FAILED", "the payee cancelled the invoice")),
-        }
-    }
-}
-
-impl State {
-    fn credit(&mut self, account: PublicKey, amount: Msat) {
-        let balance = self.balances.entry(account).or_default();
-        *balance = *balance + amount;
-    }
-
-    fn send(
-        &mut self,
-        payer: PublicKey,
-        invoice: &Invoice,
-    ) -> Result<watch::Receiver<&'static str>, Refusal> {
-        let payable = |entry: &&mut Entry| {
-            entry.invoice.text == invoice.text
-                && *entry.state.borrow() == "pending"
-                && now() <= invoice.expires_at
-        };
-        let entry = self
-            .invoices
-            .get_mut(&invoice.hash)
-            .filter(payable)
-            .ok_or(("PAYMENT_FAILED", "the invoice is unknown, used or expired"))?;
-        let balance = self.balances.get_mut(&payer).filter(|balance| **balance >= invoice.amount);
-        let balance = balance.ok_or(("INSUFFICIENT_BALANCE", "the balance is too low"))?;
-        (*balance, entry.payer) = (*balance - invoice.amount, Some(payer));
-        entry.state.send_replace("accepted");
-        let (state, payee, preimage) = (entry.state.subscribe(), entry.payee, entry.preimage);
-        if preimage.is_some() {
-            self.end(payee, Some(invoice.hash), preimage)?;
-        }
-        Ok(state)
-    }
-
-    /// Settles with a preimage, and cancels without.
-    fn end(
-        &mut self,
-        payee: PublicKey,
-        hash: Option<B256>,
-        preimage: Option<B256>,
+    async fn answer(
+        self: &Arc<Self>,
+        account: &Account,
+        method: &str,
+        mut params: Value,
     ) -> Result<Value, Refusal> {
-        let entry =
-            hash.and_then(|hash| self.invoices.get_mut(&hash)).filter(|entry| entry.payee == payee);
-        let entry = entry.ok_or(("NOT_FOUND", "no such invoice"))?;
-        let state = *entry.state.borrow();
-        let (next, to) = match (state, preimage) {
-            ("accepted", Some(_)) => ("settled", Some(payee)),
-            ("accepted" | "pending", None) => ("failed", entry.payer),
-            _ => return Err(("OTHER", "the invoice is not held")),
-        };
-        entry.preimage = preimage;
-        entry.state.send_replace(next);
-        let amount = entry.invoice.amount;
-        to.into_iter().for_each(|account| self.credit(account, amount));
-        Ok(json!({}))
+        account.count_call()?;
+        let (me, methods) = (account.keys.public_key(), Vec::from_iter(account.methods.split(' ')));
+        let invoice = params["invoice"].as_str().and_then(|text| text.parse::<Invoice>().ok());
+        if method == "pay_invoice" {
+            return self.pay(account, invoice.ok_or(("PAYMENT_FAILED", "bad invoice"))?).await;
+        }
+        let (mut bank, preimage) = (lock(&self.bank), hex(&params, "preimage"));
+        let hash = hex(&params, "payment_hash").or(invoice.map(|invoice| invoice.hash));
+        match method {
+            _ if !methods.contains(&method) => Err(("NOT_IMPLEMENTED", "no such method")),
+            "get_info" => Ok(json!({"alias": NAME, "network": "regtest", "methods": methods})),
+            "get_balance" => Ok(json!({"balance": bank.balances.get(&me)})),
+            "make_invoice" | "make_hold_invoice" => {
+                account.product.map_or(Ok(()), |product| product.amend(&mut params))?;
+                bank.make(me, &params).map(|entry| account.describe(entry))
+            }
+            "lookup_invoice" => bank.find(me, hash).map(|entry| account.describe(entry)),
+            "list_transactions" => Ok(account.list(&bank, &params)),
+            "settle_hold_invoice" => bank.end(me, preimage.map(sha256), preimage),
+            _ if account.is(WalletProduct::AlbyHub)
+                && *bank.find(me, hash)?.state.borrow() != State::Held =>
+            {
+                Err(NOT_FOUND)
+            }
+            _ => bank.end(me, hash, None),
+        }
     }
 
-    fn look_up(&self, me: PublicKey, params: &Value) -> Result<Value, Refusal> {
-        let hash = hex(params, "payment_hash")
-            .or_else(|| Some(params["invoice"].as_str()?.parse::<Invoice>().ok()?.hash));
-        let entry = hash
-            .and_then(|hash| self.invoices.get(&hash))
-            .filter(|entry| entry.payee == me || entry.payer == Some(me));
-        entry.map(|entry| entry.describe(me)).ok_or(("NOT_FOUND", "no such invoice"))
+    async fn pay(self: &Arc<Self>, account: &Account, invoice: Invoice) -> Result<Value, Refusal> {
+        let (me, hash, service) = (account.keys.public_key(), invoice.hash, self.clone());
+        let mut state = lock(&self.bank).send(me, &invoice)?;
+        if account.is(WalletProduct::Coinos) {
+            tokio::spawn(async move {
+                sleep(COINOS_DELAY).await;
+                service.deliver(hash).await
+            });
+            return Err(("PAYMENT_FAILED", "the node gave up"));
+        }
+        tokio::spawn(async move { service.deliver(hash).await });
+        let ended = state.wait_for(|state| matches!(state, State::Settled(_) | State::Cancelled));
+        if !ended.await.is_ok_and(|state| *state != State::Cancelled) {
+            return Err(("PAYMENT_FAILED", "the payee cancelled the invoice"));
+        }
+        let record = lock(&self.bank).find(me, Some(hash))?.describe(me);
+        let fees = Some(&record["fees_paid"]).filter(|_| !account.is(WalletProduct::Lnbits));
+        Ok(json!({"preimage": record["preimage"], "fees_paid": fees}))
     }
-}
 
-impl Entry {
-    fn describe(&self, viewer: PublicKey) -> Value {
-        let (state, incoming) = (*self.state.borrow(), viewer == self.payee);
-        json!({
-            "type": if incoming { "incoming" } else { "outgoing" },
-            "state": if state == "accepted" && !incoming { "pending" } else { state },
-            "invoice": self.invoice.text,
-            "payment_hash": format!("{:x}", self.invoice.hash),
-            "preimage": self.preimage.map(|preimage| format!("{preimage:x}")),
-            "amount": self.invoice.amount,
-            "fees_paid": 0,
-            "expires_at": self.invoice.expires_at,
-            "settled_at": (state == "settled").then(now),
-        })
+    /// Lets a payment arrive, and notifies its payee.
+    async fn deliver(&self, hash: B256) -> Option<()> {
+        let payee = lock(&self.bank).arrive(hash)?;
+        let account = lock(&self.accounts).get(&payee).cloned();
+        let account = account.filter(|account| !account.is(WalletProduct::Lnbits))?;
+        let record = account.describe(lock(&self.bank).find(payee, Some(hash)).ok()?);
+        let is_held = record["settled_at"].is_null();
+        let kind = if is_held { "hold_invoice_accepted" } else { "payment_received" };
+        let news = json!({"notification_type": kind, "notification": record});
+        let sealed = Encryption::Nip44.seal(&account.keys, &account.client, &news).ok()?;
+        let draft = Draft::new(Encryption::Nip44.notification(), sealed).tag("p", account.client);
+        self.relays.publish(&draft.sign(&account.keys)).await.ok()
     }
 }

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
 use super::{Dvmcp, RemoteTool};
-use crate::{Error, event::sha256, schema};
+use crate::{Error, event::sha256, lightning::Msat, schema};
 
 /// The longest name that MCP clients take.
 const MAX_NAME: usize = 64;
@@ -124,11 +124,11 @@ impl ServerHandler for Bridge {
                 .cloned()
                 .unwrap_or_default();
             schema.insert("type".into(), json!("object"));
-            Tool::new(
-                name,
-                format!("{} (up to {} a call)", tool.description, tool.price),
-                Arc::new(schema),
-            )
+            let description = match tool.price {
+                Msat::ZERO => format!("{} (free)", tool.description),
+                price => format!("{} (up to {price} a call)", tool.description),
+            };
+            Tool::new(name, description, Arc::new(schema))
         };
         Ok(ListToolsResult::with_all_items(found.into_iter().map(tool).collect()))
     }

@@ -50,6 +50,11 @@ pub struct RemoteTool {
 }
 
 impl RemoteTool {
+    /// Its price for people to read.
+    pub fn price_text(&self) -> String {
+        if self.price == Msat::ZERO { "free".into() } else { self.price.to_string() }
+    }
+
     /// As one of all that is for sale, with the type `tool`.
     pub fn listing(&self) -> Listing {
         let terms = Terms {
@@ -64,6 +69,14 @@ impl RemoteTool {
         (listing.offer.service_type, listing.public) = ("tool".into(), true);
         listing
     }
+}
+
+/// The specification's announcements name tools without prices, whatever they cost. Those of its
+/// implementation give the price of each tool that has one.
+fn is_listed_as_free(announcement: &Event, tool: &str) -> bool {
+    let states_prices = announcement.rows("t").any(|row| row.len() > 1)
+        || announcement.value("d").is_some_and(|name| name.starts_with("dvm-announcement-"));
+    states_prices && announcement.rows("t").any(|row| row == [tool])
 }
 
 impl Dvmcp {
@@ -83,6 +96,8 @@ impl Dvmcp {
                         _ => None,
                     },
                 );
+            let stated =
+                stated.or(is_listed_as_free(announcement.unwrap_or(list), name).then_some(0));
             Some(RemoteTool {
                 seller: list.pubkey,
                 name: name.into(),
@@ -138,12 +153,15 @@ impl Dvmcp {
     ) -> Result<Vec<RemoteTool>, Error> {
         let mut responses = self.request(seller, LIST_TOOLS, String::new(), [RESPONSE]).await?;
         let list = timeout(LIST_TIME, responses.next()).await;
-        Ok(self.read(
-            &list.map_err(|_| {
-                Error::Peer("the seller does not list its tools. It may be offline".into())
-            })?,
-            announcement,
-        ))
+        let list = list.map_err(|_| {
+            Error::Peer("the seller does not list its tools. It may be offline".into())
+        })?;
+        let result = list.json();
+        if result["isError"] == true {
+            let words = result["content"][0]["text"].as_str().unwrap_or_default();
+            return Err(Error::peer("the seller does not list its tools", words));
+        }
+        Ok(self.read(&list, announcement))
     }
 
     async fn request(

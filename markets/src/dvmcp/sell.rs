@@ -84,15 +84,34 @@ fn response(request: &Event, content: &Value, status: &str) -> Draft {
         .tag("status", status)
 }
 
+fn refusal(request: &Event, words: &str) -> [Draft; 2] {
+    let result = json!({"content": [{"type": "text", "text": words}], "isError": true});
+    [feedback(request, "error", words), response(request, &result, "error")]
+}
+
+/// For a job that has an order.
 async fn refuse(stand: &Stand, request: &Event, words: &str) -> Result<(), Error> {
-    stand.say(feedback(request, "error", words)).await?;
-    stand
-        .say(response(
-            request,
-            &json!({"content": [{"type": "text", "text": words}], "isError": true}),
-            "error",
-        ))
-        .await
+    let [status, result] = refusal(request, words);
+    stand.say(status).await?;
+    stand.say(result).await
+}
+
+async fn refuse_unpaid(stand: &Stand, request: &Event, words: &str) -> Result<(), Error> {
+    let [status, result] = refusal(request, words);
+    stand.mention(status).await?;
+    stand.mention(result).await
+}
+
+/// A restart reads the request again, and must not run it from the customer's credit then.
+pub(crate) async fn turn_away(stand: &Stand, request: &Event, words: &str) -> Result<(), Error> {
+    let job = Job::Dvmcp { request: request.clone().into() };
+    stand.cashier.decline(&request.id.to_hex(), &account_of_key(request.pubkey), job).await?;
+    refuse_unpaid(stand, request, words).await
+}
+
+/// Whether it names this seller, or none.
+pub(crate) fn is_request(stand: &Stand, request: &Event) -> bool {
+    request.value("p").is_none() || request.has("p", stand.keys.public_key())
 }
 
 fn read(request: &Event) -> Result<Call, Error> {
@@ -102,14 +121,11 @@ fn read(request: &Event) -> Result<Call, Error> {
 }
 
 pub(crate) async fn respond(stand: &Stand, request: Event) -> Result<(), Error> {
-    if request.value("p").is_some() && !request.has("p", stand.keys.public_key()) {
-        return Ok(());
-    }
     if request.has("c", LIST_TOOLS) {
         stand.tools.refresh().await;
         let tools = stand.tools.specifications();
         return stand
-            .say(with_prices(
+            .mention(with_prices(
                 stand,
                 response(&request, &json!({"tools": tools}), "success"),
                 &tools,
@@ -119,7 +135,7 @@ pub(crate) async fn respond(stand: &Stand, request: Event) -> Result<(), Error> 
     let order = match place(stand, &request).await {
         Ok(Placed::New(order)) => order,
         Ok(_) => return Ok(()),
-        Err(error) => return refuse(stand, &request, &error.for_customer()).await,
+        Err(error) => return refuse_unpaid(stand, &request, &error.for_customer()).await,
     };
     if let Some(invoice) = &order.invoice {
         // The specification has the invoice beside the amount, and its implementation in a tag of its own.
@@ -153,16 +169,13 @@ async fn place(stand: &Stand, request: &Event) -> Result<Placed, Error> {
     let (account, price) =
         (Some(account_of_key(request.pubkey)), Msat::from_sats(stand.tools.price(&name)));
     let job = Job::Dvmcp { request: request.clone().into() };
-    stand
-        .cashier
-        .place(Request { id: Some(id), account, job, price, pay: Pay::Held, zap: None })
-        .await
+    stand.cashier.place(Request::new(Some(id), account, job, price, Pay::Held)).await
 }
 
 pub(crate) async fn see_to(stand: &Stand, request: &Event) -> Result<(), Error> {
     match stand.cashier.see_to(&request.id.to_hex(), |_| execute(stand, request)).await? {
         Some(order) if order.stage == Stage::Expired => {
-            refuse(stand, request, "the invoice expired unpaid").await
+            refuse_unpaid(stand, request, "the invoice expired unpaid").await
         }
         Some(order) => match order.failure() {
             Some(words) => refuse(stand, request, &words).await,
@@ -179,7 +192,7 @@ async fn execute(stand: &Stand, request: &Event) -> Result<Work, Error> {
     let partials = async {
         while progress.changed().await.is_ok() {
             let words = progress.borrow_and_update().clone();
-            stand.say(feedback(request, "partial", &words)).await.ok();
+            stand.mention(feedback(request, "partial", &words)).await.ok();
             tokio::time::sleep(PARTIAL_EVERY).await;
         }
         std::future::pending().await
@@ -198,7 +211,7 @@ async fn execute(stand: &Stand, request: &Event) -> Result<Work, Error> {
     (result["isError"], result["metadata"]) =
         (json!(false), json!({"processing_time": began.elapsed().as_secs_f64()}));
     let response = response(request, &result, "success").sign(&stand.keys);
-    crate::relay::fits(&response)?;
+    stand.relays.check(&response).await?;
     stand.say(feedback(request, "success", "")).await?;
     stand.relays.publish(&response).await.map(|()| Work::default())
 }

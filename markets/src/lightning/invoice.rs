@@ -10,6 +10,8 @@ use crate::{Error, event::sha256};
 
 /// An invoice must leave a payment this many seconds to find its way.
 const TIME_TO_PAY: u64 = 5;
+/// How many seconds the clocks of two nodes may differ.
+const SKEW: u64 = 600;
 
 /// Which Bitcoin an invoice is for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -63,6 +65,8 @@ pub struct Invoice {
     pub amount: Msat,
     /// The SHA-256 of the preimage that paying it reveals.
     pub hash: B256,
+    /// The Unix second at which it was made.
+    pub created_at: u64,
     /// The last Unix second at which it can be paid.
     pub expires_at: u64,
     /// Its Bitcoin.
@@ -86,6 +90,7 @@ impl FromStr for Invoice {
             text: text.into(),
             amount: Msat(amount.ok_or(Error::Invoice("it states no amount".into()))?),
             hash: invoice.payment_hash().to_byte_array().into(),
+            created_at: invoice.duration_since_epoch().as_secs(),
             expires_at: invoice.expires_at().map_or(u64::MAX, |at| at.as_secs()),
             network: match invoice.currency() {
                 Currency::Bitcoin => Network::Mainnet,
@@ -125,9 +130,16 @@ impl Invoice {
             format!("it asks {}, and the most agreed is {most}", self.amount)
         } else if self.expires_at < now + TIME_TO_PAY {
             "it has expired. If every invoice has, check this machine's clock".into()
+        } else if self.earliest() > now {
+            "it is dated in the future. If every invoice is, check this machine's clock".into()
         } else {
             return Ok(());
         }))
+    }
+
+    /// The earliest that any wallet can have dated a payment of it.
+    pub(super) fn earliest(&self) -> u64 {
+        self.created_at.saturating_sub(SKEW)
     }
 
     /// Whether `preimage` is the one that paying it reveals.

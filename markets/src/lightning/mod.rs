@@ -1,18 +1,29 @@
 //! Lightning: amounts, invoices, and a wallet behind Nostr Wallet Connect.
 
+mod connection;
 mod invoice;
 pub(crate) mod lnurl;
+mod lookout;
+mod nwc;
+mod pace;
+mod paying;
 mod proof;
+mod record;
 mod wallet;
 
 use std::{fmt, iter::Sum, ops};
 
+pub use connection::Connection;
+pub(crate) use connection::Encryption;
 use infertab_protocol::Amount;
 pub use invoice::{Invoice, Network};
+pub(crate) use nwc::{INFO, REQUEST, RESPONSE};
+pub(crate) use paying::Ending;
+pub use paying::Paid;
 pub use proof::Proof;
+pub(crate) use record::Shown;
 use serde::{Deserialize, Serialize};
-pub use wallet::{Connection, Demand, Paid, Status, Wallet};
-pub(crate) use wallet::{INFO, REQUEST, RESPONSE};
+pub use wallet::{Demand, Status, Wallet};
 
 /// The name of the currency in listings and in the journal. One whole unit is a satoshi.
 pub const SAT: &str = "sat";
@@ -36,6 +47,11 @@ impl Msat {
     /// The whole satoshis in it.
     pub const fn sats(self) -> u64 {
         self.0 / 1000
+    }
+
+    /// Rounded up to whole satoshis, which are all that most wallets invoice.
+    pub const fn rounded_up(self) -> Self {
+        Self::from_sats(self.0.div_ceil(1000))
     }
 
     /// As an amount of the currency [`SAT`].

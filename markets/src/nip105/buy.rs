@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
-use infertab_broker::routing::{Delivery, Listing, Market, Purchase, Rules};
+use infertab_broker::{
+    journal::Journal,
+    routing::{Delivery, Listing, Market, Purchase, Rules},
+};
 use nostr::{
     event::Event,
     filter::{Filter, SingleLetterTag},
+    key::PublicKey,
 };
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -17,7 +21,7 @@ use crate::{
     Buyer, Error,
     buyer::{Fetched, LightningPayment, Served, chat, seller_of},
     event::{Draft, Read, ago, genuine, kinds, sha256},
-    lightning::{self, Invoice},
+    lightning::{self, Invoice, lnurl},
     schema,
 };
 
@@ -155,6 +159,9 @@ impl Nip105 {
             if zap.as_ref().is_some_and(|zap| invoice.description_hash != Some(sha256(zap))) {
                 return Err(Error::Invoice("it does not hold the hash of the zap request".into()));
             }
+            if reply["changeMsat"].as_u64().is_some_and(|change| change > 0) {
+                payment.expect_change();
+            }
             drop(payment.pay(&invoice.text, None).await?);
         }
         let done = tokio::select! {
@@ -171,7 +178,21 @@ impl Nip105 {
                 receipt.value("description") == zap.as_deref()
                     && receipt.value("bolt11") == reply["pr"].as_str()
             });
+        let receipt = match receipt {
+            Some(receipt) if self.may_sign_receipts(listing, receipt.pubkey).await => Some(receipt),
+            _ => None,
+        };
         Ok(Called { body: done.body, receipt })
+    }
+
+    /// The seller may, and the key that its Lightning address names.
+    async fn may_sign_receipts(&self, listing: &Listing, signer: PublicKey) -> bool {
+        let named = async {
+            let profile = self.0.profile(seller_of(listing).ok()?).await.ok()?;
+            let terms = self.0.get_json(&lnurl::endpoint(&profile)?).await.ok()?;
+            PublicKey::from_hex(terms["nostrPubkey"].as_str()?).ok()
+        };
+        signer.to_hex() == listing.seller || named.await == Some(signer)
     }
 
     /// A 402 here is never paid, and a seller that is away may be restarting.
@@ -234,5 +255,9 @@ impl Market for Nip105 {
             payment.end(response.map(|response| chat::served(response, Value::Null))).await?,
             stream,
         ))
+    }
+
+    async fn recover(&self, _: &Journal) -> Result<(), infertab_broker::Error> {
+        Ok(self.0.look_up_payments().await.map(drop)?)
     }
 }

@@ -56,7 +56,7 @@ pub(crate) fn offers(stand: &Stand, closed: bool) -> impl Iterator<Item = Draft>
             Ok(()) => "UP",
             Err(_) => "DOWN",
         };
-        let (fixed, variable) = (offer.request_msat, offer.token_msat);
+        let (fixed, variable) = (offer.listed_request_msat(), offer.token_msat);
         // The specification and its implementations have several names for each price.
         let content = json!({
             "endpoint": endpoint(stand, &offer.service),

@@ -56,7 +56,8 @@ async fn order(
     })?;
     let place = stand.admit()?;
     let body = stand.sales.read(body, MAX_BODY).await?;
-    let price = offer.price(&stand.sales.check(&service, Route::Chat, &body)?);
+    let checked = stand.sales.check(&service, Route::Chat, &body)?;
+    let (price, ceiling) = (offer.price(&checked), offer.ceiling(&checked));
     let (body, (model, default_limit)) =
         (String::from_utf8_lossy(&body).into_owned(), stand.model(offer));
     let parsed = serde_json::from_str(&body).unwrap_or_default();
@@ -72,9 +73,15 @@ async fn order(
         headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
     };
     let account = header(CREDIT).map(|secret| account_of(&secret)).transpose().map_err(fault)?;
-    let zap = header(ZAP_REQUEST);
+    let (zap, mut amount) = (header(ZAP_REQUEST), None);
     if let Some(text) = &zap {
-        let request = zap::read(&stand, text, price).map_err(fault)?;
+        let request;
+        (request, amount) = zap::read(&stand, text).map_err(fault)?;
+        if amount.is_some_and(|amount| !(price..=ceiling.rounded_up()).contains(&amount)) {
+            let asked = price.rounded_up().0;
+            let rule = format!("the zap request states another amount than {asked} msat");
+            return Err(Fault::new(FaultCode::InvalidRequest, rule).into());
+        }
         let address = format!("{OFFER}:{}:{service}", stand.keys.public_key());
         if request.json() != parsed || !request.has("a", &address) {
             let rule =
@@ -85,11 +92,10 @@ async fn order(
     // A zap's invoice must ask the whole amount that its receipt will show.
     let pay = if zap.is_some() { Pay::Fresh } else { Pay::Held };
     let job = Job::Nip105 { service: service.clone(), body, zap: zap.clone() };
-    let order = stand
-        .cashier
-        .place_by_hash(Request { id: None, account, job, price, pay, zap })
-        .await
-        .map_err(fault)?;
+    let request = Request { zap, amount, ceiling, ..Request::new(None, account, job, price, pay) };
+    let placed = stand.cashier.place_by_hash(request).await;
+    let order =
+        placed.map_err(|error| fault(zap::in_whole_sats(error, amount.unwrap_or_default())))?;
     let id = order.id.clone();
     stand.spawn(move |stand| async move { see_to(&stand, &id).await.inspect(|()| drop(place)) });
     Ok(pending(&stand, &service, &order))
@@ -117,6 +123,7 @@ fn pending(stand: &Stand, service: &str, order: &Order) -> Response {
         return (StatusCode::ACCEPTED, Json(body)).into_response();
     }
     (body["pr"], body["routes"]) = (json!(order.invoice), json!([]));
+    body["changeMsat"] = json!(order.change);
     (StatusCode::PAYMENT_REQUIRED, Json(body)).into_response()
 }
 

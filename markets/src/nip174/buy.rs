@@ -1,7 +1,10 @@
 //! Experts that are paid by Lightning, as a market.
 
 use futures::{Stream, StreamExt, TryStreamExt};
-use infertab_broker::routing::{Delivery, Listing, Market, Purchase};
+use infertab_broker::{
+    journal::Journal,
+    routing::{Delivery, Listing, Market, Purchase},
+};
 use nostr::event::Event;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep_until};
@@ -12,9 +15,9 @@ use super::{
 };
 use crate::{
     Error,
-    buyer::{LightningPayment, Served, chat, seller_of},
+    buyer::{LightningPayment, Served, chat, seller_of, wallet_refusal},
     event::Read,
-    lightning::{Msat, Paid},
+    lightning::{Ending, Msat, Paid},
 };
 
 impl Nip174 {
@@ -72,11 +75,8 @@ impl Nip174 {
             let paid = match payment.pay(invoice, Some(quoted)).await {
                 Ok(_) if terms["hold"] == true => Ok(None),
                 Ok(outcome) => match outcome.await {
-                    Paid::Settled(preimage, _) => Ok(preimage),
-                    Paid::Failed(reason) => {
-                        Err(Error::Wallet(format!("nothing was paid: {reason}")))
-                    }
-                    Paid::Unknown => Ok(None),
+                    Ending { paid: Paid::Settled(preimage, _), .. } => Ok(preimage),
+                    ending => wallet_refusal(&ending).map_or(Ok(None), Err),
                 },
                 Err(error) => Err(error),
             };
@@ -207,5 +207,9 @@ impl Market for Nip174 {
             }
             Err(error) => Ok(payment.end(Err(error)).await?),
         }
+    }
+
+    async fn recover(&self, _: &Journal) -> Result<(), infertab_broker::Error> {
+        Ok(self.buyer.look_up_payments().await.map(drop)?)
     }
 }

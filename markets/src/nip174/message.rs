@@ -13,8 +13,14 @@ use crate::{
     relay::Relays,
 };
 
-/// The most JSON that goes inside an event. More goes in a stream.
+/// The most JSON that goes inside an event.
 pub(super) const INLINE: usize = 48 << 10;
+
+/// Whether JSON of this size goes inside an event. Where there are `streams`, one that a relay
+/// might refuse does not.
+pub(super) async fn fits_inline(size: usize, streams: bool, relays: &Relays) -> bool {
+    size <= if streams { relays.room(size).await } else { INLINE }
+}
 
 /// One side's end of the exchange about a prompt.
 #[derive(Clone)]

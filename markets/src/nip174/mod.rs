@@ -13,7 +13,7 @@ mod wanted;
 pub use discovery::{Expert, Nip174};
 pub use ledger::Nip174OnLedger;
 pub(crate) use offer::{bid, filters, profile};
-pub(crate) use sell::{Mail, abandon, converse};
+pub(crate) use sell::{Mail, abandon, converse, refuse};
 
 /// The market's name.
 pub const MARKET: &str = "nip174";

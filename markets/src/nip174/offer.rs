@@ -93,5 +93,5 @@ pub(crate) async fn bid(stand: &Stand, ask: &Event) -> Result<(), Error> {
     }
     let (keys, payload) = (Keys::generate(), describe(stand, BID_PAYLOAD).sign(&stand.keys));
     let bid = Draft::new(BID, seal(&keys, &ask.pubkey, json!(payload))?).tag("e", ask.id);
-    stand.relays.publish(&bid.sign(&keys)).await
+    stand.relays.publish_spare(&bid.sign(&keys)).await
 }

@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{
     OPENAI, PROMPT, PROOF, QUOTE, REPLY, TEXT,
-    message::{INLINE, Line, stream_of, with_stream},
+    message::{INLINE, Line, fits_inline, stream_of, with_stream},
 };
 use crate::{
     Buyer, Error,
@@ -22,6 +22,10 @@ use crate::{
 const QUOTE_TIME: Duration = Duration::from_secs(20);
 /// No relay need keep these events, so after this much silence what was sent goes out again.
 const AGAIN: Duration = Duration::from_secs(3);
+/// The same for the start of a stream, which often goes out before its reader has subscribed.
+const AGAIN_AT_START: Duration = Duration::from_millis(500);
+/// The room that the other fields of a prompt need.
+const ENVELOPE: usize = 128;
 
 /// What to ask.
 pub(super) struct Question<'a> {
@@ -45,6 +49,8 @@ pub(super) struct Prompt {
     /// What has come of the stream, and is no whole line or character yet.
     rest: Vec<u8>,
     ended: bool,
+    /// How long a silence may last before the proof goes out again.
+    patience: Duration,
     /// What the gateway said, when it refused a request on the ledger.
     pub(super) refusal: Option<Fault>,
 }
@@ -70,7 +76,8 @@ impl Prompt {
         let (keys, other) = (Keys::generate(), expert.pubkey);
         let relays = buyer.relays.named_by_stranger(expert.values("relay"), buyer.reach);
         let inline = if format == OPENAI { payload.into() } else { json!(payload).to_string() };
-        let inline = RawValue::from_string(inline).ok().filter(|json| json.get().len() <= INLINE);
+        let fits = fits_inline(inline.len() + ENVELOPE, expert.has("s", true), &relays).await;
+        let inline = RawValue::from_string(inline).ok().filter(|_| fits);
         let mut writer = inline.is_none().then(|| Writer::to(other));
         if writer.is_some() && !expert.has("s", true) {
             return Err(Error::Request(format!(
@@ -88,8 +95,10 @@ impl Prompt {
             .each("service", service);
         let mut chunks = Vec::new();
         if let Some(writer) = &mut writer {
-            (draft, chunks) =
-                (with_stream(draft, &keys, &other, writer, &relays)?, writer.write(payload, true)?);
+            (draft, chunks) = (
+                with_stream(draft, &keys, &other, writer, &relays)?,
+                writer.write_for(&relays, payload, true).await?,
+            );
         }
         let prompt = draft.sign(&keys);
         let mut events =
@@ -97,8 +106,10 @@ impl Prompt {
         let line = Line { keys, other, prompt: prompt.id };
         let publish = async {
             loop {
-                for event in [&prompt].into_iter().chain(&chunks) {
-                    relays.publish(event).await?;
+                relays.publish(&prompt).await?;
+                sleep(AGAIN_AT_START).await;
+                for chunk in &chunks {
+                    relays.publish(chunk).await?;
                 }
                 sleep(AGAIN).await;
             }
@@ -122,6 +133,7 @@ impl Prompt {
                 stream: None,
                 rest: Vec::new(),
                 ended: false,
+                patience: AGAIN,
                 refusal: None,
             },
             quote,
@@ -154,19 +166,27 @@ impl Prompt {
                 }
             };
             tokio::select! {
-                biased;
-                reply = self.events.next() => self.take(reply).await?,
-                more = more => match more {
-                    Ok(Some(bytes)) => self.rest.extend(bytes),
-                    Ok(None) => self.ended = true,
-                    Err(error) => return Err(self.explain(error).await),
-                },
-                () = sleep(AGAIN) => {
-                    if let Some(proof) = &self.proof {
-                        self.tell(proof).await.ok();
-                    }
-                }
+                           biased;
+                           reply = self.events.next() => self.take(reply).await?,
+                           more = more => match more {
+                               Ok(Some(bytes)) => {
+            self.rest.extend(bytes);
+            self.patience = AGAIN;
             }
+                               Ok(None) => self.ended = true,
+                               Err(error) => return Err(self.explain(error).await),
+                           },
+                           () = sleep(self.patience) => self.prove_again().await,
+                       }
+        }
+    }
+
+    /// Says how many of the reply's events have come, so that the expert repeats only the others.
+    async fn prove_again(&mut self) {
+        self.patience = AGAIN;
+        if let Some(mut proof) = self.proof.clone() {
+            proof["received"] = json!(self.stream.as_ref().map_or(0, |it| it.position() + 1));
+            self.tell(&proof).await.ok();
         }
     }
 
@@ -190,8 +210,10 @@ impl Prompt {
         match stream_of(&event, &self.line.keys)? {
             _ if self.stream.is_some() => {}
             Some(descriptor) => {
-                self.stream =
-                    Some(Reader::open(descriptor, &self.line.keys, &self.relays, self.limit).await?)
+                self.stream = Some(
+                    Reader::open(descriptor, &self.line.keys, &self.relays, self.limit).await?,
+                );
+                self.patience = AGAIN_AT_START;
             }
             None => {
                 let payload = Some(&reply["payload"])

@@ -16,7 +16,7 @@ use tokio::{
 
 use super::{
     REPLY,
-    message::{INLINE, Line, with_stream},
+    message::{Line, fits_inline, with_stream},
 };
 use crate::{Error, buyer::chat, event::Draft, nip173::Writer, relay::Relays, seller::Order};
 
@@ -48,18 +48,22 @@ impl<'a> Outbox<'a> {
 
     async fn send(&self, events: impl IntoIterator<Item = Event>) -> Result<(), Error> {
         for event in events {
-            self.sent.lock().unwrap_or_else(PoisonError::into_inner).push(event.clone());
-            self.relays.publish(&event).await?;
+            let published = self.relays.publish(&event).await;
+            self.sent.lock().unwrap_or_else(PoisonError::into_inner).push(event);
+            published?;
         }
         Ok(())
     }
 
-    /// False when there is nothing to repeat.
-    pub(super) async fn repeat(&self) -> bool {
+    pub(super) fn has_begun(&self) -> bool {
+        !self.sent.lock().unwrap_or_else(PoisonError::into_inner).is_empty()
+    }
+
+    /// Sends again all but the first `received` events. False when there are no others.
+    pub(super) async fn repeat(&self, received: usize) -> bool {
         let sent = self.sent.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        !futures::future::join_all(sent.iter().map(|event| self.relays.publish(event)))
-            .await
-            .is_empty()
+        let missed = sent.iter().skip(received).map(|event| self.relays.publish(event));
+        !futures::future::join_all(missed).await.is_empty()
     }
 
     /// An error that is not the last word.
@@ -111,7 +115,7 @@ impl<'a> Outbox<'a> {
         let payload = if form.text { json!(chat::text_of(&response)) } else { response };
         // The specification names it `content`, and its implementation `payload`.
         let inline = json!({"payload": payload, "content": payload, "receipt": receipt});
-        if inline.to_string().len() <= INLINE {
+        if fits_inline(inline.to_string().len(), form.streams, self.relays).await {
             return self.send([self.line.message(REPLY, &inline)?]).await;
         }
         if !form.streams {
@@ -123,7 +127,7 @@ impl<'a> Outbox<'a> {
         if form.receipt {
             text += &format!("{}\n", json!({"receipt": receipt}));
         }
-        self.send(self.open_stream().await?.write(&text, true)?).await
+        self.send(self.open_stream().await?.write_for(self.relays, &text, true).await?).await
     }
 
     async fn relay(
@@ -140,7 +144,8 @@ impl<'a> Outbox<'a> {
                 if Instant::now() < due { timeout_at(due, events.recv()).await.ok() } else { None };
             match next {
                 None => {
-                    let piece = writer.write(&std::mem::take(&mut text), false)?;
+                    let piece =
+                        writer.write_for(self.relays, &std::mem::take(&mut text), false).await?;
                     if let Err(error) = self.send(piece).await {
                         return unpublished(error, has_delivered);
                     }
@@ -149,7 +154,7 @@ impl<'a> Outbox<'a> {
                 }
                 Some(None) => return Err(Error::Peer("the answer broke off".into())),
                 Some(Some(sse::Event::Data(data))) if data == sse::DONE => {
-                    let sent = self.send(writer.write(&text, true)?).await;
+                    let sent = self.send(writer.write_for(self.relays, &text, true).await?).await;
                     return sent.or_else(|error| unpublished(error, has_delivered));
                 }
                 Some(Some(sse::Event::Data(data))) => {

@@ -29,7 +29,7 @@ use crate::{
     config::Protocol,
     event::Read,
     lightning::Msat,
-    seller::{INVOICE_LIFETIME, Job, Order, Placed, Request, Stage, Stand, Work},
+    seller::{Job, Order, Placed, Request, Stage, Stand, Work},
 };
 
 /// How long after the payment the client may take to show that it still listens.
@@ -52,6 +52,12 @@ impl Mail {
         proofs
     }
 
+    /// Whether a task of this process has the prompt.
+    fn is_expected(&self, prompt: EventId, client: PublicKey) -> bool {
+        let open = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        open.get(&(prompt, client)).is_some_and(|sender| !sender.is_closed())
+    }
+
     /// Only the prompt's own key can prove anything about it.
     pub(crate) fn deliver(&self, proof: Event) {
         let Some(Ok(prompt)) = proof.value("e").map(EventId::from_hex) else { return };
@@ -70,14 +76,7 @@ pub(crate) async fn converse(stand: &Stand, prompt: &Event) -> Result<(), Error>
         let (wanted, order) = match quote(stand, prompt, &outbox.line).await {
             Ok(Some(quoted)) => quoted,
             Ok(None) => return Ok(()),
-            Err(error) => {
-                let ready = stand
-                    .config
-                    .offers_in(Protocol::Nip174)
-                    .any(|offer| stand.sales.ready(&offer.service).is_ok());
-                let refusal = json!({"error": error.for_customer(), "ready": ready});
-                return stand.relays.publish(&outbox.line.message(QUOTE, &refusal)?).await;
-            }
+            Err(error) => return refuse(stand, prompt, &error.for_customer()).await,
         };
         let deal = Deal {
             stand,
@@ -92,7 +91,23 @@ pub(crate) async fn converse(stand: &Stand, prompt: &Event) -> Result<(), Error>
             () = Box::pin(deal.hear(proofs)) => Ok(()),
         }
     };
-    stand.cashier.book.exclusively(&format!("prompt {}", prompt.id), talk).await?.unwrap_or(Ok(()))
+    stand.cashier.book.exclusively(&lease(prompt.id), talk).await?.unwrap_or(Ok(()))
+}
+
+/// It is held from before a prompt's order is placed, for as long as the prompt is in memory.
+fn lease(prompt: EventId) -> String {
+    format!("prompt {prompt}")
+}
+
+/// An error in place of the quote.
+pub(crate) async fn refuse(stand: &Stand, prompt: &Event, words: &str) -> Result<(), Error> {
+    let mut offers = stand.config.offers_in(Protocol::Nip174);
+    let ready = offers.any(|offer| stand.sales.ready(&offer.service).is_ok());
+    let line = Line { keys: stand.keys.clone(), other: prompt.pubkey, prompt: prompt.id };
+    stand
+        .relays
+        .publish_spare(&line.message(QUOTE, &json!({"error": words, "ready": ready}))?)
+        .await
 }
 
 /// `None` for a prompt that was quoted for before.
@@ -113,14 +128,8 @@ async fn quote<'a>(
             wanted.offer.price(&wanted.request).sats().max((!wanted.offer.is_free()).into()),
         );
         let job = Job::Nip174 { client: prompt.pubkey };
-        let request = Request {
-            id: Some(prompt.id.to_hex()),
-            account: wanted.account.clone(),
-            job,
-            price,
-            pay: wanted.pay,
-            zap: None,
-        };
+        let (id, account) = (Some(prompt.id.to_hex()), wanted.account.clone());
+        let request = Request::new(id, account, job, price, wanted.pay);
         let Placed::New(placed) = stand.cashier.place(request).await? else { return Ok(None) };
         invoices.push(json!({"method": LIGHTNING, "unit": "sat", "amount": placed.invoiced().sats(), "invoice": placed.invoice, "hold": placed.held}));
         order = Some(*placed);
@@ -190,7 +199,7 @@ impl Deal<'_> {
     }
 
     async fn on_ledger(&self) -> Option<Result<(), Error>> {
-        let header = timeout(INVOICE_LIFETIME, self.header.wait()).await.ok()?;
+        let header = timeout(self.stand.cashier.invoice_lifetime, self.header.wait()).await.ok()?;
         let Wanted { offer, body, form, .. } = &self.wanted;
         let sale = async {
             let header = BillingHeader::decode(header).map_err(|error| {
@@ -220,8 +229,11 @@ impl Deal<'_> {
                 self.stand.sales.settle(payment).await.ok();
                 continue;
             }
-            if repeats < MOST_REPEATS && self.outbox.repeat().await {
-                repeats += 1;
+            if self.outbox.has_begun() {
+                let received = proof["received"].as_u64().unwrap_or(0) as usize;
+                if repeats < MOST_REPEATS && self.outbox.repeat(received).await {
+                    repeats += 1;
+                }
             } else if let (true, Some(header)) =
                 (proof["method"] == LEDGER, proof["header"].as_str())
             {
@@ -253,12 +265,17 @@ fn is_false(proof: &Value, order: &Order) -> bool {
     }
 }
 
-/// Ends an order whose prompt went with the process that held it.
+/// Ends an order whose prompt went with the process that held it, and leaves any other alone.
 pub(crate) async fn abandon(stand: &Stand, id: &str, client: PublicKey) -> Result<(), Error> {
+    let prompt = EventId::from_hex(id).map_err(|error| Error::peer("an order's id", error))?;
+    // A lease can lapse while its process is only slow.
+    if stand.mail.is_expected(prompt, client) {
+        return Ok(());
+    }
     let lost = async |_| Err(Error::Peer("the seller restarted, and has lost the prompt".into()));
-    let closed = stand.cashier.see_to(id, lost).await?;
-    let Ok(prompt) = EventId::from_hex(id) else { return Ok(()) };
-    Outbox::new(Line { keys: stand.keys.clone(), other: client, prompt }, &stand.relays)
-        .report(closed)
-        .await
+    let closed =
+        stand.cashier.book.exclusively(&lease(prompt), stand.cashier.see_to(id, lost)).await?;
+    let closed = closed.transpose()?.flatten();
+    let line = Line { keys: stand.keys.clone(), other: client, prompt };
+    Outbox::new(line, &stand.relays).report(closed).await
 }

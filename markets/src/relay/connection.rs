@@ -1,85 +1,118 @@
 //! One relay's WebSocket, kept open for as long as anything uses it.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use futures::{SinkExt, StreamExt};
-use indexmap::IndexMap;
 use infertab_bindings::root_cause;
-use infertab_broker::Reach;
-use infertab_protocol::text::one_line;
-use nostr::event::{Event, EventId};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use nostr::event::Event;
 use tokio::{
     net::TcpStream,
     sync::mpsc,
-    time::{Instant, interval_at, sleep, timeout},
+    time::{Instant, interval_at, sleep, sleep_until, timeout},
 };
 use tokio_tungstenite::{
     MaybeTlsStream, WebSocketStream, client_async_tls_with_config,
     tungstenite::{Message, protocol::WebSocketConfig},
 };
-use url::Url;
 
-pub(crate) const MAX_MESSAGE: usize = 512 << 10;
+use super::{
+    limits::{MAX_MESSAGE, SMALL},
+    queue::{Outgoing, Standing},
+    session::{Relay, Session, Sink},
+};
+
 const PATIENCE: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-/// How often the relay is pinged, and what it has put off is sent again.
+/// How often the relay is pinged, and asked again for the subscriptions that it has refused.
 const TICK: Duration = Duration::from_secs(10);
+/// Every relay is taken to allow so many subscriptions, so none is asked.
+const FEW_SUBSCRIPTIONS: usize = 4;
+/// How many sockets to one relay hold subscriptions.
+const MOST_SOCKETS: u8 = 8;
+/// A relay does not keep up once a new event would wait this long.
+const LONG_BACKLOG: Duration = Duration::from_secs(10);
 
 type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
 
 pub(super) struct Connection {
-    pub(super) url: Url,
+    pub(super) relay: Arc<Relay>,
     commands: mpsc::UnboundedSender<Command>,
 }
 
 pub(super) enum Command {
     Subscribe(String, Sink),
     Close(String),
-    Publish { id: EventId, message: String, until: Instant, taken: mpsc::UnboundedSender<Standing> },
+    Publish(Outgoing),
 }
 
-pub(super) enum Standing {
-    Ready,
-    Failed(String),
+/// What a socket is for.
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    /// With its place among the relay's sockets. The first also publishes.
+    Shared(u8),
+    /// One event that the relay might hang up on.
+    Trial,
 }
 
-pub(super) struct Sink {
-    pub(super) request: String,
-    pub(super) events: mpsc::Sender<Event>,
-    /// Told once: at the end of the stored events, or of a failure.
-    pub(super) ready: Option<mpsc::UnboundedSender<Standing>>,
-    pub(super) refused: bool,
-}
-
-struct Unsent {
-    message: String,
-    until: Instant,
-    taken: Vec<mpsc::UnboundedSender<Standing>>,
-}
-
-/// All that must be said again on a new socket.
-struct Session {
-    origin: String,
-    sinks: HashMap<String, Sink>,
-    unsent: IndexMap<EventId, Unsent>,
+struct Task {
+    relay: Arc<Relay>,
+    role: Role,
+    commands: mpsc::UnboundedReceiver<Command>,
+    session: Session,
+    /// The next socket, and the subscriptions that it holds because this one was full.
+    overflow: Option<(Connection, HashSet<String>)>,
 }
 
 impl Connection {
-    pub(super) fn start(url: Url, reach: Reach) -> Arc<Self> {
-        let (commands, queue) = mpsc::unbounded_channel();
-        tokio::spawn(keep_open(url.clone(), reach, queue));
-        Arc::new(Self { url, commands })
+    pub(super) fn start(relay: Relay) -> Self {
+        Self::in_role(relay.into(), Role::Shared(1))
+    }
+
+    fn in_role(relay: Arc<Relay>, role: Role) -> Self {
+        let ((sender, commands), session) =
+            (mpsc::unbounded_channel(), Session::new(relay.clone()));
+        let task = Task { relay: relay.clone(), role, commands, session, overflow: None };
+        tokio::spawn(task.keep_open());
+        Self { relay, commands: sender }
     }
 
     pub(super) fn send(&self, command: Command) {
         self.commands.send(command).ok();
     }
+
+    /// A relay hangs up on a message that is too large, and so on everyone who shares the socket.
+    /// One of a size that it is not known to take gets a socket of its own.
+    pub(super) fn publish(self: &Arc<Self>, event: &Event, mut outgoing: Outgoing) {
+        let size = outgoing.message.len();
+        if size <= SMALL {
+            return self.send(Command::Publish(outgoing));
+        }
+        let (shared, event) = (self.clone(), event.clone());
+        tokio::spawn(async move {
+            let relay = &shared.relay;
+            if let Some(objection) = relay.limits.objection(&event, size).await {
+                outgoing.answers.send(Standing::TooLarge(relay.says(&objection))).ok();
+            } else if relay.limits.is_risky(size).await {
+                let (answers, mut heard) = mpsc::unbounded_channel();
+                let caller = std::mem::replace(&mut outgoing.answers, answers);
+                let trial = Self::in_role(relay.clone(), Role::Trial);
+                trial.send(Command::Publish(outgoing));
+                while let Some(standing) = heard.recv().await {
+                    caller.send(standing).ok();
+                }
+            } else {
+                shared.send(Command::Publish(outgoing));
+            }
+        });
+    }
 }
 
-async fn connect(url: &Url, reach: Reach) -> Result<Socket, String> {
+async fn connect(Relay { url, reach, .. }: &Relay) -> Result<Socket, String> {
     let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
     let found = tokio::net::lookup_host((host, url.port_or_known_default().unwrap_or(443))).await;
     let addresses: Vec<_> = found.map_err(|error| error.to_string())?.collect();
@@ -93,143 +126,122 @@ async fn connect(url: &Url, reach: Reach) -> Result<Socket, String> {
     opened.map(|(socket, _)| socket).map_err(|error| root_cause(&error))
 }
 
-async fn keep_open(url: Url, reach: Reach, mut queue: mpsc::UnboundedReceiver<Command>) {
-    // The rest of the URL can hold a token.
-    let origin = url.origin().ascii_serialization();
-    let mut session = Session { origin, sinks: HashMap::new(), unsent: IndexMap::new() };
-    let mut pause = FIRST_PAUSE;
-    loop {
-        let began = Instant::now();
-        let cause = match timeout(PATIENCE, connect(&url, reach)).await {
-            Ok(Ok(socket)) => match session.converse(socket, &mut queue).await {
-                Ok(()) => return,
-                Err(cause) => cause,
-            },
-            Ok(Err(cause)) => cause,
-            Err(_) => "it does not reply".into(),
-        };
-        tracing::debug!(relay = session.origin, "lost: {cause}");
-        pause = if began.elapsed() > LONGEST_PAUSE * 2 {
-            FIRST_PAUSE
-        } else {
-            (pause * 2).min(LONGEST_PAUSE)
-        };
-        let mut resume = std::pin::pin!(sleep(pause));
+impl Task {
+    async fn keep_open(mut self) {
+        let mut pause = FIRST_PAUSE;
         loop {
-            session.fail(&cause);
-            tokio::select! {
-                () = &mut resume => break,
-                command = queue.recv() => match command {
-                    Some(command) => drop(session.obey(command)),
-                    None => return,
+            let began = Instant::now();
+            let cause = match timeout(PATIENCE, connect(&self.relay)).await {
+                Ok(Ok(socket)) => match self.converse(socket).await {
+                    Ok(()) => return,
+                    Err(cause) => cause,
                 },
+                Ok(Err(cause)) => cause,
+                Err(_) => "it does not reply".into(),
+            };
+            tracing::debug!("a relay is lost: {}", self.relay.says(&cause));
+            self.report(false);
+            for (id, size) in self.session.queue.in_flight() {
+                if self.role == Role::Trial {
+                    let cause = self.relay.says(&format!("it hung up on an event of {size} bytes"));
+                    self.session.queue.end(id, &Standing::TooLarge(cause));
+                }
+            }
+            pause = if began.elapsed() > LONGEST_PAUSE * 2 {
+                FIRST_PAUSE
+            } else {
+                (pause * 2).min(LONGEST_PAUSE)
+            };
+            let mut resume = std::pin::pin!(sleep(pause));
+            loop {
+                self.session.away(&cause, Instant::now());
+                tokio::select! {
+                    () = &mut resume => break,
+                    command = self.commands.recv() => match command {
+                        Some(command) => self.obey(command, None),
+                        None => return,
+                    },
+                }
             }
         }
     }
-}
 
-impl Session {
-    fn failure(&self, cause: &str) -> String {
-        format!("{}: {}", self.origin, one_line(&cause.chars().take(300).collect::<String>()))
-    }
-
-    fn fail(&mut self, cause: &str) {
-        let cause = self.failure(cause);
-        self.unsent.retain(|_, unsent| unsent.until > Instant::now());
-        for ready in self.sinks.values_mut().filter_map(|sink| sink.ready.take()) {
-            ready.send(Standing::Failed(cause.clone())).ok();
+    fn report(&self, keeps_up: bool) {
+        if self.role == Role::Shared(1) {
+            self.relay.keeps_up.store(keeps_up, Relaxed);
         }
     }
 
-    /// Returns what to tell the relay.
-    fn obey(&mut self, command: Command) -> String {
+    fn obey(&mut self, command: Command, most_subscriptions: Option<usize>) {
         match command {
-            Command::Subscribe(id, sink) => self.sinks.entry(id).or_insert(sink).request.clone(),
+            Command::Subscribe(id, sink) if self.session.is_full(most_subscriptions) => {
+                self.pass_on(id, sink);
+            }
+            Command::Subscribe(id, sink) => self.session.subscribe(id, sink),
             Command::Close(id) => {
-                self.sinks.remove(&id);
-                json!(["CLOSE", id]).to_string()
+                self.session.close(&id);
+                if let Some((next, held)) = &mut self.overflow
+                    && held.remove(&id)
+                {
+                    next.send(Command::Close(id));
+                }
+                self.overflow.take_if(|(_, held)| held.is_empty());
             }
-            Command::Publish { id, message, until, taken } => {
-                let unsent =
-                    self.unsent.entry(id).or_insert(Unsent { message, until, taken: Vec::new() });
-                unsent.taken.push(taken);
-                unsent.message.clone()
-            }
+            Command::Publish(outgoing) => self.session.queue.add(outgoing, Instant::now()),
         }
     }
 
-    fn outstanding(&mut self, all: bool) -> Vec<String> {
-        self.unsent.retain(|_, unsent| unsent.until > Instant::now());
-        let due = self.sinks.values_mut().filter_map(|sink| {
-            (std::mem::take(&mut sink.refused) || all).then(|| sink.request.clone())
-        });
-        due.chain(self.unsent.values().map(|unsent| unsent.message.clone())).collect()
+    fn pass_on(&mut self, id: String, sink: Sink) {
+        let Role::Shared(place @ ..MOST_SOCKETS) = self.role else {
+            return self.session.put_off(id, sink);
+        };
+        let start = || Connection::in_role(self.relay.clone(), Role::Shared(place + 1));
+        let (next, held) = self.overflow.get_or_insert_with(|| (start(), HashSet::new()));
+        held.insert(id.clone());
+        next.send(Command::Subscribe(id, sink));
     }
 
     /// Ends well only when nothing uses the connection any more.
-    async fn converse(
-        &mut self,
-        mut socket: Socket,
-        queue: &mut mpsc::UnboundedReceiver<Command>,
-    ) -> Result<(), String> {
+    async fn converse(&mut self, mut socket: Socket) -> Result<(), String> {
         let (mut ticks, mut heard) = (interval_at(Instant::now() + TICK, TICK), Instant::now());
-        let mut outgoing: Vec<Message> =
-            self.outstanding(true).into_iter().map(Message::text).collect();
+        let mut ping = None;
+        self.session.connected(Instant::now());
         loop {
-            for message in outgoing.drain(..) {
+            for (id, sink) in std::mem::take(&mut self.session.crowded_out) {
+                self.pass_on(id, sink);
+            }
+            let texts = self.session.take_messages(Instant::now()).into_iter().map(Message::text);
+            for message in texts.chain(ping.take()) {
                 let sent = timeout(PATIENCE, socket.send(message)).await;
                 sent.map_err(|_| "it does not read")?.map_err(|error| root_cause(&error))?;
             }
+            self.report(self.session.queue.backlog() < LONG_BACKLOG);
+            let due = self.session.queue.wakes_at();
             tokio::select! {
-                command = queue.recv() => match command {
-                    Some(command) => outgoing.push(Message::text(self.obey(command))),
-                    None => return Ok(()),
-                },
+                command = self.commands.recv() => {
+                    let Some(command) = command else { return Ok(()) };
+                    let many = self.session.subscriptions() >= FEW_SUBSCRIPTIONS;
+                    let most = match command {
+                        Command::Subscribe(..) if many => self.relay.limits.stated().await.subscriptions,
+                        _ => None,
+                    };
+                    self.obey(command, most);
+                }
                 message = socket.next() => {
                     heard = Instant::now();
                     if let Message::Text(text) = message.ok_or("it hung up")?.map_err(|error| root_cause(&error))? {
-                        self.hear(&serde_json::from_str(&text).unwrap_or_default());
+                        self.session.hear(&serde_json::from_str(&text).unwrap_or_default(), heard);
                     }
                 }
+                () = sleep_until(due.unwrap_or(heard)), if due.is_some() => {}
                 _ = ticks.tick() => {
                     if heard.elapsed() > TICK * 3 {
                         return Err("it has gone silent".into());
                     }
-                    outgoing.push(Message::Ping(Default::default()));
-                    outgoing.extend(self.outstanding(false).into_iter().map(Message::text));
+                    ping = Some(Message::Ping(Default::default()));
+                    self.session.retry();
                 }
             }
-        }
-    }
-
-    fn hear(&mut self, message: &Value) {
-        let text = |index: usize| message[index].as_str().unwrap_or_default();
-        let refusal = |index| Standing::Failed(self.failure(text(index)));
-        match text(0) {
-            "EVENT" => {
-                if let (Some(sink), Ok(event)) =
-                    (self.sinks.get(text(1)), Event::deserialize(&message[2]))
-                {
-                    sink.events.try_send(event).ok();
-                }
-            }
-            kind @ ("EOSE" | "CLOSED") => {
-                let standing = if kind == "EOSE" { Standing::Ready } else { refusal(2) };
-                if let Some(sink) = self.sinks.get_mut(text(1)) {
-                    sink.refused = kind == "CLOSED";
-                    sink.ready.take().map(|ready| ready.send(standing));
-                }
-            }
-            "OK" if text(3).starts_with("rate-limited") => {}
-            "OK" => {
-                let taken = message[2] == true || text(3).starts_with("duplicate");
-                let Ok(id) = EventId::from_hex(text(1)) else { return };
-                for waiting in self.unsent.get(&id).into_iter().flat_map(|unsent| &unsent.taken) {
-                    waiting.send(if taken { Standing::Ready } else { refusal(3) }).ok();
-                }
-                self.unsent.shift_remove(&id);
-            }
-            _ => {}
         }
     }
 }

@@ -1,10 +1,14 @@
 //! Several relays as one: reconnected, with each event once and its signature checked.
 
 mod connection;
+mod limits;
+mod queue;
+mod refusal;
+mod session;
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, PoisonError, Weak},
+    sync::{Arc, Mutex, PoisonError, Weak, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -13,16 +17,22 @@ use infertab_broker::Reach;
 use nostr::{
     event::{Event, EventId},
     filter::{Filter, MatchEventOptions},
+    key::Keys,
 };
 use serde_json::json;
 use tokio::{
     sync::mpsc,
-    time::{Instant, timeout, timeout_at},
+    time::{Instant, timeout_at},
 };
 use url::Url;
 
-pub(crate) use self::connection::MAX_MESSAGE;
-use self::connection::{Command, Connection, Sink, Standing};
+use self::{
+    connection::{Command, Connection},
+    limits::{Limits, SMALL, USUAL_EVENT},
+    queue::{Outgoing, PUBLISH_TIME, Standing},
+    session::{Relay, Sink},
+};
+pub(crate) use self::{limits::MAX_MESSAGE, session::AUTH};
 use crate::{Error, event::random};
 
 /// How many relays a stranger can send us to.
@@ -34,8 +44,8 @@ const FETCHED: usize = 500;
 /// How long the first relay may take to answer a subscription, and the others after it.
 const FIRST_ANSWER: Duration = Duration::from_secs(10);
 const LATER_ANSWERS: Duration = Duration::from_secs(1);
-/// How long an event is offered to relays that are away.
-const PUBLISH_TIME: Duration = Duration::from_secs(30);
+/// How many bytes can be encrypted into one event on most relays.
+pub(crate) const USUAL_ROOM: usize = room_in(USUAL_EVENT);
 
 /// A set of relays. Clones, and sets made by [`Relays::named_by_stranger`], share connections.
 #[derive(Clone)]
@@ -59,10 +69,21 @@ pub fn parse_url(text: &str) -> Result<Url, &'static str> {
     url.ok_or("a relay's URL starts with wss:// or ws://")
 }
 
+/// NIP-44 pads by up to a quarter and then writes base64, and the event has tags and a signature.
+const fn room_in(event: usize) -> usize {
+    (event - 1024) * 3 / 5
+}
+
 impl Relays {
-    /// Starts connecting to relays that the user has chosen.
+    /// Starts connecting to relays that the user has chosen. One that asks who is there is given
+    /// a throw-away key.
     pub fn new(urls: impl IntoIterator<Item = Url>) -> Self {
-        Self { connections: Vec::new(), open: Arc::default() }.others(urls, Reach::Anywhere)
+        Self::known_as(urls, &Keys::generate())
+    }
+
+    /// The same, but a relay that requires NIP-42 is shown `keys`.
+    pub fn known_as(urls: impl IntoIterator<Item = Url>, keys: &Keys) -> Self {
+        Self { connections: Vec::new(), open: Arc::default() }.others(urls, Reach::Anywhere, keys)
     }
 
     /// The relays that a stranger names. Unless the user has chosen them too, `reach` applies.
@@ -71,15 +92,20 @@ impl Relays {
         urls: impl IntoIterator<Item = &'a str>,
         reach: Reach,
     ) -> Self {
-        self.others(urls.into_iter().filter_map(|url| parse_url(url).ok()).take(MOST_RELAYS), reach)
+        let urls = urls.into_iter().filter_map(|url| parse_url(url).ok());
+        self.others(urls.take(MOST_RELAYS), reach, &Keys::generate())
     }
 
-    fn others(&self, urls: impl IntoIterator<Item = Url>, reach: Reach) -> Self {
+    fn others(&self, urls: impl IntoIterator<Item = Url>, reach: Reach, keys: &Keys) -> Self {
         let mut open = self.open.lock().unwrap_or_else(PoisonError::into_inner);
         open.retain(|_, connection| connection.strong_count() > 0);
         let connect = |url: Url| {
             let connection = open.get(&url).and_then(Weak::upgrade);
-            let connection = connection.unwrap_or_else(|| Connection::start(url.clone(), reach));
+            let connection = connection.unwrap_or_else(|| {
+                let (limits, keys) = (Limits::of(url.clone(), reach), keys.clone());
+                let relay = Relay { url: url.clone(), reach, keys, limits, keeps_up: false.into() };
+                Connection::start(relay).into()
+            });
             open.insert(url, Arc::downgrade(&connection));
             connection
         };
@@ -89,7 +115,23 @@ impl Relays {
 
     /// Their URLs.
     pub fn urls(&self) -> impl Iterator<Item = &Url> {
-        self.connections.iter().map(|connection| &connection.url)
+        self.connections.iter().map(|connection| &connection.relay.url)
+    }
+
+    /// Whether any of them would take an event soon.
+    pub(crate) fn keep_up(&self) -> bool {
+        self.connections.iter().any(|connection| connection.relay.keeps_up.load(Relaxed))
+    }
+
+    /// How many bytes can be encrypted into an event that all of them take. They are not asked
+    /// when `wanted` bytes fit anywhere.
+    pub(crate) async fn room(&self, wanted: usize) -> usize {
+        if wanted <= room_in(SMALL) {
+            return room_in(SMALL);
+        }
+        let pieces = self.connections.iter().map(|connection| connection.relay.limits.piece());
+        let pieces = futures::future::join_all(pieces).await;
+        room_in(pieces.into_iter().fold(USUAL_EVENT, usize::min).max(SMALL))
     }
 
     /// Returns once the relays have sent what they hold, so that no later event is missed. A relay
@@ -110,18 +152,13 @@ impl Relays {
     }
 
     async fn listen(&self, filters: Vec<Filter>) -> (Subscription, Option<String>) {
-        let id = format!("{:x}", random())[..32].to_owned();
+        let id = format!("{:x}", random())[..16].to_owned();
         let mut request = vec![json!("REQ"), json!(id)];
         request.extend(filters.iter().map(|filter| json!(filter)));
         let ((sender, events), (ready, mut answers)) =
             (mpsc::channel(QUEUE), mpsc::unbounded_channel());
         for connection in &self.connections {
-            let sink = Sink {
-                request: json!(request).to_string(),
-                events: sender.clone(),
-                ready: Some(ready.clone()),
-                refused: false,
-            };
+            let sink = Sink::new(json!(request).to_string(), sender.clone(), ready.clone());
             connection.send(Command::Subscribe(id.clone(), sink));
         }
         drop(ready);
@@ -134,7 +171,10 @@ impl Relays {
                 Standing::Ready => {
                     (deadline, failure) = (deadline.min(Instant::now() + LATER_ANSWERS), None)
                 }
-                Standing::Failed(cause) => failure = failure.and(Some(cause)),
+                Standing::Failed(cause) | Standing::Noted(cause) => {
+                    failure = failure.and(Some(cause))
+                }
+                Standing::TooLarge(_) | Standing::Queued => {}
             }
         }
         (subscription, failure)
@@ -157,31 +197,55 @@ impl Relays {
 
     /// Returns when one relay has taken the event. It still goes to the others.
     pub async fn publish(&self, event: &Event) -> Result<(), Error> {
-        let message = fits(event)?;
-        let (taken, mut answers) = mpsc::unbounded_channel();
-        for connection in &self.connections {
-            connection.send(Command::Publish {
-                id: event.id,
-                message: message.clone(),
-                until: Instant::now() + PUBLISH_TIME,
-                taken: taken.clone(),
-            });
+        self.offer(event, false).await
+    }
+
+    /// Fails if every relay has stated a limit that `event` is past.
+    pub(crate) async fn check(&self, event: &Event) -> Result<(), Error> {
+        let (size, mut cause) = (fits(event)?.len(), None);
+        for relay in self.connections.iter().map(|it| &it.relay).filter(|_| size > SMALL) {
+            let Some(objection) = relay.limits.objection(event, size).await else { return Ok(()) };
+            cause = Some(relay.says(&objection));
         }
-        drop(taken);
-        let mut cause = "none replied".into();
-        let first = async {
-            while let Some(Standing::Failed(reason)) = Some(answers.recv().await?) {
-                cause = reason;
+        cause.map_or(Ok(()), |cause| Err(too_large(&cause)))
+    }
+
+    /// The same as [`publish`](Self::publish), for an event that nobody has paid for. A relay
+    /// that limits the rate gets it last.
+    pub(crate) async fn publish_spare(&self, event: &Event) -> Result<(), Error> {
+        self.offer(event, true).await
+    }
+
+    async fn offer(&self, event: &Event, is_spare: bool) -> Result<(), Error> {
+        let (message, (answers, mut heard)) = (fits(event)?, mpsc::unbounded_channel());
+        for connection in &self.connections {
+            let (message, answers) = (message.clone(), answers.clone());
+            connection.publish(event, Outgoing { id: event.id, message, is_spare, answers });
+        }
+        drop(answers);
+        let (mut deadline, mut cause) = (Instant::now() + PUBLISH_TIME, "none replied".into());
+        let mut past_limit = None;
+        while let Ok(Some(answer)) = timeout_at(deadline, heard.recv()).await {
+            match answer {
+                Standing::Ready => return Ok(()),
+                Standing::Failed(reason) | Standing::Noted(reason) => cause = reason,
+                Standing::TooLarge(reason) => past_limit = Some(reason),
+                Standing::Queued => deadline = Instant::now() + PUBLISH_TIME,
             }
-            Some(())
-        };
-        let taken = timeout(PUBLISH_TIME, first).await.ok().flatten();
-        taken.ok_or_else(|| Error::Relay(format!("no relay took the event ({cause})")))
+        }
+        Err(match past_limit {
+            Some(cause) => too_large(&cause),
+            None => Error::Relay(format!("no relay took the event ({cause})")),
+        })
     }
 }
 
+fn too_large(cause: &str) -> Error {
+    Error::Request(format!("a message is too large for the relay ({cause})"))
+}
+
 /// The message that publishes an event, unless it is too large.
-pub(crate) fn fits(event: &Event) -> Result<String, Error> {
+fn fits(event: &Event) -> Result<String, Error> {
     let message = Some(json!(["EVENT", event]).to_string())
         .filter(|message| message.len() <= MAX_MESSAGE / 2);
     message.ok_or_else(|| {
@@ -240,44 +304,4 @@ impl Drop for Subscription {
 }
 
 #[cfg(test)]
-mod tests {
-    use futures::{SinkExt, StreamExt};
-    use nostr::key::Keys;
-    use serde_json::Value;
-
-    use super::*;
-    use crate::event::{Draft, kinds};
-
-    #[tokio::test]
-    async fn what_a_relay_forges_repeats_or_adds_is_dropped() {
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = parse_url(&format!("ws://{}", listener.local_addr().unwrap())).unwrap();
-        let [note, other] =
-            [1, 7].map(|kind| json!(Draft::new(kind, "true").sign(&Keys::generate())));
-        let mut forged = note.clone();
-        forged["content"] = json!("false");
-        tokio::spawn(async move {
-            let mut socket =
-                tokio_tungstenite::accept_async(listener.accept().await.unwrap().0).await.unwrap();
-            let request: Value =
-                serde_json::from_slice(&socket.next().await.unwrap().unwrap().into_data()).unwrap();
-            let events = [&forged, &other, &json!(7), &note, &note]
-                .map(|event| json!(["EVENT", request[1], event]));
-            for message in events.into_iter().chain([json!(["EOSE", request[1]])]) {
-                socket.send(message.to_string().into()).await.unwrap();
-            }
-            socket.next().await
-        });
-        let events = Relays::new([url]).fetch(kinds([1])).await.unwrap();
-        assert_eq!(events.iter().map(|event| event.content.as_str()).collect::<Vec<_>>(), ["true"]);
-    }
-
-    #[tokio::test]
-    async fn a_strangers_relay_may_not_be_on_loopback() {
-        let relay = crate::dev::Relay::start(0, Duration::ZERO).await.unwrap();
-        let named = Relays::new([]).named_by_stranger([relay.url().as_str()], Reach::Public);
-        assert!(
-            named.fetch(kinds([1])).await.unwrap_err().to_string().contains("loopback or private")
-        );
-    }
-}
+mod tests;

@@ -8,29 +8,25 @@ use std::{
 
 use infertab_provider::{Accounts, MarketBook};
 use nostr::key::PublicKey;
-use tokio::{
-    sync::Notify,
-    time::{sleep, timeout},
-};
+use tokio::sync::Notify;
 
-use super::order::{Account, Job, Order, Stage, Work};
+use super::{
+    hold::{self, End},
+    order::{Account, Job, Order, Stage, Work, invoice_amount},
+};
 use crate::{
     Error,
     event::{now, random, sha256},
-    lightning::{Demand, Invoice, Msat, Status, Wallet},
+    lightning::{Demand, Invoice, Msat, Shown, Wallet},
 };
 
-pub(crate) const INVOICE_LIFETIME: Duration = Duration::from_secs(300);
-/// For a payment that left just in time, and for clocks that differ.
-const GRACE: u64 = 60;
 /// How long a wallet that cannot find an expired invoice is asked again.
 const LAST_LOOK: u64 = 7 * 24 * 3600;
-const FIRST_PAUSE: Duration = Duration::from_millis(200);
-const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
 pub(crate) struct Cashier {
     pub(crate) book: MarketBook<Account, Order>,
     wallet: Option<Wallet>,
+    pub(crate) invoice_lifetime: Duration,
     /// The orders that wait for a payment in this process.
     waiting: Mutex<HashMap<String, Weak<Notify>>>,
 }
@@ -44,8 +40,24 @@ pub(crate) struct Request {
     pub(crate) job: Job,
     pub(crate) price: Msat,
     pub(crate) pay: Pay,
-    /// A zap request, whose hash the invoice must hold.
+    /// A zap request, whose hash the invoice should hold.
     pub(crate) zap: Option<String>,
+    /// What the invoice asks, if the customer has chosen that. Otherwise it is whole satoshis.
+    pub(crate) amount: Option<Msat>,
+    /// The most that the customer expects an invoice to ask.
+    pub(crate) ceiling: Msat,
+}
+
+impl Request {
+    pub(crate) fn new(
+        id: Option<String>,
+        account: Option<String>,
+        job: Job,
+        price: Msat,
+        pay: Pay,
+    ) -> Self {
+        Self { id, account, job, price, pay, zap: None, amount: None, ceiling: price.rounded_up() }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,17 +99,21 @@ pub(super) fn book(accounts: &Accounts) -> MarketBook<Account, Order> {
 }
 
 impl Cashier {
-    pub(super) fn new(accounts: &Accounts, wallet: Option<Wallet>) -> Self {
-        Self { book: book(accounts), wallet, waiting: Mutex::default() }
+    pub(super) fn new(
+        accounts: &Accounts,
+        wallet: Option<Wallet>,
+        invoice_lifetime: Duration,
+    ) -> Self {
+        Self { book: book(accounts), wallet, invoice_lifetime, waiting: Mutex::default() }
     }
 
-    fn wallet(&self) -> Result<&Wallet, Error> {
+    pub(crate) fn wallet(&self) -> Result<&Wallet, Error> {
         self.wallet.as_ref().ok_or(Error::NoWallet)
     }
 
     /// The order is on disk before anyone has seen its invoice.
     pub(crate) async fn place(&self, request: Request) -> Result<Placed, Error> {
-        let Request { id, account, job, price, pay, zap } = request;
+        let Request { id, account, job, price, pay, zap, amount, ceiling } = request;
         if let Some(id) = &id
             && self.book.order(id).await?.is_some()
         {
@@ -105,28 +121,44 @@ impl Cashier {
         }
         let covered = match &account {
             _ if pay == Pay::Prepaid => price,
-            Some(account) if pay != Pay::Fresh => self.book.account(account).await?.share_of(price),
+            Some(account) if pay != Pay::Fresh => {
+                self.book.account(account).await?.credit.min(price)
+            }
             _ => Msat::ZERO,
         };
         let (mut invoice, mut preimage) = (None, None);
         if covered < price {
-            preimage = (pay == Pay::Held && self.wallet()?.holds().await?).then(random);
+            let wallet = self.wallet()?;
+            if !wallet.has_room() {
+                let busy = "the seller's wallet is at its limit of calls. Try again in a minute";
+                return Err(Error::Peer(busy.into()));
+            }
+            preimage = (pay == Pay::Held && wallet.holds().await?).then(random);
             let demand = Demand {
-                amount: price - covered,
+                amount: amount.unwrap_or(invoice_amount(price - covered, ceiling)),
                 hashed: zap.is_some(),
                 description: zap.unwrap_or("infertab".into()),
-                lifetime: INVOICE_LIFETIME,
+                lifetime: self.invoice_lifetime,
                 hold: preimage.map(sha256),
             };
-            invoice = Some(self.wallet()?.invoice(&demand).await?);
+            let made = wallet.invoice_loosely(&demand).await?;
+            // NIP-105 requires the hash. A deposit is told from others by its order alone.
+            if demand.hashed && made.description_hash.is_none() && matches!(job, Job::Nip105 { .. })
+            {
+                let advice = "this seller's wallet cannot make a zap's invoice. Send no zap";
+                return Err(Error::Request(advice.into()));
+            }
+            invoice = Some(made);
         }
+        let paid_in = covered + invoice.as_ref().map_or(Msat::ZERO, |invoice| invoice.amount);
         let hash = format!("{:x}", invoice.as_ref().map_or_else(random, |invoice| invoice.hash));
         let (id, account) = (id.unwrap_or(hash.clone()), account.unwrap_or(hash));
         let order = Order {
             id: id.clone(),
             account: account.clone(),
             job,
-            price,
+            price: paid_in,
+            change: paid_in - price,
             stage: if invoice.is_some() { Stage::Quoted } else { Stage::Paid },
             invoice,
             held: preimage.is_some(),
@@ -165,6 +197,7 @@ impl Cashier {
             account: account.into(),
             job,
             price: Msat::ZERO,
+            change: Msat::ZERO,
             invoice: None,
             preimage: None,
             held: false,
@@ -178,7 +211,7 @@ impl Cashier {
             .await?)
     }
 
-    /// Has the wallet asked about an order's invoice now, and not at its next turn.
+    /// Has the wallet asked about an order's invoice soon, and not at its next turn.
     pub(crate) fn nudge(&self, id: &str) {
         let waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
         waiting.get(id).and_then(Weak::upgrade).inspect(|waiter| waiter.notify_one());
@@ -187,11 +220,11 @@ impl Cashier {
     /// Whether the wallet has the order's payment.
     pub(crate) async fn is_paid(&self, order: &Order) -> Result<bool, Error> {
         let Some(invoice) = &order.invoice else { return Ok(true) };
-        Ok(matches!(self.wallet()?.status(invoice).await?, Status::Accepted | Status::Settled(..)))
+        Ok(matches!(self.wallet()?.look_up(invoice).await?, Shown::Held | Shown::Paid(..)))
     }
 
     /// Waits for the payment, runs `work`, and keeps or returns the money. Gives the closed order,
-    /// unless someone else is seeing to it or has done so.
+    /// unless someone else is seeing to it or has done so. `work` gets the order as it was found.
     pub(crate) async fn see_to<F: Future<Output = Result<Work, Error>>>(
         &self,
         id: &str,
@@ -201,18 +234,21 @@ impl Cashier {
             let open = self.book.order(id).await?.filter(|order| order.closed_at.is_none());
             let Some(mut order) = open else { return Ok(None) };
             if let (Stage::Quoted, Some(invoice)) = (&order.stage, order.invoice.clone()) {
-                let status = self.payment(id, &invoice).await?;
-                if let Status::Settled(preimage, _) = status {
+                let shown = self.payment(id, &invoice, order.held).await?;
+                if let Shown::Paid(preimage, _) = shown {
                     (order.held, order.preimage) = (false, order.preimage.or(preimage));
                 }
-                let paid = matches!(status, Status::Accepted | Status::Settled(..));
+                let paid = matches!(shown, Shown::Held | Shown::Paid(..));
                 self.advance(&mut order, if paid { Stage::Paid } else { Stage::Expired }).await?;
             }
             let end = match order.stage {
-                Stage::Started => Some(Stage::Failed("the seller stopped during the job".into())),
-                Stage::Paid => {
+                Stage::Started if !matches!(order.job, Job::Withdrawal { .. }) => {
+                    Some(Stage::Failed("the seller stopped during the job".into()))
+                }
+                Stage::Paid | Stage::Started => {
+                    let found = order.clone();
                     self.advance(&mut order, Stage::Started).await?;
-                    let done = Box::pin(work(order.clone())).await;
+                    let done = Box::pin(work(found)).await;
                     Some(done.map_or_else(|error| Stage::Failed(error.for_customer()), Stage::Done))
                 }
                 _ => None,
@@ -236,49 +272,59 @@ impl Cashier {
     }
 
     /// Only the seller's own wallet says that an invoice is paid.
-    async fn payment(&self, id: &str, invoice: &Invoice) -> Result<Status, Error> {
-        let (nudged, mut pause) = (Arc::new(Notify::new()), FIRST_PAUSE);
+    async fn payment(&self, id: &str, invoice: &Invoice, held: bool) -> Result<Shown, Error> {
+        let wallet = self.wallet()?;
+        let mut lookout = wallet.lookout(invoice).await;
         {
             let mut waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
             waiting.retain(|_, waiter| waiter.strong_count() > 0);
-            waiting.insert(id.into(), Arc::downgrade(&nudged));
+            waiting.insert(id.into(), Arc::downgrade(&lookout.nudges));
         }
+        // For a payment that left just in time, and for clocks that differ.
+        let grace = self.invoice_lifetime.as_secs() / 5;
         loop {
-            sleep(FIRST_PAUSE).await;
+            lookout.due().await;
             let late = now().saturating_sub(invoice.expires_at);
-            match self.wallet()?.status(invoice).await {
-                Ok(Status::Pending) if late < GRACE => {}
-                Ok(status) => return Ok(status),
-                Err(_) if late > LAST_LOOK => return Ok(Status::Failed),
-                Err(error) => tracing::warn!(order = id, "cannot look an invoice up: {error}"),
+            match wallet.look_up(invoice).await {
+                Ok(shown @ (Shown::Paid(..) | Shown::Held)) => return Ok(shown),
+                Ok(Shown::Failed) if held => return Ok(Shown::Failed),
+                Ok(Shown::Missing) | Err(_) if late > LAST_LOOK => return Ok(Shown::Missing),
+                Ok(Shown::Missing) => tracing::warn!(order = id, "the wallet has lost an invoice"),
+                Err(failure) => tracing::warn!(order = id, "cannot look an invoice up: {failure}"),
+                Ok(_) if late < grace => {}
+                Ok(Shown::Ended) => {
+                    tracing::warn!(order = id, invoice = %invoice.hash, "the wallet does not show whether an invoice was paid or has expired, so nothing is credited");
+                    return Ok(Shown::Ended);
+                }
+                Ok(unpaid) => return Ok(unpaid),
             }
-            timeout(pause, nudged.notified()).await.ok();
-            pause = (pause * 5 / 4).min(LONGEST_PAUSE);
         }
     }
 
     async fn close(&self, mut order: Order) -> Result<Option<Order>, Error> {
         if let (true, Some(invoice), Some(preimage)) = (order.held, &order.invoice, order.preimage)
         {
-            let wallet = self.wallet()?;
-            let ended = match order.stage {
-                Stage::Done(_) => wallet.settle(preimage).await,
-                Stage::Failed(_) => wallet.cancel(invoice).await,
-                _ => Ok(()),
+            let end = match order.stage {
+                Stage::Done(_) => End::Take(preimage),
+                Stage::Failed(_) => End::SendBack,
+                _ => End::Unseen,
             };
-            // It may have gone through before a crash, or with its reply lost.
-            if let Err(error) = ended {
-                match wallet.status(invoice).await? {
-                    Status::Accepted => return Err(error),
-                    Status::Settled(..) => order.held = false,
-                    _ => {}
+            match (hold::end(self.wallet()?, invoice, end).await, end) {
+                (true, End::SendBack) => order.held = false,
+                (false, End::Take(_)) => {
+                    tracing::warn!(
+                        order = order.id,
+                        "a held payment went back before it was taken"
+                    );
+                    order.change = Msat::ZERO;
                 }
+                _ => {}
             }
         }
-        let held = order.held;
+        let (held, change) = (order.held, order.change);
         let closed = self.book.update(&order.account, &order.id, move |account, stored| {
             let order = stored.as_mut()?;
-            order.held = held;
+            (order.held, order.change) = (held, change);
             order.close(account, now());
             Some(order.clone())
         });

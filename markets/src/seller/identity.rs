@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{Stand, zap};
-use crate::{event::Draft, lightning::lnurl};
+use crate::event::Draft;
 
 pub(super) fn profile(stand: &Stand) -> Draft {
     let base = stand.sales.public_url();
@@ -20,7 +20,7 @@ pub(super) fn profile(stand: &Stand) -> Draft {
         profile["nip05"] = json!(format!("_@{}", url.authority()));
     }
     if zap::is_taken(stand) {
-        profile["lud06"] = json!(lnurl::encode(&format!("{base}{}", zap::PATH)));
+        profile["lud06"] = json!(zap::lnurl(stand));
     }
     Draft::new(0, profile)
 }

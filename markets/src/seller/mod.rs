@@ -1,14 +1,16 @@
 //! A provider's door onto Nostr: what selling needs in every protocol.
 
 mod cashier;
+mod hold;
 mod identity;
 mod order;
 mod stand;
+mod wallet_check;
 pub(crate) mod zap;
 
 use std::{sync::Arc, time::Duration};
 
-pub(crate) use cashier::{INVOICE_LIFETIME, Pay, Placed, Request, account_of, account_of_key};
+pub(crate) use cashier::{Pay, Placed, Request, account_of, account_of_key};
 use futures::FutureExt;
 use infertab_protocol::RECEIPT_HEADER;
 use infertab_provider::{Accounts, Door, Opened, Sales};
@@ -18,6 +20,7 @@ use serde::Serialize;
 pub(crate) use stand::Stand;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
+pub use wallet_check::{Shortfall, check_wallet};
 
 use crate::{
     Error,
@@ -27,6 +30,7 @@ use crate::{
     lightning::{Connection, Msat, Wallet},
     nip105, nip174,
     relay::Subscription,
+    withdrawal,
 };
 
 /// A request whose date is further off than this many seconds is ignored.
@@ -53,7 +57,7 @@ pub struct Seller {
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Takings {
-    /// Credit for failed jobs, and what is left of deposits.
+    /// Credit for failed jobs and from rounding, and what is left of deposits.
     pub credit_msat: Msat,
     /// How many accounts hold it.
     pub accounts: usize,
@@ -82,7 +86,12 @@ impl Seller {
     async fn start(self, sales: Sales, stop: CancellationToken) -> Result<Opened, Error> {
         let stand = Stand::new(self.config, self.keys, self.wallet.map(Wallet::new), sales).await?;
         let crash = stand.tasks.clone().drop_guard();
-        let filters = [nip174::filters(&stand), dvmcp::filters(&stand), d4::filters(&stand)];
+        let filters = [
+            nip174::filters(&stand),
+            dvmcp::filters(&stand),
+            d4::filters(&stand),
+            withdrawal::filters(&stand),
+        ];
         let filters: Vec<_> = filters.into_iter().flatten().collect();
         let requests = match filters.is_empty() {
             true => None,
@@ -143,16 +152,48 @@ fn hear(stand: &Arc<Stand>, event: Event) {
     if kind == nip174::PROOF {
         return stand.mail.deliver(event);
     }
-    let Ok(place) = stand.admit() else { return };
-    stand.spawn(move |stand| async move {
-        let _place = place;
-        match kind {
-            nip174::ASK => nip174::bid(&stand, &event).await,
-            nip174::PROMPT => nip174::converse(&stand, &event).await,
-            dvmcp::REQUEST => dvmcp::respond(&stand, event).await,
-            _ => d4::respond(&stand, event).await,
+    let is_for_us = match kind {
+        dvmcp::REQUEST => dvmcp::is_request(stand, &event),
+        d4::NOTE => d4::is_request(stand, &event),
+        _ => true,
+    };
+    if !is_for_us {
+        return;
+    }
+    // Answers that are paid for must not wait behind those of new customers.
+    let admitted = match stand.relays.keep_up() {
+        true => stand.admit().map_err(|fault| fault.message),
+        false => Err("the seller is busy: its relays limit its rate. Try again shortly".into()),
+    };
+    match admitted {
+        Ok(place) => stand.spawn(move |stand| async move {
+            let _place = place;
+            match kind {
+                nip174::ASK => nip174::bid(&stand, &event).await,
+                nip174::PROMPT => nip174::converse(&stand, &event).await,
+                dvmcp::REQUEST => dvmcp::respond(&stand, event).await,
+                withdrawal::REQUEST => withdrawal::respond(&stand, &event).await,
+                _ => d4::respond(&stand, event).await,
+            }
+        }),
+        Err(busy) if kind != nip174::ASK && stand.excuses.check().is_ok() => {
+            stand.spawn(move |stand| async move { turn_away(&stand, &event, &busy).await });
         }
-    });
+        Err(_) => {}
+    }
+}
+
+async fn turn_away(stand: &Stand, request: &Event, words: &str) -> Result<(), Error> {
+    // A relay sends again what it has stored, and that job may be running.
+    if stand.cashier.book.order(&request.id.to_hex()).await?.is_some() {
+        return Ok(());
+    }
+    match request.kind.as_u16() {
+        nip174::PROMPT => nip174::refuse(stand, request, words).await,
+        dvmcp::REQUEST => dvmcp::turn_away(stand, request, words).await,
+        withdrawal::REQUEST => withdrawal::refuse(stand, request, words).await,
+        _ => d4::turn_away(stand, request, words).await,
+    }
 }
 
 async fn resume(stand: &Arc<Stand>) {
@@ -172,6 +213,7 @@ async fn resume(stand: &Arc<Stand>) {
                     Job::Dvmcp { request } => dvmcp::see_to(&stand, request).await,
                     Job::D4 { call } => d4::see_to(&stand, call).await,
                     Job::Deposit { .. } => zap::see_to(&stand, &id).await,
+                    Job::Withdrawal { .. } => withdrawal::see_to(&stand, &id).await,
                 }
             });
         }
@@ -211,11 +253,12 @@ async fn announce(stand: &Stand, date: &mut u64, closed: bool) -> bool {
     let mut events: Vec<_> =
         drafts.into_iter().map(|draft| draft.at(*date).sign(&stand.keys)).collect();
     let published =
-        futures::future::try_join_all(events.iter().map(|event| stand.relays.publish(event))).await;
+        futures::future::try_join_all(events.iter().map(|event| stand.relays.publish_spare(event)))
+            .await;
     let announced =
         published.inspect_err(|error| tracing::warn!("cannot announce: {error}")).is_ok();
     // A relay that has a definition may refuse it again for its age, which is no failure.
     events = stand.functions.definitions();
-    futures::future::join_all(events.iter().map(|event| stand.relays.publish(event))).await;
+    futures::future::join_all(events.iter().map(|event| stand.relays.publish_spare(event))).await;
     announced
 }

@@ -23,11 +23,28 @@ pub(crate) struct Account {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "door", rename_all = "lowercase")]
 pub(crate) enum Job {
-    Nip105 { service: String, body: String, zap: Option<String> },
-    Nip174 { client: PublicKey },
-    Dvmcp { request: Box<Event> },
-    D4 { call: Box<Event> },
-    Deposit { zap: String },
+    Nip105 {
+        service: String,
+        body: String,
+        zap: Option<String>,
+    },
+    Nip174 {
+        client: PublicKey,
+    },
+    Dvmcp {
+        request: Box<Event>,
+    },
+    D4 {
+        call: Box<Event>,
+    },
+    Deposit {
+        zap: String,
+    },
+    /// The `advance` is what the seller has set aside for its fees.
+    Withdrawal {
+        invoice: Invoice,
+        advance: Msat,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,7 +52,7 @@ pub(crate) enum Job {
 pub(crate) enum Stage {
     Quoted,
     Paid,
-    /// One that is found here after a crash fails, and never runs again.
+    /// One that is found here after a crash never runs again. It fails, or a withdrawal is looked up.
     Started,
     Done(Work),
     /// With the words for the customer.
@@ -58,7 +75,11 @@ pub(crate) struct Order {
     pub(crate) id: String,
     pub(crate) account: String,
     pub(crate) job: Job,
+    /// All that is paid in for it, with the `change`.
     pub(crate) price: Msat,
+    /// What rounding the invoice up to whole satoshis has added.
+    #[serde(default, skip_serializing_if = "is_nothing")]
+    pub(crate) change: Msat,
     /// For the part of the price that the account did not cover.
     pub(crate) invoice: Option<Invoice>,
     pub(crate) preimage: Option<B256>,
@@ -76,11 +97,13 @@ impl MarketOrder for Order {
     }
 }
 
-impl Account {
-    /// How much of `price` it covers: all, or else whole satoshis, as some invoices must be.
-    pub(crate) fn share_of(&self, price: Msat) -> Msat {
-        if self.credit >= price { price } else { Msat::from_sats(self.credit.sats()) }
-    }
+fn is_nothing(amount: &Msat) -> bool {
+    *amount == Msat::ZERO
+}
+
+/// The invoice for what is `due`: whole satoshis, rounded up unless that passes the `ceiling`.
+pub(super) fn invoice_amount(due: Msat, ceiling: Msat) -> Msat {
+    due.rounded_up().min(Msat::from_sats(ceiling.sats().max(1)))
 }
 
 impl Order {
@@ -91,7 +114,7 @@ impl Order {
     /// What goes to the account when it closes.
     pub(crate) fn credit(&self) -> Msat {
         match &self.stage {
-            Stage::Done(work) => work.unused.min(self.price),
+            Stage::Done(work) => (work.unused + self.change).min(self.price),
             Stage::Failed(_) if !self.held => self.price,
             _ => self.price - self.invoiced(),
         }
@@ -114,7 +137,9 @@ impl Order {
         if self.held {
             words += ". The payment is sent back";
         }
-        if self.credit() > Msat::ZERO {
+        if matches!(self.job, Job::Withdrawal { .. }) {
+            words += ". Your credit stays as it was";
+        } else if self.credit() > Msat::ZERO {
             words += &format!(". {} are credited to you", self.credit());
         }
         Some(words)
@@ -122,10 +147,23 @@ impl Order {
 }
 
 #[test]
-fn the_orders_of_a_book_of_format_3_open_whole() {
-    for line in include_str!("../../formats/orders-3.jsonl").lines() {
+fn the_orders_of_each_format_of_the_book_open_whole() {
+    let samples = [
+        include_str!("../../formats/orders-3.jsonl"),
+        include_str!("../../formats/orders-7.jsonl"),
+    ];
+    for line in samples.into_iter().flat_map(str::lines) {
         let (order, stored): (Order, Value) =
             (serde_json::from_str(line).unwrap(), serde_json::from_str(line).unwrap());
         assert_eq!(serde_json::json!(order), stored);
+    }
+}
+
+#[test]
+fn an_invoice_is_whole_satoshis_within_the_listed_price() {
+    for (due, ceiling, asked) in
+        [(3590, 6200, 4000), (3000, 3000, 3000), (1010, 1300, 1000), (300, 1000, 1000)]
+    {
+        assert_eq!(invoice_amount(Msat(due), Msat(ceiling)), Msat(asked));
     }
 }

@@ -1,6 +1,6 @@
 //! What a running seller's protocols share.
 
-use std::sync::Arc;
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use infertab_broker::Reach;
@@ -23,6 +23,8 @@ use crate::{
 
 /// The requests that may be open at once. Each unpaid one keeps the wallet busy.
 const MOST_OPEN: usize = 1000;
+/// How many requests a minute are told that the seller is busy. A flood gets no reply.
+const MOST_EXCUSES: NonZeroU32 = NonZeroU32::new(120).expect("it is not zero");
 
 pub(crate) struct Stand {
     pub(crate) config: Config,
@@ -35,6 +37,7 @@ pub(crate) struct Stand {
     pub(crate) functions: d4::Functions,
     /// Ends every task. What they leave open is taken up from the book.
     pub(super) tasks: CancellationToken,
+    pub(super) excuses: DefaultDirectRateLimiter,
     rate: DefaultDirectRateLimiter,
     places: Arc<Semaphore>,
 }
@@ -46,9 +49,11 @@ impl Stand {
         wallet: Option<Wallet>,
         sales: Sales,
     ) -> Result<Arc<Self>, Error> {
+        let invoice_lifetime = Duration::from_secs(config.invoice_seconds.into());
         Ok(Arc::new(Self {
-            relays: Relays::new(config.relays.clone()),
-            cashier: Cashier::new(sales.accounts(), wallet),
+            relays: Relays::known_as(config.relays.clone(), &keys),
+            cashier: Cashier::new(sales.accounts(), wallet, invoice_lifetime),
+            excuses: RateLimiter::direct(Quota::per_minute(MOST_EXCUSES)),
             mail: nip174::Mail::default(),
             tools: dvmcp::Tools::start(&config).await?,
             functions: d4::Functions::define(&config, &keys, &sales).await?,
@@ -67,7 +72,7 @@ impl Stand {
             self.rate.check().ok().and_then(|()| self.places.clone().try_acquire_owned().ok());
         place.ok_or_else(|| {
             let limits = format!(
-                "past the limit of {} requests a minute, or {MOST_OPEN} at once. Try again shortly",
+                "the seller is busy: past the limit of {} requests a minute, or {MOST_OPEN} at once. Try again shortly",
                 self.config.requests_per_minute
             );
             Fault::new(FaultCode::TooManyRequests, limits)
@@ -92,6 +97,11 @@ impl Stand {
 
     pub(crate) async fn say(&self, draft: Draft) -> Result<(), Error> {
         self.relays.publish(&draft.sign(&self.keys)).await
+    }
+
+    /// For what nobody has paid for.
+    pub(crate) async fn mention(&self, draft: Draft) -> Result<(), Error> {
+        self.relays.publish_spare(&draft.sign(&self.keys)).await
     }
 
     /// Where a customer's URLs may lead.

@@ -30,10 +30,11 @@ for (const bad of [{}, { messages: [] }, { ...ask('hi'), stream: true }, { ...as
 async function buy(body, headers) {
   const quote = await post(body, headers)
   assert.equal(quote.status, 402)
-  const { pr, successAction } = await quote.json()
+  const { pr, successAction, changeMsat } = await quote.json()
   const fields = Object.fromEntries(decode(pr).sections.map(({ name, value }) => [name, value]))
   assert.equal(successAction.url, `${endpoint}/${fields.payment_hash}/get_result`)
-  assert.equal((Number(fields.amount) - fixedCost) % variableCost, 0)
+  assert.ok(Number(fields.amount) % 1000 === 0 && changeMsat < 1000)
+  assert.equal((Number(fields.amount) - changeMsat - fixedCost) % variableCost, 0)
   const statuses = new Set([(await fetch(successAction.url)).status])
   const payment = wallet.payInvoice({ invoice: pr })
   let response

@@ -2,22 +2,30 @@
 
 use std::{process::Stdio, time::Duration};
 
+use axum::{Json, Router, http::StatusCode, routing::any};
 use infertab_markets::{
-    PublicKey,
-    dev::{Relay, SimulatedWallet},
-    event::keys_from,
-    lightning::{Msat, Wallet},
+    Keys, PublicKey,
+    dev::{Relay, RelayHabits, RelayProduct, SimulatedWallet, WalletProduct},
+    event::{Draft, keys_from},
+    lightning::{Connection, Demand, Invoice, Msat, Wallet},
     relay::Relays,
 };
-use serde_json::Value;
+use infertab_protocol::B256;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     process::{Child, Command},
 };
 
-use super::{Cli, Gateway, PROVIDER, ROOT, Run, World, eventually, key};
+use super::{
+    Cli, Gateway, PROVIDER, ROOT, Response, Run, World, chat_request, eventually, key, serve,
+};
 
 pub(crate) const PURSE: Msat = Msat::from_sats(10_000);
+
+/// A variable that names the wallet and the relay that a default setup imitates, as `lnbits,strfry`.
+pub(crate) const PRODUCTS: &str = "SCENARIO_PRODUCTS";
 
 pub(crate) struct Bazaar {
     pub(crate) world: World,
@@ -29,15 +37,57 @@ pub(crate) struct Bazaar {
     pub(crate) seller: PublicKey,
     pub(crate) purse: Wallet,
     pub(crate) till: Wallet,
+    pub(crate) wallets: SimulatedWallet,
+    /// The buyer's and the seller's.
+    pub(crate) accounts: [Connection; 2],
+    pub(crate) habits: RelayHabits,
     /// The wallets have a relay of their own.
-    _bank: (Relay, SimulatedWallet),
+    _bank: Relay,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(crate) struct Setup {
     pub(crate) holds: bool,
     pub(crate) replays: bool,
     pub(crate) tools: bool,
+    /// What both wallets imitate. Alby Hub alone holds payments, so the seller's imitates that when
+    /// it `holds`, and only then.
+    pub(crate) wallet: Option<WalletProduct>,
+    pub(crate) relay: Option<RelayProduct>,
+    /// Invoices last ten seconds.
+    pub(crate) hurried: bool,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        let products = std::env::var(PRODUCTS).unwrap_or_default();
+        let (wallet, relay) = products.split_once(',').unzip();
+        Self {
+            holds: false,
+            replays: false,
+            tools: false,
+            wallet: wallet.map(|name| name.parse().unwrap()),
+            relay: relay.map(|name| name.parse().unwrap()),
+            hurried: false,
+        }
+    }
+}
+
+/// An invoice of `wallet`, and with a `hold` one that waits for that preimage.
+pub(crate) async fn invoice(
+    wallet: &Wallet,
+    sats: u64,
+    seconds: u64,
+    hold: Option<B256>,
+) -> Invoice {
+    let demand = Demand {
+        amount: Msat::from_sats(sats),
+        description: String::new(),
+        hashed: false,
+        lifetime: Duration::from_secs(seconds),
+        hold: hold.map(|preimage| B256::from_slice(&Sha256::digest(preimage))),
+    };
+    wallet.invoice(&demand).await.unwrap()
 }
 
 /// A script in the folder of the markets' peers.
@@ -66,18 +116,31 @@ impl Bazaar {
 
     pub(crate) async fn idle(setup: Setup) -> Self {
         let mut world = World::idle("0.002").await;
-        let replay = if setup.replays { Relay::USUAL_REPLAY } else { Duration::ZERO };
+        let mut habits = setup.relay.map(RelayProduct::habits).unwrap_or_default();
+        if setup.replays {
+            habits.replay = Relay::USUAL_REPLAY;
+        }
         let (relay, bank) = (
-            Relay::start(0, replay).await.unwrap(),
+            Relay::with_habits(0, habits).await.unwrap(),
             Relay::start(0, Relay::USUAL_REPLAY).await.unwrap(),
         );
         let wallets = SimulatedWallet::new(bank.url());
-        let purse = wallets.open(PURSE, false).await.unwrap();
-        let till = wallets.open(Msat::ZERO, setup.holds).await.unwrap();
+        let open = async |balance, holds| match setup.wallet {
+            Some(_) if holds => wallets.open_like(WalletProduct::AlbyHub, balance).await,
+            Some(product) if balance == PURSE || !product.holds() => {
+                wallets.open_like(product, balance).await
+            }
+            _ => wallets.open(balance, holds).await,
+        };
+        let purse = open(PURSE, false).await.unwrap();
+        let till = open(Msat::ZERO, setup.holds).await.unwrap();
         let url = relay.url().clone();
         world.toml += &format!(
             "[nostr]\nrelays = [\"{url}\"]\n[[nostr.offer]]\nservice = \"chat\"\nrequest_msat = 2000\ntoken_msat = 10\n"
         );
+        if setup.hurried {
+            world.toml = world.toml.replace("[nostr]", "[nostr]\ninvoice_seconds = 10");
+        }
         if setup.tools {
             let server = format!(
                 "{ROOT}/tests/peers/markets/node_modules/@modelcontextprotocol/server-everything/dist/index.js"
@@ -99,7 +162,10 @@ impl Bazaar {
             seller: keys_from(key(PROVIDER).to_bytes()).public_key(),
             purse: Wallet::new(purse.parse().unwrap()),
             till: Wallet::new(till.parse().unwrap()),
-            _bank: (bank, wallets),
+            accounts: [purse, till].map(|uri| uri.parse().unwrap()),
+            wallets,
+            habits,
+            _bank: bank,
             world,
             cli,
         }
@@ -124,12 +190,45 @@ impl Bazaar {
         self.cli.run(&["chat", "--market", market, "--json", prompt]).await
     }
 
+    /// Asks for a NIP-105 quote as any HTTP client would, and gives its invoice and its result's URL.
+    pub(crate) async fn quote(&self, prompt: &str) -> (Invoice, String) {
+        let request = self.world.http.post(format!("{}/nostr/chat", self.world.front.url));
+        let quote = Response::of(request.json(&chat_request(prompt))).await.json();
+        let url = quote["successAction"]["url"].as_str().unwrap().into();
+        (quote["pr"].as_str().unwrap().parse().unwrap(), url)
+    }
+
+    /// Lists the NIP-105 service `api` of a stranger, at 5 sats. It answers each request with the
+    /// next of the `invoices`, and each poll with `result`. Gives its key.
+    pub(crate) async fn stranger(
+        &self,
+        invoices: Vec<Invoice>,
+        result: (StatusCode, Value),
+    ) -> String {
+        let url =
+            serve(Router::new().fallback(any(async move || (result.0, Json(result.1))))).await;
+        let invoices = std::sync::Arc::new(std::sync::Mutex::new(invoices.into_iter()));
+        let quote = async move || {
+            let quote =
+                json!({"pr": invoices.lock().unwrap().next(), "successAction": {"url": url}});
+            (StatusCode::PAYMENT_REQUIRED, Json(quote))
+        };
+        let endpoint = serve(Router::new().fallback(any(async move || quote().await))).await;
+        let offer = Draft::new(31402, json!({"endpoint": endpoint, "status": "UP", "cost": 5000}));
+        let offer = offer.tag("d", "api").sign(&Keys::generate());
+        self.relays.publish(&offer).await.unwrap();
+        offer.pubkey.to_hex()
+    }
+
+    /// What the buyer's and the seller's wallets hold.
+    pub(crate) fn balances(&self) -> [Msat; 2] {
+        self.accounts.each_ref().map(|account| self.wallets.balance(account))
+    }
+
     /// Waits until this much has left the buyer's wallet, and is in the seller's.
     pub(crate) async fn has_moved(&self, amount: Msat) {
-        let balances =
-            async || (self.purse.balance().await.unwrap(), self.till.balance().await.unwrap());
-        let what = format!("{amount} moved, from the balances {:?}", balances().await);
-        eventually(&what, async || balances().await == (PURSE - amount, amount)).await;
+        let what = format!("{amount} moved, from the balances {:?}", self.balances());
+        eventually(&what, async || self.balances() == [PURSE - amount, amount]).await;
     }
 
     /// What the seller owes its customers.

@@ -24,7 +24,7 @@ use std::time::Duration;
 
 pub(crate) use anvil::{Anvil, foundry, key};
 use axum::Router;
-pub(crate) use bazaar::{Bazaar, Setup, msat, peer, resident};
+pub(crate) use bazaar::{Bazaar, PRODUCTS, Setup, invoice, msat, peer, resident};
 pub(crate) use cli::{Cli, Dev, Gateway, Run};
 pub(crate) use dollars::{WEALTH, usdc_on};
 pub(crate) use engine::{ANSWER, Engine};

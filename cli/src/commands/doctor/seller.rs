@@ -5,7 +5,7 @@ use std::{path::Path, time::Duration};
 use anyhow::{Result, anyhow, bail, ensure};
 use infertab_bindings::Chain;
 use infertab_broker::Reach;
-use infertab_markets::config::Config as NostrConfig;
+use infertab_markets::{check_wallet, config::Config as NostrConfig};
 use infertab_protocol::{Address, Amount};
 use infertab_provider::{Accounts, Config, config::Location, engine_obstacle, visit};
 
@@ -20,7 +20,7 @@ use crate::{
         service_names,
     },
     output::{describe, money, spinner},
-    settings::Settings,
+    settings::{PROVIDER_WALLET_VARIABLE, Settings, lightning_wallet},
 };
 
 /// Enough to list a service, claim a batch and pay it out.
@@ -62,9 +62,10 @@ pub(super) async fn examine(path: &Path, settings: &Settings) -> Findings {
         };
         findings.add("engine", status, message);
     }
-    if NostrConfig::of(&config).is_ok_and(|table| table.is_some()) {
+    if let Ok(Some(nostr)) = NostrConfig::of(&config) {
         let relays = async |()| Ok((check_relays(&config).await?, "one answers".into()));
         findings.check("relays", Some(()), relays).await;
+        lightning(&nostr, &mut findings).await;
     }
     let book = async |(chain, at)| book(&config, chain, at).await;
     let is_served = findings.check("book", on_chain, book).await;
@@ -84,6 +85,21 @@ pub(super) async fn examine(path: &Path, settings: &Settings) -> Findings {
             .for_each(|it| findings.add("settings", Status::Warning, it));
     }
     findings
+}
+
+async fn lightning(nostr: &NostrConfig, findings: &mut Findings) {
+    let shortfalls = match lightning_wallet(PROVIDER_WALLET_VARIABLE) {
+        Ok(Some(wallet)) => check_wallet(nostr, wallet).await,
+        Ok(None) => return,
+        Err(error) => return findings.add("lightning", Status::Failed, describe(&error)),
+    };
+    if shortfalls.is_empty() {
+        findings.add("lightning", Status::Ok, "the wallet serves every market");
+    }
+    for shortfall in shortfalls {
+        let status = if shortfall.stops_sales { Status::Failed } else { Status::Warning };
+        findings.add("lightning", status, shortfall.to_string());
+    }
 }
 
 async fn gas(settings: &Settings, chain: &Chain, provider: Address) -> Result<((), String)> {

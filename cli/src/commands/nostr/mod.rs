@@ -1,6 +1,7 @@
 //! What the Nostr markets offer beside chat.
 
 mod call;
+mod wallet;
 
 use std::time::Duration;
 
@@ -19,10 +20,11 @@ use infertab_markets::{
     nip174::{Expert, Nip174},
 };
 use serde_json::{Map, Value, json};
+pub(super) use wallet::note_open;
 
 use crate::{
     files::argument_or_stdin,
-    output::{Output, facts, note, table, waiting},
+    output::{Output, note, table, waiting},
     settings::{RoutingFlags, Settings, parse_key},
 };
 
@@ -34,8 +36,18 @@ pub(crate) struct Nostr {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Show your Nostr key, and your Lightning wallet's name and balance
+    /// Show your Nostr key, and your Lightning wallet's name, balance and open payments
     Wallet,
+    /// Show what a provider holds for you: credit, and what is left of D4 deposits
+    Credit {
+        #[arg(value_parser = parse_key)]
+        provider: PublicKey,
+    },
+    /// Have a provider pay that back into your Lightning wallet
+    Withdraw {
+        #[arg(value_parser = parse_key)]
+        provider: PublicKey,
+    },
     /// Call a NIP-105 API
     Post {
         #[arg(value_parser = parse_key)]
@@ -135,24 +147,9 @@ impl Nostr {
             settings.rules(RoutingFlags::from_environment()?),
         );
         match self.action {
-            Action::Wallet => {
-                let wallet = buyer.wallet()?;
-                let ((name, _), balance) = waiting("Asking the wallet", async {
-                    tokio::try_join!(wallet.info(), wallet.balance())
-                })
-                .await?;
-                let (key, network) = (buyer.public_key(), buyer.options().network.to_string());
-                let document = json!({"key": key, "wallet": name, "network": network, "balanceMsat": balance.0.to_string()});
-                output.result(
-                    &document,
-                    facts([
-                        ("Nostr key", key.to_hex()),
-                        ("Wallet", name),
-                        ("Network", network),
-                        ("Balance", balance.to_string()),
-                    ]),
-                );
-            }
+            Action::Wallet => wallet::show(&buyer, output).await?,
+            Action::Credit { provider } => wallet::credit(&buyer, provider, output).await?,
+            Action::Withdraw { provider } => wallet::withdraw(&buyer, provider, output).await?,
             Action::Post { provider, service, body, zap } => {
                 let (market, body) = (Nip105(buyer), object(body)?.into());
                 let offerings = market.tagged('d', &service).await?;
@@ -204,7 +201,7 @@ impl Nostr {
                     vec![
                         tool.seller.to_hex(),
                         tool.name.clone(),
-                        tool.price.to_string(),
+                        tool.price_text(),
                         tool.description.chars().take(80).collect(),
                     ]
                 });

@@ -7,7 +7,7 @@ use anyhow::Result;
 use infertab_bindings::{Chain, SignerWallet};
 use infertab_broker::Reach;
 use infertab_markets::{
-    Seller, config::Config as NostrConfig, event::keys_from, lightning::Connection,
+    Seller, check_wallet, config::Config as NostrConfig, event::keys_from, lightning::Connection,
 };
 use infertab_protocol::SigningKey;
 use infertab_provider::{Builder, Config, Provider};
@@ -50,11 +50,20 @@ pub(super) async fn run(config: Config, settings: &Settings, output: Output) -> 
     settings.check_key(address, Some(chain.rpc()))?;
     reach::check(&config, settings.reach.unwrap_or(Reach::usual_on(chain.rpc())), &chain, address)
         .await?;
-    let nostr = NostrConfig::of(&config)?.map(|_| keys_from(key.to_bytes()).public_key());
+    let (table_of_nostr, lightning) =
+        (NostrConfig::of(&config)?, lightning_wallet(PROVIDER_WALLET_VARIABLE)?);
+    let nostr = table_of_nostr.as_ref().map(|_| keys_from(key.to_bytes()).public_key());
+    let checked = async {
+        match table_of_nostr.zip(lightning.clone()) {
+            Some((nostr, wallet)) => Ok(check_wallet(&nostr, wallet).await),
+            None => Ok(Vec::new()),
+        }
+    };
+    let started = async { tokio::try_join!(start(config, chain, key, lightning.clone()), checked) };
     allow_open_files();
     let mut stop = std::pin::pin!(signals::stop_requested()?);
-    let provider = tokio::select! {
-        provider = start(config, chain, key, lightning_wallet(PROVIDER_WALLET_VARIABLE)?) => provider?,
+    let (provider, shortfalls) = tokio::select! {
+        started = started => started?,
         () = &mut stop => return Ok(()),
     };
     let withheld = provider.withheld();
@@ -70,10 +79,12 @@ pub(super) async fn run(config: Config, settings: &Settings, output: Output) -> 
     let waits = withheld.iter().map(|(name, why)| {
         format!("\n\nwarning: `{name}` is not listed yet, because {why}. It is listed as soon as that is mended.")
     });
+    let waits = waits.chain(shortfalls.iter().map(|it| format!("\n\nwarning: {it}.")));
     output.result(
         &json!({
             "provider": address, "listen": provider.address(), "services": provider.offers(),
             "fineTuning": provider.tuning_offer(), "nostrKey": nostr, "withheld": withheld,
+            "lightningWallet": shortfalls,
         }),
         format!(
             "Serving as {address} on {}.{}\n\n{}{}",

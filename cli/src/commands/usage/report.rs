@@ -1,15 +1,17 @@
 //! Spending by group, as a table, JSON or CSV.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
-use infertab_broker::journal::{Dimension, Spending};
+use infertab_broker::journal::{Dimension, Journal, Spending};
+use infertab_markets::{OpenPayment, lightning::SAT};
 use infertab_protocol::{Amount, text::one_line};
 use serde_json::{Value, json};
 
 use super::reconcile;
 use crate::{
+    commands::nostr::note_open,
     output::{Output, currency_with_id, note, table},
     settings::Settings,
 };
@@ -48,6 +50,15 @@ impl Column {
     }
 }
 
+/// Lightning payments that have ended unseen belong in the report. It does not wait long for them.
+async fn open_payments(settings: &Settings, journal: &Journal) -> Vec<OpenPayment> {
+    let look_up = async {
+        journal.unresolved(SAT).await.ok()?.first()?;
+        settings.nostr_buyer(journal.clone()).ok()?.look_up_payments().await.ok()
+    };
+    tokio::time::timeout(Duration::from_secs(10), look_up).await.ok().flatten().unwrap_or_default()
+}
+
 impl Report {
     pub(super) async fn run(
         self,
@@ -58,6 +69,7 @@ impl Report {
         ensure!(!(self.csv && output.json), "give --csv or --json, not both");
         let (names, by): (Vec<_>, Vec<_>) = self.by.iter().map(|column| column.meaning()).unzip();
         let journal = settings.journal().await?;
+        let open = open_payments(settings, &journal).await;
         let groups = journal.spending(&by, during).await?;
         let flagged = reconcile::flagged(settings, &journal).await;
 
@@ -71,6 +83,7 @@ impl Report {
             &json!({"rows": rows, "totals": totals, "overclaimed": flagged.as_ref().ok()}),
             text,
         );
+        note_open(&open);
         match flagged {
             Ok(flagged) => flagged.iter().for_each(|line| note(reconcile::warning(line))),
             Err(_) if groups.is_empty() => {}
