@@ -118,6 +118,31 @@ caddy_tool() {
   command -v caddy >/dev/null || apt_install caddy
 }
 
+# A regtest chain, an Electrum server, Electrum's Lightning node and rust-nostr's relay.
+lightning_tools() {
+  local tools=$PWD/.tools/lightning
+  command -v litecoind >/dev/null || apt_install litecoind libsecp256k1-1
+  pip_packages tests/peers/lightning/server.txt "$tools/server"
+  pip_packages tests/peers/lightning/node.txt "$tools/node"
+  [ -d "$tools/electrum" ] || unpack_backport python3-electrum "$tools/electrum"
+}
+
+# Unpacks one package of Debian 12's backports into a folder, and leaves the system's sources alone.
+unpack_backport() (
+  local work
+  work=$(mktemp -d)
+  trap 'rm -rf "$work"' EXIT
+  cd "$work" || exit
+  mkdir -p lists/partial
+  # shellcheck disable=SC2016
+  apt-get indextargets --no-release-info --format 'deb $(REPO_URI) bookworm-backports main' 'Release: bookworm' | sort -u >sources.list
+  local options=(-qq -o "Dir::Etc::SourceList=$work/sources.list" -o Dir::Etc::SourceParts=- -o "Dir::State::Lists=$work/lists" -o "Dir::Cache=$work" -o APT::Sandbox::User=root)
+  apt-get "${options[@]}" update
+  apt-get "${options[@]}" download "$1/bookworm-backports"
+  dpkg-deb --extract ./*.deb unpacked
+  mv unpacked "$2"
+)
+
 apt_install() {
   if [ "$(id -u)" != 0 ] || ! command -v apt-get >/dev/null; then
     fail "the tests need Debian's $*, or the like. Install that, then run this again."
