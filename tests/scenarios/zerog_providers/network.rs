@@ -56,7 +56,7 @@ impl Network {
     /// With 0G in its wallet, and no ledger. The stand-in has no real quotes.
     pub(super) async fn newcomer(&self) -> Customer<'_> {
         let number = self.last_wallet.fetch_add(1, Relaxed);
-        let (key, folder) = (key(number.into()), self.folder.path().join(number.to_string()));
+        let (key, folder) = (key(number), self.folder.path().join(number.to_string()));
         std::fs::create_dir(&folder).unwrap();
         self.anvil.call("anvil_setBalance", json!([key.address(), "0x3635c9adc5dea00000"])).await;
         let cli = Cli::in_folder(&folder)
