@@ -47,6 +47,9 @@ pub struct Config {
     /// How long an invoice can be paid.
     #[serde(default = "usual_invoice_seconds")]
     pub invoice_seconds: u32,
+    /// Whether customers can take their credit back.
+    #[serde(default = "yes")]
+    pub withdrawals: bool,
     /// What it spends in a day on routing withdrawals that leave too little credit for their fees.
     #[serde(default = "usual_withdrawal_fees")]
     pub withdrawal_fees_msat: Msat,
@@ -142,6 +145,10 @@ fn usual_hashtags() -> Vec<String> {
 
 fn usual_rate() -> NonZeroU32 {
     const { NonZeroU32::new(600).expect("it is not zero") }
+}
+
+fn yes() -> bool {
+    true
 }
 
 fn usual_invoice_seconds() -> u32 {

@@ -44,10 +44,12 @@ async fn the_change_from_an_invoice_pays_towards_the_next() {
 async fn credit_and_deposits_are_withdrawn_by_their_owner_alone() {
     let bazaar =
         Bazaar::new(Setup { wallet: Some(WalletProduct::Lnbits), ..Setup::default() }).await;
-    let (seller, deposited) = (bazaar.seller.to_hex(), deposit(&bazaar, 20).await);
     bazaar.chat("nip174", "crash").await.fails_with("are credited to you");
+    // The deposit is on another account, so paying it must not make the buyer forget that one.
+    let (seller, credited) = (bazaar.seller.to_hex(), bazaar.credit().await);
+    deposit(&bazaar, 20).await;
     let (owed, earned) = (bazaar.credit().await, bazaar.balances()[1]);
-    assert!(owed > deposited);
+    assert!(owed > credited && credited > Msat::ZERO);
     assert_eq!(bazaar.cli.json(&["nostr", "credit", &seller]).await["creditMsat"], owed.0);
 
     let other = Keys::generate().secret_key().to_secret_hex();
@@ -78,11 +80,11 @@ async fn routing_fees_come_from_the_credit_and_cost_the_seller_no_more_than_it_a
 }
 
 #[tokio::test]
-async fn a_withdrawal_is_paid_once_across_a_crash_and_credited_again_if_it_comes_back() {
+async fn a_withdrawal_is_paid_once_across_a_crash_and_credited_again_only_if_it_surely_came_back() {
     let mut bazaar = Bazaar::new(Setup::default()).await;
     let keys = Keys::generate();
     bazaar.cli = bazaar.cli.with("INFERTAB_NOSTR_KEY", keys.secret_key().to_secret_hex());
-    let (owed, relays, seller) = (deposit(&bazaar, 40).await, bazaar.relays.clone(), bazaar.seller);
+    let (owed, relays, seller) = (deposit(&bazaar, 50).await, bazaar.relays.clone(), bazaar.seller);
     let ask = async |invoice: &Invoice| {
         let content = seal(&keys, &seller, json!({"invoice": invoice})).unwrap();
         relays.publish(&Draft::new(27174, content).tag("p", seller).sign(&keys)).await.unwrap();
@@ -95,17 +97,23 @@ async fn a_withdrawal_is_paid_once_across_a_crash_and_credited_again_if_it_comes
 
     let holder = bazaar.wallets.open(Msat::ZERO, true).await.unwrap();
     let holder = infertab_markets::lightning::Wallet::new(holder.parse().unwrap());
-    let (secrets, earned) = ([1, 2].map(B256::repeat_byte), bazaar.balances()[1]);
+    let (secrets, earned) = ([1, 2, 3].map(B256::repeat_byte), bazaar.balances()[1]);
     let taken = invoice(&holder, 5, 600, Some(secrets[0])).await;
     let returned = invoice(&holder, 7, 600, Some(secrets[1])).await;
-    for invoice in [&taken, &returned, &taken] {
+    let unseen = invoice(&holder, 2, 600, Some(secrets[2])).await;
+    for invoice in [&taken, &returned, &taken, &unseen] {
         ask(invoice).await;
     }
-    eventually("both are held", async || bazaar.balances()[1] == earned - Msat(12_000)).await;
+    eventually("all are held", async || bazaar.balances()[1] == earned - Msat(14_000)).await;
+    holder.cancel(&returned).await.unwrap();
+    // Each of the others has its 10 sats for fees set aside.
+    eventually("one is back", async || bazaar.credit().await == owed - Msat(27_000)).await;
     bazaar.kill().await;
     holder.settle(secrets[0]).await.unwrap();
-    holder.cancel(&returned).await.unwrap();
+    holder.cancel(&unseen).await.unwrap();
     bazaar.start().await;
-    eventually("both have ended", async || bazaar.credit().await == owed - Msat(5000)).await;
+    // A wallet that was restarted too can show a failure for what is still in flight.
+    eventually("one is paid", async || bazaar.credit().await > owed - Msat(27_000)).await;
+    assert_eq!(bazaar.credit().await, owed - Msat(17_000));
     assert_eq!(bazaar.balances()[1], earned - Msat(5000));
 }

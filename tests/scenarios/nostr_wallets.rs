@@ -223,9 +223,11 @@ async fn a_seller_is_told_at_start_what_its_wallet_cannot_do() {
 
     let file = bazaar.world.folder.path().join("provider.toml");
     let config = Config::of(&infertab_provider::Config::load(&file).unwrap()).unwrap().unwrap();
-    for product in [WalletProduct::Lnbits, WalletProduct::AlbyHub] {
+    for (product, warnings) in [(WalletProduct::Lnbits, 1), (WalletProduct::AlbyHub, 0)] {
         let uri = bazaar.wallets.open_like(product, Msat::ZERO).await.unwrap();
-        assert_eq!(check_wallet(&config, uri.parse().unwrap()).await, [], "{product:?}");
+        let said = check_wallet(&config, uri.parse().unwrap()).await;
+        assert_eq!(said.len(), warnings, "{said:?}");
+        assert!(said.iter().all(|it| it.message.contains("can pause all sales")), "{said:?}");
     }
     let gone = format!("relay=ws://127.0.0.1:{}&secret={}", free_port(), "11".repeat(32));
     let gone = format!("nostr+walletconnect://{}?{gone}", bazaar.seller);

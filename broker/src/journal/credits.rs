@@ -39,16 +39,10 @@ impl Journal {
         Ok(taken.await?)
     }
 
-    /// Notes that a payment to `seller` went unserved. Returns whether the one before it had too.
-    pub async fn mark_unserved(&self, seller: &str) -> Result<bool, Error> {
-        let seller = seller.to_owned();
-        let marked = self.write(move |db| {
-            let earlier = "SELECT 1 FROM credits WHERE seller = ? AND unserved";
-            let earlier = db.maybe::<(i64,)>(earlier, [&seller])?;
-            db.run("UPDATE credits SET unserved = 1 WHERE seller = ?", [&seller])?;
-            Ok(earlier.is_some())
-        });
-        Ok(marked.await?)
+    /// Notes that a payment under `secret`, which ended after its purchase, went unserved.
+    pub async fn mark_unserved(&self, secret: B256) -> Result<(), Error> {
+        let mark = "UPDATE credits SET unserved = 1 WHERE secret = ?";
+        Ok(self.write(move |db| db.run(mark, [secret.to_string()])).await.map(drop)?)
     }
 
     /// Ends a purchase's use of an account.

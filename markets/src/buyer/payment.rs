@@ -21,7 +21,7 @@ use super::{
 use crate::{
     Error,
     event::now,
-    lightning::{Ending, Invoice, Msat, Paid, Wallet},
+    lightning::{Ending, Invoice, Msat, Paid, Wallet, Word},
 };
 
 /// How long after a job's end its payment may take to settle or to come back.
@@ -49,7 +49,7 @@ struct Open {
     buyer: Buyer,
     purchase: Purchase,
     credit: Credit,
-    /// Whether the seller says that it holds credit once the job is delivered.
+    /// Whether the account may hold anything once a job that was paid for is delivered.
     leaves_credit: bool,
     note: Note,
     payment: Option<(Invoice, Outcome)>,
@@ -73,7 +73,7 @@ impl LightningPayment {
             buyer,
             purchase: purchase.clone(),
             credit,
-            leaves_credit: false,
+            leaves_credit: credit.owed,
             note,
             payment: None,
         };
@@ -87,9 +87,10 @@ impl LightningPayment {
         self.open.as_ref().map_or(Msat::ZERO, |open| Msat::within(open.purchase.cost()))
     }
 
-    /// Keeps the account's secret for the next purchase, since the seller credits the change to it.
-    pub(crate) fn expect_change(&mut self) {
-        self.open.iter_mut().for_each(|open| open.leaves_credit = true);
+    /// Says that the seller has put the account towards this job, and whether it leaves `change`.
+    /// A secret with nothing on it is forgotten.
+    pub(crate) fn draws_on_account(&mut self, change: bool) {
+        self.open.iter_mut().for_each(|open| open.leaves_credit = change);
     }
 
     /// Checks an invoice against the `quoted` amount and the budget, and starts to pay it. It pays
@@ -114,7 +115,8 @@ impl LightningPayment {
         open.purchase.commit(true);
         let (paying, patience) =
             (invoice.clone(), self.deadline.saturating_duration_since(Instant::now()) + AFTERMATH);
-        let payment = tokio::spawn(async move { wallet.pay_and_tell(&paying, patience).await });
+        let payment =
+            tokio::spawn(async move { wallet.pay_and_tell(&paying, patience, Word::None).await });
         let outcome = payment.map(|paid| paid.unwrap_or(Ending::UNKNOWN)).boxed().shared();
         Ok(open.payment.insert((invoice, outcome)).1.clone())
     }
@@ -203,7 +205,7 @@ impl Open {
         let Self { buyer, purchase, mut credit, leaves_credit, mut note, payment } = self;
         let (mut spent, mut preimage) = (Spent::Nothing, None);
         if let Some((invoice, outcome)) = payment {
-            let Ending { paid, refusal } =
+            let Ending { paid, word, .. } =
                 timeout(patience, outcome).await.unwrap_or(Ending::UNKNOWN);
             match paid {
                 Paid::Settled(shown, routing) => {
@@ -212,15 +214,14 @@ impl Open {
                 Paid::Failed(_) => {}
                 Paid::Unknown => {
                     spent = Spent::Unknown(invoice.amount);
-                    (note.after, note.waited) =
-                        (if served.is_none() { 0 } else { note.after }, waited);
-                    note.refused = refusal.is_some_and(|failure| failure.sounds_final());
+                    note.after = if served.is_none() { 0 } else { note.after };
+                    (note.word, note.again) = (word, credit.unserved);
+                    note.waited = waited.then_some(credit.secret);
                     purchase.lose();
                     purchase.promise(promise(&purchase, Some(&invoice), &note)).await?;
                 }
             }
         }
-        // An account is used up once a job has needed a payment beside it, and has been delivered.
         credit.owed = match spent {
             Spent::Nothing => credit.owed,
             _ => served.is_none() || leaves_credit,

@@ -4,6 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use infertab_broker::journal::{Bill, Journal, Unresolved};
+use infertab_protocol::B256;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::{sync::Notify, time::timeout};
@@ -11,7 +12,7 @@ use tokio::{sync::Notify, time::timeout};
 use crate::{
     Error,
     event::now,
-    lightning::{Invoice, Msat, Paid, SAT, Wallet},
+    lightning::{Invoice, Msat, Paid, SAT, Wallet, Word},
 };
 
 const FIRST_PAUSE: Duration = Duration::from_secs(2);
@@ -27,10 +28,12 @@ pub(super) struct Note {
     pub(super) after: u64,
     /// The fingerprint of the wallet that pays.
     pub(super) wallet: String,
-    /// Whether that wallet has said that it gave up.
-    pub(super) refused: bool,
-    /// Whether the seller has had its time, and did not deliver.
-    pub(super) waited: bool,
+    /// What that wallet has said of the payment.
+    pub(super) word: Word,
+    /// The purchase's account, if the seller has had its time and did not deliver.
+    pub(super) waited: Option<B256>,
+    /// Whether the payment before it on that account was known to be unserved when it began.
+    pub(super) again: bool,
 }
 
 /// A payment that has neither arrived nor come back, as far as the wallet shows.
@@ -68,7 +71,7 @@ pub(super) async fn look_up(
             continue;
         };
         let paid = match wallet.filter(|_| is_due) {
-            Some(wallet) => match wallet.fate(&invoice, note.refused).await {
+            Some(wallet) => match wallet.fate(&invoice, note.word).await {
                 // Another wallet has no record, whatever became of the payment.
                 Paid::Failed(_) if note.wallet != wallet.fingerprint() => Paid::Unknown,
                 paid => paid,
@@ -79,8 +82,10 @@ pub(super) async fn look_up(
             Paid::Settled(preimage, routing) => {
                 let (fee, proof) = (invoice.amount + routing, json!({"preimage": preimage}));
                 let bill = Bill { fee: fee.amount(), proof, ..Bill::default() };
-                let is_unserved = journal.resolve(&purchase, Some(bill)).await? && note.waited;
-                if is_unserved && journal.mark_unserved(&purchase.seller).await? {
+                let is_new = journal.resolve(&purchase, Some(bill)).await?;
+                let Some(secret) = note.waited.filter(|_| is_new) else { continue };
+                journal.mark_unserved(secret).await?;
+                if note.again {
                     let dropped = journal.drop_seller(&purchase.seller, twice_unserved(fee)).await;
                     dropped.map_err(infertab_broker::Error::from)?;
                 }

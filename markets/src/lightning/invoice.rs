@@ -130,7 +130,7 @@ impl Invoice {
             format!("it asks {}, and the most agreed is {most}", self.amount)
         } else if self.expires_at < now + TIME_TO_PAY {
             "it has expired. If every invoice has, check this machine's clock".into()
-        } else if self.earliest() > now {
+        } else if self.created_at > now + SKEW {
             "it is dated in the future. If every invoice is, check this machine's clock".into()
         } else {
             return Ok(());
@@ -139,7 +139,7 @@ impl Invoice {
 
     /// The earliest that any wallet can have dated a payment of it.
     pub(super) fn earliest(&self) -> u64 {
-        self.created_at.saturating_sub(SKEW)
+        self.created_at.saturating_sub(2 * SKEW)
     }
 
     /// Whether `preimage` is the one that paying it reveals.

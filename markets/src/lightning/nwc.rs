@@ -80,10 +80,10 @@ impl Failure {
         self.is("NOT_FOUND") || self.mentions(&["payment not found", "failed to find"])
     }
 
-    /// Whether the wallet says that it has stopped trying, and not just stopped waiting.
-    pub(crate) fn sounds_final(&self) -> bool {
-        let doubts = ["timeout", "timed out", "deadline", "in flight", "in-flight", "pending"];
-        matches!(self, Self::Refused { .. }) && !self.mentions(&doubts)
+    /// Whether the wallet may only have stopped waiting, or have lost touch with its node.
+    pub(crate) fn leaves_doubt(&self) -> bool {
+        self.mentions(&["timeout", "timed out", "deadline", "in flight", "in-flight", "pending"])
+            || self.mentions(&["context cancel", "eof", "unavailable", "rpc error", "shut"])
     }
 }
 

@@ -35,11 +35,11 @@ impl Record {
     }
 
     pub(super) fn as_paid(&self, invoice: &Invoice) -> Shown {
-        Shown::Paid(self.preimage(invoice), self.fees())
+        Shown::Paid(self.preimage(invoice), self.fees().unwrap_or_default())
     }
 
-    pub(super) fn fees(&self) -> Msat {
-        Msat(self.0["fees_paid"].as_i64().unwrap_or(0).unsigned_abs())
+    pub(super) fn fees(&self) -> Option<Msat> {
+        self.0["fees_paid"].as_i64().map(|fees| Msat(fees.unsigned_abs()))
     }
 
     pub(super) fn is_outgoing(&self) -> bool {

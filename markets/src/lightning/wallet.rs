@@ -176,10 +176,11 @@ impl Wallet {
         if shown != Shown::Ended {
             return Ok(shown);
         }
-        let is_paid = |shown| matches!(shown, Shown::Paid(..) | Shown::Ended);
         Ok(match self.search(invoice, record.is_outgoing(), false).await? {
-            Listed::As(shown) if is_paid(shown) => record.as_paid(invoice),
-            Listed::As(shown) => shown,
+            Listed::As(entry) => match entry.shows(invoice) {
+                Shown::Paid(..) | Shown::Ended => record.as_paid(invoice),
+                shown => shown,
+            },
             Listed::Not => Shown::Failed,
             Listed::Unsure if record.ended_in_time(invoice, now()) => record.as_paid(invoice),
             Listed::Unsure => Shown::Ended,
@@ -206,7 +207,7 @@ impl Wallet {
             };
             let Some(page) = listed["transactions"].as_array() else { break };
             if let Some(found) = page.iter().cloned().map(Record).find(|it| it.is_of(invoice)) {
-                return Ok(Listed::As(found.shows(invoice)));
+                return Ok(Listed::As(found));
             }
             // A wallet may give less than a page, and have more.
             if page.is_empty() {
@@ -239,7 +240,7 @@ impl Wallet {
 
 /// What a wallet's history has of an invoice.
 pub(super) enum Listed {
-    As(Shown),
+    As(Record),
     Not,
     Unsure,
 }

@@ -159,8 +159,10 @@ impl Nip105 {
             if zap.as_ref().is_some_and(|zap| invoice.description_hash != Some(sha256(zap))) {
                 return Err(Error::Invoice("it does not hold the hash of the zap request".into()));
             }
-            if reply["changeMsat"].as_u64().is_some_and(|change| change > 0) {
-                payment.expect_change();
+            // A zap is paid for whole, beside whatever the account holds.
+            let has_change = reply["changeMsat"].as_u64().is_some_and(|change| change > 0);
+            if has_change || zap.is_none() {
+                payment.draws_on_account(has_change);
             }
             drop(payment.pay(&invoice.text, None).await?);
         }

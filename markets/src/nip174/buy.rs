@@ -69,6 +69,8 @@ impl Nip174 {
         let terms = terms(&quote, LIGHTNING)?;
         let mut proof = json!({"method": LIGHTNING});
         if let Some(invoice) = terms["invoice"].as_str() {
+            // Keeping the secret for a fraction of a satoshi would link every later prompt.
+            payment.draws_on_account(false);
             // A quote is the invoice's amount, rounded down to a satoshi.
             let quoted =
                 Msat::from_sats(terms["amount"].as_f64().unwrap_or(0.0) as u64) + Msat(999);

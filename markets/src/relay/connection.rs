@@ -25,6 +25,9 @@ use super::{
     session::{Relay, Session, Sink},
 };
 
+/// A message past [`MAX_MESSAGE`] is read and dropped. Hanging up on one that the relay has stored
+/// would only bring it again.
+const MAX_DROPPED: usize = 8 << 20;
 const PATIENCE: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
@@ -120,8 +123,8 @@ async fn connect(Relay { url, reach, .. }: &Relay) -> Result<Socket, String> {
     let stream = TcpStream::connect(&addresses[..]).await.map_err(|error| error.to_string())?;
     stream.set_nodelay(true).ok();
     let limits = WebSocketConfig::default()
-        .max_message_size(Some(MAX_MESSAGE))
-        .max_frame_size(Some(MAX_MESSAGE));
+        .max_message_size(Some(MAX_DROPPED))
+        .max_frame_size(Some(MAX_DROPPED));
     let opened = client_async_tls_with_config(url.as_str(), stream, Some(limits), None).await;
     opened.map(|(socket, _)| socket).map_err(|error| root_cause(&error))
 }
@@ -229,7 +232,7 @@ impl Task {
                 }
                 message = socket.next() => {
                     heard = Instant::now();
-                    if let Message::Text(text) = message.ok_or("it hung up")?.map_err(|error| root_cause(&error))? {
+                    if let Message::Text(text) = message.ok_or("it hung up")?.map_err(|error| root_cause(&error))? && text.len() <= MAX_MESSAGE {
                         self.session.hear(&serde_json::from_str(&text).unwrap_or_default(), heard);
                     }
                 }

@@ -8,10 +8,11 @@ use crate::{
 };
 
 #[tokio::test]
-async fn what_a_relay_forges_repeats_or_adds_is_dropped() {
+async fn what_a_relay_forges_repeats_adds_or_oversizes_is_dropped() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = parse_url(&format!("ws://{}", listener.local_addr().unwrap())).unwrap();
     let [note, other] = [1, 7].map(|kind| json!(Draft::new(kind, "true").sign(&Keys::generate())));
+    let huge = json!(Draft::new(1, "a".repeat(MAX_MESSAGE)).sign(&Keys::generate()));
     let mut forged = note.clone();
     forged["content"] = json!("false");
     tokio::spawn(async move {
@@ -19,7 +20,7 @@ async fn what_a_relay_forges_repeats_or_adds_is_dropped() {
             tokio_tungstenite::accept_async(listener.accept().await.unwrap().0).await.unwrap();
         let request: Value =
             serde_json::from_slice(&socket.next().await.unwrap().unwrap().into_data()).unwrap();
-        let events = [&forged, &other, &json!(7), &note, &note]
+        let events = [&huge, &forged, &other, &json!(7), &note, &note]
             .map(|event| json!(["EVENT", request[1], event]));
         for message in events.into_iter().chain([json!(["EOSE", request[1]])]) {
             socket.send(message.to_string().into()).await.unwrap();

@@ -53,7 +53,7 @@ pub async fn check_wallet(config: &Config, connection: Connection) -> Vec<Shortf
     if markets.is_empty() {
         return Vec::new();
     }
-    let message = match timeout(PATIENCE, limits(&wallet, &markets)).await {
+    let message = match timeout(PATIENCE, limits(&wallet, &markets, config.withdrawals)).await {
         Ok(Ok(limits)) => return limits,
         Ok(Err(Error::Wallet(words))) => {
             format!("{words}. Its connection needs the rights to make and to look up invoices")
@@ -66,7 +66,11 @@ pub async fn check_wallet(config: &Config, connection: Connection) -> Vec<Shortf
     vec![Shortfall { markets, stops_sales: true, message }]
 }
 
-async fn limits(wallet: &Wallet, markets: &[&'static str]) -> Result<Vec<Shortfall>, Error> {
+async fn limits(
+    wallet: &Wallet,
+    markets: &[&'static str],
+    pays_out: bool,
+) -> Result<Vec<Shortfall>, Error> {
     let demand = Demand {
         amount: Msat::from_sats(1),
         description: "infertab checks the wallet".into(),
@@ -101,9 +105,14 @@ async fn limits(wallet: &Wallet, markets: &[&'static str]) -> Result<Vec<Shortfa
             "it does not say whether an invoice was paid or has expired, so a late payment is not credited. Give its connection the right to list transactions",
         ),
         (
-            !offers("pay_invoice"),
+            pays_out && !offers("pay_invoice"),
             markets,
-            "customers cannot withdraw their credit. Give its connection the right to pay",
+            "customers cannot withdraw their credit. Give its connection the right to pay, or set `withdrawals = false`",
+        ),
+        (
+            pays_out && offers("pay_invoice") && shown == Shown::Open,
+            markets,
+            "it answers as LNbits does, which takes no other call during a payment. So a customer who holds a withdrawal can pause all sales. `withdrawals = false` prevents that",
         ),
     ];
     let shortfall = |(applies, affected, message): (bool, &[&'static str], &str)| {

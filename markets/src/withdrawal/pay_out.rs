@@ -13,14 +13,13 @@ use super::{
 use crate::{
     Error,
     event::{Draft, kinds, now, open, seal},
-    lightning::{Invoice, Msat, Paid},
+    lightning::{Invoice, LONGEST_FLIGHT, Msat, Paid, Word},
     seller::{self, Job, Order, Pay, Placed, Stage, Stand, Work, account_of, account_of_key},
 };
 
 const DAY: u64 = 24 * 3600;
 const ALLOWANCE: &str = "allowance";
-/// After this the wallet's reply is no longer waited for, and the payment only looked up.
-const PATIENCE: Duration = Duration::from_secs(120);
+const FEE_LOOKUPS: usize = 3;
 
 pub(crate) fn filters(stand: &Stand) -> Vec<Filter> {
     let requests = kinds([REQUEST]).pubkey(stand.keys.public_key());
@@ -72,6 +71,11 @@ async fn standing(stand: &Stand, account: &str) -> Result<(Msat, Msat), Error> {
 }
 
 async fn place(stand: &Stand, account: &str, invoice: Invoice) -> Result<Option<String>, Error> {
+    if !stand.config.withdrawals {
+        return Err(Error::Request(
+            "this seller pays no credit back. It counts towards your next purchase".into(),
+        ));
+    }
     let id = format!("withdrawal {:x}", invoice.hash);
     if stand.cashier.book.order(&id).await?.is_some() {
         return Ok(None);
@@ -113,27 +117,30 @@ async fn close(stand: &Stand, id: &str) -> Result<Option<Order>, Error> {
     let wallet = stand.cashier.wallet()?;
     let work = async |order: Order| {
         let Job::Withdrawal { invoice, .. } = &order.job else { return Ok(Work::default()) };
-        let (mut paid, mut refused) = (Paid::Unknown, false);
+        // The customer can hold the payment for days, and gains if it is taken for failed.
+        let (mut paid, mut word) = (Paid::Unknown, Word::Doubtful);
         if order.stage == Stage::Paid {
-            let ending = wallet.pay_and_tell(invoice, PATIENCE).await;
-            (paid, refused) = (ending.paid, ending.refusal.is_some_and(|it| it.sounds_final()));
+            let ending =
+                wallet.pay_and_tell(invoice, Duration::from_secs(LONGEST_FLIGHT), word).await;
+            (paid, word) = (ending.paid, ending.word);
         }
         if paid == Paid::Unknown {
-            paid = wallet.await_fate(invoice, refused).await;
+            paid = wallet.await_fate(invoice, word).await;
         }
         let mut fees = match paid {
-            Paid::Settled(_, fees) => fees,
             Paid::Failed(words) => {
                 return Err(Error::peer("the seller's wallet did not pay", words));
             }
-            Paid::Unknown => Msat::ZERO,
+            Paid::Settled(_, fees) if fees > Msat::ZERO => Some(fees),
+            _ => None,
         };
-        // LNbits states the fees only in a lookup.
-        if fees == Msat::ZERO
-            && let Paid::Settled(_, stated) = wallet.fate(invoice, false).await
-        {
-            fees = stated;
+        // LNbits and Coinos state the fees only in a lookup. Fees that stay unknown count at their worst.
+        for _ in 0..FEE_LOOKUPS {
+            if fees.is_none() {
+                fees = wallet.routing_fees(invoice).await;
+            }
         }
+        let fees = fees.unwrap_or(reserve(invoice.amount));
         let sellers_part = invoice.amount + fees - order.price;
         Ok(Work { unused: order.price - invoice.amount - fees, result: json!(sellers_part) })
     };

@@ -90,7 +90,9 @@ class Methods:
         if key not in self.states:
             raise Refusal("NOT_FOUND", "no such invoice")
         if self.node.get_payment_status(key) == PR_PAID:
-            return {"state": "settled", "preimage": self.node.get_preimage(key).hex()}
+            preimage = self.node.get_preimage(key).hex()
+            # A payment over one's own channel has no routing fees.
+            return {"state": "settled", "preimage": preimage, "fees_paid": 0}
         return {"state": self.states[key]}
 
 
