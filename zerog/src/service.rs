@@ -115,7 +115,7 @@ impl Service {
         !is_standard && (!self.is_apart() || self.model_signer().is_some())
     }
 
-    fn is_apart(&self) -> bool {
+    pub(crate) fn is_apart(&self) -> bool {
         self.info["TargetSeparated"] == true && self.info["ProviderType"] != "centralized"
     }
 

@@ -167,12 +167,15 @@ impl Tariff {
         fee
     }
 
-    /// The prices of its dearest tier.
+    /// The prices of its dearest tier. The provider says which of a prompt is written to a cache,
+    /// so all of it is taken to be.
     pub(crate) fn dearest(&self) -> Prices {
         let (input, output) = self.tiers.iter().fold((self.input, self.output), |most, tier| {
             (most.0.max(tier.input.of(self.input)), most.1.max(tier.output.of(self.output)))
         });
-        Prices { input, cached_input: self.caching.read.of(input), output }
+        let Caching { read, write, write_for_an_hour } = self.caching;
+        let written = write.of(input).max(write_for_an_hour.of(input));
+        Prices { input: input.max(written), cached_input: read.of(input), output }
     }
 }
 
@@ -224,6 +227,17 @@ mod tests {
     fn a_price_that_a_list_leaves_blank_is_the_chains() {
         let prices = on_chain(Value::Null).amended(&json!({"prompt": "", "completion": "5"}));
         assert_eq!((prices.dearest().input.units(), prices.dearest().output.units()), (7, 5));
+    }
+
+    #[test]
+    fn the_listed_price_covers_a_prompt_that_is_written_to_a_cache() {
+        for kind in ["write", "write_1h"] {
+            let billing = json!({"divisor": 7, format!("{kind}_multiplier_numerator"): 1000});
+            let tariff = on_chain(Value::Null).amended(&json!({"cache_token_billing": billing}));
+            let usage = json!({"prompt_tokens": 10, format!("cache_{kind}_tokens"): 10});
+            let (fee, listed) = (tariff.fee(Counts::read(&usage).unwrap()), tariff.dearest());
+            assert_eq!((fee, listed.cached_input.units()), (listed.input * 10, 1), "{kind}");
+        }
     }
 
     #[test]

@@ -1,7 +1,9 @@
 // A stand-in for 0G's inference provider, with the habits that its source shows. It lists a service
 // of each kind on the real contract, and prints its URL and their addresses. `GET /books` says what
-// each has billed and refused, and `POST /settle` settles that on chain.
+// each has billed and refused, `POST /settle` settles that on chain, and `POST /shut` closes the
+// port of the service `restarting`.
 import { createHash, randomUUID } from 'node:crypto'
+import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { text } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -51,6 +53,8 @@ const services = {
   separated: { info: { TargetSeparated: true, TargetTeeAddress: walletOf('separated model').address } },
   standard: { info: { TargetSeparated: true, TargetTeeAddress: '', ProviderType: 'standard' }, rewrites: true },
   embedding: { info: { TargetSeparated: false }, type: 'embedding' },
+  // It has a port of its own, and is never settled, since its wallet may be listing a new key.
+  restarting: { info: { TargetSeparated: false } },
   // The others allow more than these documented limits, so that a test need not wait for them.
   limited: { info: { TargetSeparated: false }, perMinute: 30 },
 }
@@ -159,21 +163,31 @@ async function answer(service, user, body, response) {
   await checkFunds(service, user, prompt)
   if (prompt === 'slow') await sleep(400)
   const { whole, events } = service.type === 'embedding' ? { whole: embed(request) } : chat(request)
-  const sent = request.stream ? events : [JSON.stringify(whole)]
+  if (prompt === 'new key') await list(Object.assign(service, { signer: walletOf('a new key') }))
+  // No honest provider does this, but whoever runs the web server in front of one can.
+  const replayed = prompt === 'replay' ? user.last : undefined
+  const sent = replayed?.sent ?? (request.stream ? events : [JSON.stringify(whole)])
 
   const signsItself = !service.info.TargetSeparated || service.info.ProviderType === 'centralized'
-  const key = signsItself ? randomUUID() : whole.id
+  const key = replayed?.key ?? (signsItself ? randomUUID() : whole.id)
+  user.last = { key, sent }
   response.setHeader('Content-Type', request.stream ? 'text/event-stream' : 'application/json')
   if (signsItself) response.setHeader('ZG-Res-Key', key)
-  for (const piece of sent) response.write(prompt === 'forge' ? piece.replace('four', 'five') : piece)
+  for (const piece of sent) {
+    response.write(prompt === 'forge' ? piece.replace('four', 'five') : piece)
+    if (prompt === 'stall' && piece === sent[0]) await once(response, 'close')
+  }
   // When its upstream's connection fails, it adds an error that is neither an event nor signed.
-  if (prompt === 'break') response.write(JSON.stringify({ error: 'read from body: unexpected EOF' }))
+  if (['break', 'break late'].includes(prompt))
+    response.write(JSON.stringify({ error: 'read from body: unexpected EOF' }))
   const pieces = sent.filter((piece) => !piece.includes('[DONE]')).map((it) => JSON.parse(it.replace(/^data: /, '')))
   bill(user, model, request, pieces)
   response.end()
+  // It passes on no comments, but a model's own machine has signed those too.
+  const signed = (prompt === 'keep alive' && !signsItself ? ': ping\n\n' : '') + sent.join('')
   // The signature comes after the answer, and not at all without evidence of the upstream's TLS.
-  if (service.name !== 'standard' && prompt !== 'no tls')
-    setTimeout(() => sign(service, key, passed, sent.join('')), prompt === 'sign late' ? 250 : 0)
+  if (service.name !== 'standard' && prompt !== 'no tls' && !replayed)
+    setTimeout(() => sign(service, key, passed, signed), prompt === 'sign late' ? 250 : 0)
 }
 
 async function sell(service, request, response) {
@@ -231,31 +245,38 @@ const eachService = (give) => Object.fromEntries(Object.values(services).map((it
 async function route(request, response) {
   const [, name, path] = request.url.match(/^\/(\w+)\/?([^?]*)/)
   if (name === 'books') return eachService(({ users }) => users)
-  if (name === 'settle') return Promise.all(Object.values(services).map(settle))
+  const { restarting, ...steady } = services
+  if (name === 'settle') return Promise.all(Object.values(steady).map(settle))
+  if (name === 'shut') return once(restarting.server.close(), 'close')
   const service = services[name]
+  if (service === restarting) response.setHeader('Connection', 'close')
   const paid = `v1/proxy/${service.type === 'embedding' ? 'embeddings' : 'chat/completions'}`
   return path === paid ? sell(service, request, response) : describe(service, path, request)
 }
 
-const server = createServer(async (request, response) => {
+async function handle(request, response) {
   const reply = await route(request, response).catch((error) => {
     response.statusCode = error.status ?? 400
     return { error: error.message }
   })
   if (reply) response.end(JSON.stringify(reply, (_, value) => (typeof value === 'bigint' ? `${value}` : value)))
-})
-await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve))
-const url = `http://127.0.0.1:${server.address().port}`
+}
 
-async function list({ name, type, models, prices, info, wallet, signer }) {
+async function listen() {
+  const server = createServer(handle).listen(0, '127.0.0.1')
+  await once(server, 'listening')
+  return { server, origin: `http://127.0.0.1:${server.address().port}` }
+}
+const { origin: url } = await listen()
+Object.assign(services.restarting, await listen())
+
+async function list({ name, type, models, prices, info, wallet, signer, origin = url }, stake = 0n) {
   await node.send('anvil_setBalance', [wallet.address, ethers.toQuantity(10n ** 21n)])
   const verifiability = name === 'standard' ? name : 'TeeML'
-  const listing = [type, `${url}/${name}`, models[0].id, verifiability, prices.prompt, prices.completion]
+  const listing = [type, `${origin}/${name}`, models[0].id, verifiability, prices.prompt, prices.completion]
   const parameters = [...listing, JSON.stringify(info), signer.address]
-  await mined(inference.connect(wallet).addOrUpdateService(parameters, { value: 10n ** 20n }))
+  await mined(inference.connect(wallet).addOrUpdateService(parameters, { value: stake }))
+  await mined(inference.connect(owner).acknowledgeTEESignerByOwner(wallet))
 }
-for (const service of Object.values(services)) {
-  await list(service)
-  await mined(inference.connect(owner).acknowledgeTEESignerByOwner(service.wallet))
-}
+for (const service of Object.values(services)) await list(service, 10n ** 20n)
 console.log(JSON.stringify({ url, providers: eachService(({ wallet }) => wallet.address) }))

@@ -15,7 +15,7 @@ pub(super) async fn models_are_listed_with_their_own_prices_and_limits(network: 
     };
     let fields = ["inputPrice", "outputPrice", "contextLength", "defaultMaxTokens"];
     assert_eq!(shown("small", &fields), json!(["100000000000", "400000000000", 32_768, 1024]));
-    assert_eq!(shown("large", &fields), json!(["1200000000001", "6400000000006", 131_072, 2048]));
+    assert_eq!(shown("large", &fields), json!(["1500000000001", "6400000000006", 131_072, 2048]));
     assert_eq!(shown("combined", &fields), json!(["1200000000001", "6400000000006", null, 2048]));
     assert_eq!(shown("standard", &["verifiability", "up"]), json!(["unsigned", true]));
     assert_eq!(shown("embedding", &["serviceType"]), json!(["embedding"]));

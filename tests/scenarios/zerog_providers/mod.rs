@@ -2,6 +2,7 @@
 
 mod billing;
 mod limits;
+mod mishaps;
 mod network;
 mod sdk;
 mod signatures;
@@ -23,6 +24,9 @@ async fn every_kind_of_honest_provider_is_bought_from_and_none_is_dropped() {
         limits::requests_keep_to_the_stated_rate(network).boxed_local(),
         limits::a_rate_that_another_process_has_used_is_waited_for(network).boxed_local(),
         limits::refusals_are_read_by_their_words_and_cost_nothing(network).boxed_local(),
+        mishaps::a_stopped_chat_says_that_it_may_be_billed(network).boxed_local(),
+        mishaps::a_new_key_drops_nobody_and_a_closed_port_costs_nothing(network).boxed_local(),
+        mishaps::replayed_or_edited_answers_fail_and_drop_nobody(network).boxed_local(),
     ];
     futures::future::join_all(parts).await;
 }

@@ -26,6 +26,9 @@ pub(super) async fn the_sdk_accepts_each_habit(network: &Network) {
         ("centralized", asking("small", "hi", false), &good),
         ("centralized", asking("small", "no tls", false), &accepted(true, json!("no signature"))),
         ("separated", asking("separated", "hi", true), &good),
+        ("separated", asking("separated", "keep alive", true), &good),
+        ("separated", asking("separated", "replay", true), &good),
+        ("centralized", asking("small", "break late", true), &good),
         ("standard", asking("standard", "hi", false), &accepted(true, json!(false))),
         ("embedding", json!({"input": "hi"}), &good),
     ];

@@ -68,7 +68,10 @@ pub(super) async fn a_service_that_never_signs_gets_no_money_unasked(network: &N
 }
 
 /// What was signed, or the error's code and message.
-async fn buy(router: &Router, body: &Value) -> Result<Option<Coverage>, (&'static str, String)> {
+pub(super) async fn buy(
+    router: &Router,
+    body: &Value,
+) -> Result<Option<Coverage>, (&'static str, String)> {
     let routed = router.send(Route::Chat, body.to_string().as_bytes(), None).await;
     let routed = routed.map_err(|error| (error.code(), error.to_string()))?;
     if let Delivery::Stream(chunks) = routed.delivery {

@@ -40,13 +40,16 @@ pub(super) struct Sent {
     order: Arc<Order>,
     exchange: Exchange,
     reply: Reply,
+    /// Whether a stream ends within a line. 0G's provider passes on and signs whole lines, and adds
+    /// an error of its own when its upstream's connection fails, even after `[DONE]`.
+    has_stray_end: bool,
     is_counted: bool,
 }
 
 impl Sent {
     pub(super) fn new(order: Arc<Order>) -> Self {
         let exchange = Exchange::new(&order.body);
-        Self { order, exchange, reply: Reply::default(), is_counted: false }
+        Self { order, exchange, reply: Reply::default(), has_stray_end: false, is_counted: false }
     }
 
     /// The provider has not taken the request, so it costs nothing.
@@ -77,6 +80,9 @@ impl Sent {
                 let bytes = response.chunk().await.map_err(web::broken)?;
                 self.exchange.pass(bytes.as_deref().unwrap_or_default());
                 size += bytes.as_deref().map_or(0, <[u8]>::len);
+                if let Some(last) = bytes.as_deref().and_then(<[u8]>::last) {
+                    self.has_stray_end = *last != b'\n';
+                }
                 // The last event may lack the blank line that ends it.
                 let events = parser.push(bytes.as_deref().unwrap_or(b"\n\n")).ok();
                 let events = events.filter(|_| size <= self.order.purchase.most_bytes());
@@ -111,7 +117,14 @@ impl Sent {
         let order = self.order.clone();
         let Order { buyer, purchase, service, model, request, .. } = &*order;
         let id = self.reply.id.as_deref();
-        let finding = buyer.examine((service, &model.id), id, &self.exchange, is_whole).await?;
+        let is_exact = is_whole && !self.has_stray_end;
+        let mut finding = buyer.examine((service, &model.id), id, &self.exchange, is_exact).await?;
+        if let Finding::Signed(proof, coverage) = &finding
+            && buyer.has_seen(service.provider, proof, request.route, &order.body).await?
+            && *coverage != Coverage::Request
+        {
+            finding = Finding::Missing("it gave the same one for an earlier request".into());
+        }
         let is_complete = is_whole || self.reply.is_finished;
         let (mut proof, signed) = match &finding {
             Finding::Signed(proof, coverage) => {

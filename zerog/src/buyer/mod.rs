@@ -9,6 +9,7 @@ mod models;
 mod pace;
 mod quote;
 mod refusal;
+mod replay;
 mod reply;
 mod screening;
 mod sending;

@@ -43,12 +43,16 @@ impl Reply {
     /// What the provider settles. Where its upstream counts nothing, it counts words.
     pub(super) fn charge(&self, model: &Model, route: Route, request: &[u8]) -> (Usage, Amount) {
         let counts = match (self.counts, route) {
-            (Some(counts), _) => counts,
-            (None, Route::Embedding) => {
-                let request: Value = serde_json::from_slice(request).unwrap_or_default();
-                let input_tokens = guessed_tokens(&request["input"]).max(1);
+            // Only the prompt is billed, with no regard to caches. Nothing is reserved for output.
+            (counts, Route::Embedding) => {
+                let stated = counts.map(|it| it.usage.input_tokens).filter(|count| *count > 0);
+                let input_tokens = stated.unwrap_or_else(|| {
+                    let request: Value = serde_json::from_slice(request).unwrap_or_default();
+                    guessed_tokens(&request["input"]).max(1)
+                });
                 Usage { input_tokens, ..Usage::default() }.into()
             }
+            (Some(counts), _) => counts,
             (None, _) => {
                 let output_tokens = words(&self.answer.text());
                 let fee = model.tariff.output * output_tokens;
@@ -118,6 +122,17 @@ mod tests {
         assert!(!is_believed(0, 10, 3000, 0, true) && !is_believed(0, 10, 40_000, 40_000, true));
         assert!(is_believed(0, 2000, 1, 0, false) && !is_believed(0, 2000, 1, 0, true));
         assert!(!is_believed(0, 9000, 1, 0, false));
+    }
+
+    #[test]
+    fn embeddings_are_billed_for_their_prompt_alone() {
+        for (prompt_tokens, fee) in [(7, 7), (0, 2)] {
+            let usage = json!({"prompt_tokens": prompt_tokens, "completion_tokens": 9000, "completion_tokens_details": {"reasoning_tokens": 9000}});
+            let mut reply = Reply::default();
+            reply.read(&json!({"usage": usage})).unwrap();
+            let (usage, billed) = reply.charge(&model(), Route::Embedding, br#"{"input": "a"}"#);
+            assert_eq!((usage.output_tokens, billed.units()), (0, fee));
+        }
     }
 
     #[test]

@@ -45,13 +45,13 @@ impl Buyer {
         }
     }
 
-    /// Fails only on a false signature. `is_whole` says that no bytes can have been lost.
+    /// Fails only on a false signature. `is_exact` says that no bytes can have been lost or added.
     pub(super) async fn examine(
         &self,
         (service, model): (&Service, &str),
         id: Option<&str>,
         exchange: &Exchange,
-        is_whole: bool,
+        is_exact: bool,
     ) -> Result<Finding, Error> {
         let fetched = match id {
             _ if !service.signs() => Err("it never signs".into()),
@@ -73,7 +73,8 @@ impl Buyer {
             };
         }
         match proof.coverage(exchange) {
-            Coverage::Nothing if is_whole => Err(Error::Invalid(
+            // 0G's provider strips comments and fields from what a model's own machine has signed.
+            Coverage::Nothing if is_exact && !service.is_apart() => Err(Error::Invalid(
                 "its signature is over other text than the hash of this answer".into(),
             )),
             Coverage::Nothing => Ok(Finding::Missing("it signed other bytes than arrived".into())),
