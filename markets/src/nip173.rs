@@ -23,8 +23,8 @@ use crate::{
 
 const DESCRIPTOR: u16 = 173;
 const CHUNK: u16 = 20173;
-/// What gzip adds to text that it cannot shorten.
-const GZIP_OVERHEAD: usize = 64;
+/// The most text in one chunk, however well it compresses.
+const CHUNK_BYTES: usize = 256 << 10;
 const IDLE: Duration = Duration::from_secs(60);
 /// How far ahead of its turn a chunk may arrive.
 const WINDOW: u64 = 256;
@@ -67,7 +67,7 @@ impl Writer {
         text: &str,
         last: bool,
     ) -> Result<Vec<Event>, Error> {
-        self.write_within(text, last, relays.room(text.len() * 2).await)
+        self.write_within(text, last, relays.room(text.len() * 3 / 2 + 64).await)
     }
 
     fn write_within(
@@ -76,12 +76,10 @@ impl Writer {
         last: bool,
         room: usize,
     ) -> Result<Vec<Event>, Error> {
-        let (mut chunks, most) = (Vec::new(), room * 3 / 4 - GZIP_OVERHEAD);
+        let mut chunks = Vec::new();
         loop {
-            let (piece, rest) = text.split_at(text.floor_char_boundary(most));
-            let mut gzip = GzEncoder::new(Vec::new(), Compression::default());
-            let packed = gzip.write_all(piece.as_bytes()).and_then(|()| gzip.finish());
-            let packed = packed.map_err(|error| Error::Request(error.to_string()))?;
+            let (packed, rest) =
+                pack(text, room * 3 / 4).map_err(|it| Error::Request(it.to_string()))?;
             let sealed = seal(&self.keys, &self.receiver, STANDARD.encode(packed))?;
             chunks
                 .push(self.chunk(sealed, if last && rest.is_empty() { "done" } else { "active" }));
@@ -105,6 +103,21 @@ impl Writer {
             .sign(&self.keys);
         (self.next, self.previous) = (self.next + 1, Some(chunk.id));
         chunk
+    }
+}
+
+/// Compresses as much of the start of `text` as fits in `room` bytes, and gives the rest. A relay
+/// that limits its rate counts events, so they are few.
+fn pack(text: &str, room: usize) -> std::io::Result<(Vec<u8>, &str)> {
+    let mut length = text.len().min(CHUNK_BYTES);
+    loop {
+        let (piece, rest) = text.split_at(text.floor_char_boundary(length));
+        let mut gzip = GzEncoder::new(Vec::new(), Compression::default());
+        let packed = gzip.write_all(piece.as_bytes()).and_then(|()| gzip.finish())?;
+        if packed.len() <= room {
+            return Ok((packed, rest));
+        }
+        length = length * room / packed.len() * 9 / 10;
     }
 }
 
@@ -257,7 +270,7 @@ mod tests {
 
     #[tokio::test]
     async fn chunks_are_put_in_order_and_count_once() {
-        let text = "€".repeat(50_000);
+        let text = "€".repeat(200_000);
         let shuffle = |chunks: &mut Vec<Event>| {
             chunks.reverse();
             chunks.insert(1, chunks[0].clone());

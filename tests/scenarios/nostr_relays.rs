@@ -113,10 +113,15 @@ async fn a_tool_without_a_price_is_free_where_its_seller_states_prices() {
 #[tokio::test]
 #[ignore = "streams for half a minute: run scripts/test --full"]
 async fn long_streams_share_a_relay_that_takes_sixty_events_a_minute() {
-    let bazaar = Bazaar::new(on(RelayProduct::RustNostr)).await;
+    let mut bazaar = Bazaar::idle(on(RelayProduct::RustNostr)).await;
+    // The relay holds events back for longer than the gateway waits for a slow reader.
+    bazaar.world.toml = bazaar.world.toml.replace("[nostr]", "[limits]\nslow_seconds = 2\n[nostr]");
+    bazaar.start().await;
     let (proxy, began) = (Proxy::start(&bazaar.cli, &["--market", "nip174"]).await, Instant::now());
     let stream = async |()| {
-        let body = speech(json!({"stream": true, "want": 600, "max_tokens": 600, "gap_ms": 50}));
+        let body = speech(
+            json!({"messages": [{"role": "user", "content": "talk"}], "stream": true, "want": 600, "max_tokens": 600, "gap_ms": 50}),
+        );
         let request = bazaar.world.http.post(format!("{}/chat/completions", proxy.url));
         Response::of(request.json(&body)).await.text
     };

@@ -82,6 +82,27 @@ async fn an_unearned_advance_counts_everywhere_but_with_its_own_seller() {
 }
 
 #[tokio::test]
+async fn an_unresolved_payment_stays_in_a_keys_budget_and_is_resolved_once() {
+    let calendar = Arc::new(Calendar::default());
+    let journal = Journal::in_memory().await.unwrap().clock(calendar.clone());
+    journal.add_key("app", Some(units(100)), None).await.unwrap();
+    let (row, proof) = (
+        reserve(&journal, "app", "a", 80).await.unwrap(),
+        serde_json::json!({Unresolved::NOTE: {}}),
+    );
+    journal.promise(row, Promise { proof, ..Promise::default() }).await.unwrap();
+    calendar.0.store(10 * DAY as u64, SeqCst);
+    assert_eq!(reserve(&journal, "app", "b", 21).await.err(), Some("refused"));
+
+    let open = journal.unresolved("c").await.unwrap().remove(0);
+    for is_first in [true, false] {
+        assert_eq!(journal.resolve(&open, Some(bill(15))).await.unwrap(), is_first);
+    }
+    assert_eq!(reserve(&journal, "app", "b", 71).await.err(), Some("refused"));
+    reserve(&journal, "app", "b", 70).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_reservation_grows_within_the_day_and_waits_only_for_others() {
     let journal = Journal::in_memory().await.unwrap();
     let row = reserve(&journal, "", "a", 30).await.unwrap();

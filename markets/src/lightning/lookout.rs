@@ -16,6 +16,8 @@ use super::{
 /// The first pause, and how many lookups do not wait their turn: most payments come at once.
 const WITHOUT_NEWS: (Duration, u8) = (Duration::from_millis(200), 5);
 const WITH_NEWS: (Duration, u8) = (Duration::from_secs(2), 1);
+/// How many lookups go before all others after a notification. The first may be refused or lag.
+const AFTER_NEWS: u8 = 3;
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// Anyone can nudge, so it shortens a pause no further than this.
 const NUDGED_PAUSE: Duration = Duration::from_secs(1);
@@ -28,6 +30,7 @@ pub(crate) struct Lookout {
     began: Instant,
     pause: Duration,
     eager: u8,
+    urgent: u8,
     /// Says that a payment may have come.
     pub(crate) nudges: Arc<Notify>,
 }
@@ -46,15 +49,18 @@ impl Lookout {
 
     fn new(nwc: Arc<Nwc>, hash: B256, (pause, eager): (Duration, u8)) -> Self {
         let (news, began, nudges) = (nwc.news(), Instant::now(), Arc::default());
-        Self { nwc, hash, news, heard: 0, began, pause, eager, nudges }
+        Self { nwc, hash, news, heard: 0, began, pause, eager, urgent: 0, nudges }
     }
 
     /// Waits until the next lookup is due.
     pub(crate) async fn due(&mut self) {
-        let (Self { nwc, hash, news, heard, nudges, pause, eager, .. }, now) =
+        let (Self { nwc, hash, news, heard, nudges, pause, eager, urgent, .. }, now) =
             (&mut *self, Instant::now());
         let polled = async {
             sleep_until(now + NUDGED_PAUSE.min(*pause)).await;
+            if *urgent > 0 {
+                return;
+            }
             tokio::select! {
                 () = sleep_until(now + *pause) => {}
                 () = nudges.notified() => {}
@@ -66,9 +72,16 @@ impl Lookout {
         };
         let count = |news: &News| news.get(hash).copied().unwrap_or(0);
         let notified = async { news.wait_for(|news| count(news) > *heard).await.map(drop) };
-        tokio::select! {
-            () = polled => {}
-            Ok(()) = notified => {}
+        let is_notified = tokio::select! {
+            () = polled => false,
+            Ok(()) = notified => true,
+        };
+        if is_notified {
+            *urgent = AFTER_NEWS;
+        }
+        if *urgent > 0 {
+            *urgent -= 1;
+            nwc.pace.room(Share::Notified).await;
         }
         *heard = count(&news.borrow());
         self.eager = self.eager.saturating_sub(1);

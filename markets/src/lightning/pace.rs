@@ -23,7 +23,8 @@ const ROUND: Duration = Duration::from_secs(30);
 pub(super) enum Share {
     Routine = 50,
     NewInvoice = 70,
-    LikelyPayment = 90,
+    LikelyPayment = 80,
+    Notified = 100,
 }
 
 #[derive(Default)]

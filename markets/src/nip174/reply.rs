@@ -13,6 +13,7 @@ use tokio::{
     sync::mpsc,
     time::{Instant, timeout_at},
 };
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     REPLY,
@@ -103,6 +104,7 @@ impl<'a> Outbox<'a> {
         let (body, receipt) = match delivery {
             Delivery::Whole(body, receipt) => (body, receipt.encode()),
             Delivery::Stream(events) => {
+                let (events, _reading) = read_ahead(events);
                 let mut writer = self.open_stream().await?;
                 let relayed = self.relay(events, &mut writer, form).await;
                 if relayed.is_err() {
@@ -132,7 +134,7 @@ impl<'a> Outbox<'a> {
 
     async fn relay(
         &self,
-        mut events: mpsc::Receiver<sse::Event>,
+        mut events: mpsc::UnboundedReceiver<sse::Event>,
         writer: &mut Writer,
         form: Form,
     ) -> Result<(), Error> {
@@ -173,6 +175,19 @@ impl<'a> Outbox<'a> {
             }
         }
     }
+}
+
+/// The gateway cuts an answer whose reader is slow, and a relay can hold an event back for long.
+fn read_ahead<T: Send + 'static>(
+    mut events: mpsc::Receiver<T>,
+) -> (mpsc::UnboundedReceiver<T>, AbortOnDropHandle<()>) {
+    let (sender, ahead) = mpsc::unbounded_channel();
+    let reading = tokio::spawn(async move {
+        while let Some(event) = events.recv().await {
+            sender.send(event).ok();
+        }
+    });
+    (ahead, AbortOnDropHandle::new(reading))
 }
 
 /// A client can run a stream into a relay's limits, so one that has begun is not refunded for that.
