@@ -6,7 +6,7 @@ use futures::future::join_all;
 use infertab_markets::{
     Keys,
     dev::RelayProduct,
-    event::{Draft, kinds},
+    event::{Draft, kinds, seal},
 };
 use serde_json::json;
 
@@ -41,6 +41,30 @@ async fn prompts_and_answers_of_any_size_pass_strfry_and_an_oversized_call_says_
     let call = ["nostr", "tool", &bazaar.seller.to_hex(), "echo", "-"];
     let message = json!({"message": noise(150_000)}).to_string();
     cli.feed(&call, &message).await.fails_with("the relay's limit is 131072");
+}
+
+#[tokio::test]
+async fn an_expert_without_streams_is_sent_a_prompt_of_48_kib_and_no_more() {
+    let (bazaar, keys) = (Bazaar::idle(Setup::default()).await, Keys::generate());
+    let profile = Draft::new(10174, "").tag("relay", bazaar.relay.as_ref().unwrap().url());
+    let profile = profile.tag("f", "text").tag("m", "lightning");
+    bazaar.relays.publish(&profile.sign(&keys)).await.unwrap();
+    let mut prompts = bazaar.relays.subscribe([kinds([20177])]).await;
+    let decline = async {
+        loop {
+            let prompt = prompts.next().await;
+            let quote = seal(&keys, &prompt.pubkey, json!({"error": "not today"})).unwrap();
+            let quote = Draft::new(20178, quote).answering(&prompt);
+            bazaar.relays.publish(&quote.sign(&keys)).await.unwrap();
+        }
+    };
+    let ask = async {
+        // As JSON it has two quotation marks more.
+        let longest = "a".repeat((48 << 10) - 2);
+        bazaar.chat("nip174", &longest).await.fails_with("not today");
+        bazaar.chat("nip174", &(longest + "a")).await.fails_with("no prompt above 48 KiB");
+    };
+    tokio::select! { () = ask => {}, () = decline => {} }
 }
 
 #[tokio::test]

@@ -76,10 +76,12 @@ impl Prompt {
         let (keys, other) = (Keys::generate(), expert.pubkey);
         let relays = buyer.relays.named_by_stranger(expert.values("relay"), buyer.reach);
         let inline = if format == OPENAI { payload.into() } else { json!(payload).to_string() };
-        let fits = fits_inline(inline.len() + ENVELOPE, expert.has("s", true), &relays).await;
+        let streams = expert.has("s", true);
+        let size = inline.len() + if streams { ENVELOPE } else { 0 };
+        let fits = fits_inline(size, streams, &relays).await;
         let inline = RawValue::from_string(inline).ok().filter(|_| fits);
         let mut writer = inline.is_none().then(|| Writer::to(other));
-        if writer.is_some() && !expert.has("s", true) {
+        if writer.is_some() && !streams {
             return Err(Error::Request(format!(
                 "this expert takes no prompt above {} KiB",
                 INLINE >> 10
@@ -166,18 +168,18 @@ impl Prompt {
                 }
             };
             tokio::select! {
-                           biased;
-                           reply = self.events.next() => self.take(reply).await?,
-                           more = more => match more {
-                               Ok(Some(bytes)) => {
-            self.rest.extend(bytes);
-            self.patience = AGAIN;
+                biased;
+                reply = self.events.next() => self.take(reply).await?,
+                more = more => match more {
+                    Ok(Some(bytes)) => {
+                        self.rest.extend(bytes);
+                        self.patience = AGAIN;
+                    }
+                    Ok(None) => self.ended = true,
+                    Err(error) => return Err(self.explain(error).await),
+                },
+                () = sleep(self.patience) => self.prove_again().await,
             }
-                               Ok(None) => self.ended = true,
-                               Err(error) => return Err(self.explain(error).await),
-                           },
-                           () = sleep(self.patience) => self.prove_again().await,
-                       }
         }
     }
 
