@@ -10,14 +10,14 @@ use std::{ops::Deref, sync::Arc, time::Duration};
 use infertab_broker::{
     Reach,
     journal::Journal,
-    routing::{Listing, Purchase, RouteError, Rules},
+    routing::{Listing, Purchase, Reading, RouteError, Rules},
     web::Web,
 };
 use infertab_protocol::{Amount, Offer, Prices};
 use nostr::key::{Keys, PublicKey};
 pub(crate) use payment::{LightningPayment, Served, refusal as wallet_refusal};
 use serde_json::Value;
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
 pub use unresolved::OpenPayment;
 use url::Url;
@@ -29,6 +29,8 @@ use crate::{
     lightning::{Connection, Msat, Network, SAT, Wallet},
     relay::Relays,
 };
+
+const RECOVERY_HOLDS: Duration = Duration::from_secs(2);
 
 /// How a [`Buyer`] is set up.
 #[derive(Clone)]
@@ -85,6 +87,7 @@ pub struct Parts {
     web: Web,
     /// Told of a payment that was left unresolved.
     left_open: Arc<Notify>,
+    recovery: Reading<()>,
     _looking_up: Option<AbortOnDropHandle<()>>,
 }
 
@@ -113,6 +116,7 @@ impl Buyer {
             relays: Relays::known_as(options.relays.clone(), &keys),
             _looking_up: looking_up.map(AbortOnDropHandle::new),
             left_open,
+            recovery: Reading::default(),
             wallet,
             keys,
             web: Web::new(reach, Duration::from_secs(900))?,
@@ -146,6 +150,13 @@ impl Buyer {
     /// ended. Returns the others.
     pub async fn look_up_payments(&self) -> Result<Vec<OpenPayment>, Error> {
         unresolved::look_up(&self.journal, self.wallet.as_ref()).await
+    }
+
+    /// The same, for a budget that is full. Each of a router's markets asks in turn, for each
+    /// request that it refuses, so they share one round of the wallet's calls.
+    pub(crate) async fn recover(&self) -> Result<(), Error> {
+        let look_up = async { self.look_up_payments().await.map(drop) };
+        self.recovery.since(Instant::now() - RECOVERY_HOLDS, look_up).await
     }
 
     /// The content of someone's kind 0 event, or null.
@@ -194,9 +205,7 @@ impl Buyer {
         let worth = self.options.coins_per_sat;
         let reserve = || Purchase::reserve(listing.clone(), worth, key, rules, &self.journal);
         Ok(match reserve().await {
-            Err(RouteError::OverLimit(_)) if self.look_up_payments().await.is_ok() => {
-                reserve().await
-            }
+            Err(RouteError::OverLimit(_)) if self.recover().await.is_ok() => reserve().await,
             reserved => reserved,
         }?)
     }

@@ -386,6 +386,6 @@ impl Market for D4 {
     }
 
     async fn recover(&self, _: &Journal) -> Result<(), infertab_broker::Error> {
-        Ok(self.0.look_up_payments().await.map(drop)?)
+        Ok(self.0.recover().await?)
     }
 }

@@ -260,6 +260,6 @@ impl Market for Nip105 {
     }
 
     async fn recover(&self, _: &Journal) -> Result<(), infertab_broker::Error> {
-        Ok(self.0.look_up_payments().await.map(drop)?)
+        Ok(self.0.recover().await?)
     }
 }

@@ -212,6 +212,6 @@ impl Market for Nip174 {
     }
 
     async fn recover(&self, _: &Journal) -> Result<(), infertab_broker::Error> {
-        Ok(self.buyer.look_up_payments().await.map(drop)?)
+        Ok(self.buyer.recover().await?)
     }
 }
