@@ -24,7 +24,7 @@ pub(crate) struct Entry {
     pub(crate) worth: Amount,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Row(pub(super) i64);
 
 /// What a seller is given before it answers.

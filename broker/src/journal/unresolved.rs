@@ -1,5 +1,7 @@
 //! Purchases that a market paid ahead for, and whose payment it has not seen end.
 
+use std::collections::HashSet;
+
 use serde_json::Value;
 
 use super::{Bill, DAY, Journal, Row, sql::Sql};
@@ -61,7 +63,7 @@ impl Journal {
     }
 
     /// The purchases of all markets that hold room in the budgets.
-    pub(crate) fn holding(&self) -> Result<Vec<Row>, Error> {
+    pub(crate) fn holding(&self) -> Result<HashSet<Row>, Error> {
         let find = "SELECT id FROM purchases WHERE state IN ('running', 'lost') AND at >= ?";
         let rows = self.read(|db| db.all(find, [self.now() - UNRESOLVED_FOR]))?;
         Ok(rows.into_iter().map(|(id,)| Row(id)).collect())

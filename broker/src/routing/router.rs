@@ -341,8 +341,7 @@ impl Router {
         for catalog in self.0.catalogs.iter().filter(|_| !before.is_empty()) {
             catalog.market.recover(journal).await?;
         }
-        let after = journal.holding()?;
-        Ok(before.iter().any(|row| !after.contains(row)))
+        Ok(!before.is_subset(&journal.holding()?))
     }
 
     async fn attempt(

@@ -97,24 +97,15 @@ fn failure(words: &str) -> Response {
 /// too, and feedback is logged here.
 pub(crate) fn is_request(stand: &Stand, event: &Event) -> bool {
     let (content, Some((_, offer))) = (event.json(), function(stand, event)) else { return false };
-    if event.value("p").is_some() && !event.has("p", stand.keys.public_key()) {
-        return false;
-    }
     if let Some(score @ 0..=9) = content["score"].as_u64() {
         tracing::info!(service = offer.service, score, client = %event.pubkey, "D4 feedback");
     }
     !(content["args"].is_null() && content["max_total_cost"].is_null())
 }
 
-/// A restart reads the call again, and must not serve it from a deposit made for the next.
-async fn decline(stand: &Stand, call: &Event) -> Result<(), Error> {
-    let job = Job::D4 { call: call.clone().into() };
-    stand.cashier.decline(&call.id.to_hex(), &account_of_key(call.pubkey), job).await
-}
-
 pub(crate) async fn turn_away(stand: &Stand, call: &Event, words: &str) -> Result<(), Error> {
     let Some((id, offer)) = function(stand, call) else { return Ok(()) };
-    decline(stand, call).await?;
+    stand.cashier.decline(call, Job::D4 { call: call.clone().into() }).await?;
     stand.mention(response_to(call, id, offer, failure(words))).await
 }
 
@@ -142,7 +133,7 @@ pub(crate) async fn respond(stand: &Stand, event: Event) -> Result<(), Error> {
         Placed::New(_) => see_to(stand, &event).await,
         Placed::Known => Ok(()),
         Placed::Short(needed) => {
-            decline(stand, &event).await?;
+            stand.cashier.decline(&event, Job::D4 { call: event.clone().into() }).await?;
             // A client deposits no more than its cap.
             let needed = Some(needed.rounded_up()).filter(|it| *it <= cap).or(Some(needed));
             let terms = Response { total_cost: price, needed, ..Response::default() };

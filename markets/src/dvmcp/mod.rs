@@ -7,7 +7,7 @@ mod tools;
 
 pub use bridge::Bridge;
 pub use buy::{Dvmcp, RemoteTool};
-pub(crate) use sell::{announcement, filters, is_request, respond, see_to, turn_away};
+pub(crate) use sell::{announcement, filters, respond, see_to, turn_away};
 pub(crate) use tools::Tools;
 
 /// The market's name.

@@ -102,16 +102,9 @@ async fn refuse_unpaid(stand: &Stand, request: &Event, words: &str) -> Result<()
     stand.mention(result).await
 }
 
-/// A restart reads the request again, and must not run it from the customer's credit then.
 pub(crate) async fn turn_away(stand: &Stand, request: &Event, words: &str) -> Result<(), Error> {
-    let job = Job::Dvmcp { request: request.clone().into() };
-    stand.cashier.decline(&request.id.to_hex(), &account_of_key(request.pubkey), job).await?;
+    stand.cashier.decline(request, Job::Dvmcp { request: request.clone().into() }).await?;
     refuse_unpaid(stand, request, words).await
-}
-
-/// Whether it names this seller, or none.
-pub(crate) fn is_request(stand: &Stand, request: &Event) -> bool {
-    request.value("p").is_none() || request.has("p", stand.keys.public_key())
 }
 
 fn read(request: &Event) -> Result<Call, Error> {

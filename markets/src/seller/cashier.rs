@@ -7,7 +7,7 @@ use std::{
 };
 
 use infertab_provider::{Accounts, MarketBook};
-use nostr::key::PublicKey;
+use nostr::{event::Event, key::PublicKey};
 use tokio::sync::Notify;
 
 use super::{
@@ -190,8 +190,10 @@ impl Cashier {
         }
     }
 
-    /// Records that a request was seen and not taken.
-    pub(crate) async fn decline(&self, id: &str, account: &str, job: Job) -> Result<(), Error> {
+    /// Records that a request was seen and not taken. A restart reads it again, and must not serve
+    /// it then from credit that is meant for the next.
+    pub(crate) async fn decline(&self, request: &Event, job: Job) -> Result<(), Error> {
+        let (id, account) = (&request.id.to_hex(), &account_of_key(request.pubkey));
         let order = Order {
             id: id.into(),
             account: account.into(),

@@ -26,7 +26,7 @@ use crate::{
     Error,
     config::Config,
     d4, dvmcp,
-    event::{kinds, now},
+    event::{Read, kinds, now},
     lightning::{Connection, Msat, Wallet},
     nip105, nip174,
     relay::Subscription,
@@ -152,8 +152,9 @@ fn hear(stand: &Arc<Stand>, event: Event) {
     if kind == nip174::PROOF {
         return stand.mail.deliver(event);
     }
+    let names_others = event.value("p").is_some() && !event.has("p", stand.keys.public_key());
     let is_for_us = match kind {
-        dvmcp::REQUEST => dvmcp::is_request(stand, &event),
+        dvmcp::REQUEST | d4::NOTE if names_others => false,
         d4::NOTE => d4::is_request(stand, &event),
         _ => true,
     };
