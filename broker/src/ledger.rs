@@ -35,6 +35,20 @@ impl Ledger {
 
     /// Adds `amount` from the wallet, and opens the ledger with it if there is none.
     pub async fn open_or_deposit(&self, amount: Amount) -> Result<TxHash, Error> {
+        let mut tries = 8;
+        loop {
+            match self.deposit_or_else_open(amount).await {
+                // One node has not seen the ledger opened, and the next one has.
+                Err(Error::Chain(ChainError::Revert(Revert::LedgerExists(_)))) if tries > 0 => {}
+                // None had. That has cost gas and moved nothing, and reads now wait for its block.
+                Err(Error::Chain(ChainError::Failed(_))) if tries > 0 => tries = 1,
+                sent => return sent,
+            }
+            tries -= 1;
+        }
+    }
+
+    async fn deposit_or_else_open(&self, amount: Amount) -> Result<TxHash, Error> {
         let (chain, user) = (&self.0.chain, self.0.user()?);
         match self.deposit(amount).await {
             Err(Error::Chain(ChainError::Revert(Revert::NoLedger(_)))) => {

@@ -89,6 +89,22 @@ async fn a_read_sees_the_write_before_it_in_the_same_program_and_in_the_next() {
 }
 
 #[tokio::test]
+async fn a_deposit_goes_through_when_only_some_nodes_have_seen_the_ledger_opened() {
+    let world = World::new().await;
+    for number in 1..=8 {
+        world.anvil.funded(number).await;
+    }
+    world.anvil.mine(1).await;
+    let lag = Duration::from_secs(60);
+    let node = world.public_node(Habits { lagging: 0.5, lag, ..Habits::NONE }).await;
+    for number in 1..=8 {
+        world.customer(number).await;
+        world.behind(&node, number).await.ledger().open_or_deposit(coins("1")).await.unwrap();
+        assert_eq!(world.funds(number).await.0, coins("2"));
+    }
+}
+
+#[tokio::test]
 async fn a_nonce_that_is_counted_before_its_block_shows_is_not_taken_for_anothers() {
     let world = World::new().await;
     world.customer(1).await;
