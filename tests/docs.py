@@ -93,7 +93,7 @@ def unexplained_terms() -> Iterator[str]:
 def source_lines() -> list[str]:
     """The product's code. A message that lives on in a test or a comment is gone."""
     lines = []
-    for pattern in ["*/src/**/*.rs", "wasm/*/src/**/*.ts*"]:
+    for pattern in ["*/src/**/*.rs", "provider/trainer/*.py", "wasm/*/src/**/*.ts*"]:
         for file in Path().glob(pattern):
             if file.stem != "tests":
                 code = UNIT_TESTS.sub("", file.read_text())

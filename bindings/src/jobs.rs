@@ -43,6 +43,19 @@ pub struct Job {
     pub encrypted_secret: Option<Bytes>,
 }
 
+impl Job {
+    /// What its provider has kept of the fee, and when that was decided, in Unix seconds: at the
+    /// acknowledgement, or at the end of the time to collect. `lock_time` is the chain's.
+    pub fn cost(&self, lock_time: u64) -> Option<(Amount, u64)> {
+        let share = Amount::from_units((self.fee * u64::from(self.share)).units() / 10_000);
+        match self.stage {
+            Stage::Paid => Some((self.fee, self.due.saturating_sub(lock_time))),
+            Stage::Abandoned => Some((share, self.due)),
+            _ => None,
+        }
+    }
+}
+
 /// A user's standing with a provider of fine-tuning.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]

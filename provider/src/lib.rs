@@ -35,6 +35,7 @@ pub use selling::{
     payment_method::PaymentMethod,
     sales::{Door, Opened, Sales},
 };
+pub use tuning::PublicStorage;
 
 /// The names that the first release had.
 #[doc(hidden)]

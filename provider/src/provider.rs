@@ -18,7 +18,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    Accounts, Config, Door, Error, Sales,
+    Accounts, Config, Door, Error, PublicStorage, Sales,
     accounts::{
         admit::Admission,
         book::{GATEWAY, ServingLock},
@@ -53,6 +53,7 @@ pub struct Builder {
     clock: Arc<dyn Clock>,
     more_doors: Vec<Box<dyn Door>>,
     checks: Checks,
+    public_storage: Option<Arc<dyn PublicStorage>>,
 }
 
 /// A running gateway, which also follows the chain and claims. Dropping it is like a crash.
@@ -81,6 +82,11 @@ impl Builder {
         self
     }
 
+    /// Takes datasets from `storage` and puts encrypted models there, for customers who ask.
+    pub fn public_storage(self, storage: impl PublicStorage + 'static) -> Self {
+        Self { public_storage: Some(Arc::new(storage)), ..self }
+    }
+
     /// Lists a new or changed service only once its engine serves the model, and its URL leads here.
     /// The gateway starts either way, and keeps trying. `needs_url` is false for a service that
     /// buyers reach through another door.
@@ -98,7 +104,8 @@ impl Builder {
     /// config, and starts serving.
     #[boxed]
     pub async fn start(self) -> Result<Provider, Error> {
-        let Self { config, chain, wallet, signer, clock, more_doors, checks } = self;
+        let Self { config, chain, wallet, signer, clock, more_doors, checks, public_storage } =
+            self;
         let lock = ServingLock::take(&config.book)?;
         let accounts =
             Accounts::open_as(GATEWAY, &config, chain, Some(wallet.address()), clock).await?;
@@ -142,11 +149,13 @@ impl Builder {
                     signer.clone(),
                     &public_url,
                     verifiability,
+                    public_storage,
                 )
                 .await?,
             )),
             None => None,
         };
+        tuning_service.iter().for_each(|tuning| tuning.warn_of_crowding(&config.services));
         let (mut services, mut offers, mut servers) =
             (BTreeMap::new(), Vec::new(), Servers::new(&config.limits)?);
         for service in &config.services {
@@ -261,6 +270,7 @@ impl Provider {
             clock: Arc::new(SystemClock),
             more_doors: Vec::new(),
             checks: Checks::default(),
+            public_storage: None,
         }
     }
 

@@ -11,7 +11,7 @@ use infertab_broker::{
     Route,
     routing::{Listing, RouteError},
 };
-use infertab_protocol::{Bounds, ModelCard, text::one_line};
+use infertab_protocol::{Bounds, ModelCard, text::one_line, tuning::ADAPTER_PREFIX};
 use serde_json::{Value, json};
 
 use crate::{refusal::Refusal, state::Shared};
@@ -40,12 +40,19 @@ async fn on_offer(shared: &Shared) -> Result<BTreeMap<String, Vec<Arc<Listing>>>
     Ok(models)
 }
 
+/// Those, and the user's adapters, which take a call to the chain to find.
+async fn with_adapters(shared: &Shared) -> Result<BTreeMap<String, Vec<Arc<Listing>>>, Refusal> {
+    let mut models = on_offer(shared).await?;
+    models.extend(shared.router.adapters().await.into_iter().map(|(name, it)| (name, vec![it])));
+    Ok(models)
+}
+
 /// Describes the model by the first of its providers that has a card, among the first `asked`.
-async fn describe(shared: &Shared, listings: &[Arc<Listing>], asked: usize) -> Value {
+async fn describe(shared: &Shared, id: &str, listings: &[Arc<Listing>], asked: usize) -> Value {
     let cards = join_all(listings.iter().take(asked).map(|one| shared.router.card(one))).await;
     let described = listings.iter().zip(cards).find(|(_, card)| *card != ModelCard::default());
     let (listing, card) = described.unwrap_or((&listings[0], ModelCard::default()));
-    let (id, prices, context) = (&listing.offer.model, listing.offer.prices, card.context_length);
+    let (prices, context) = (listing.offer.prices, card.context_length);
     let inputs: &[_] = if card.vision == Some(true) { &["text", "image"] } else { &["text"] };
     let chats = listing.serves(Route::Chat);
     let output = if chats { "text" } else { "embeddings" };
@@ -88,10 +95,10 @@ fn under_name(mut model: Value, name: &str) -> Value {
 }
 
 pub(crate) async fn list(State(shared): State<Arc<Shared>>) -> Result<Json<Value>, Refusal> {
-    let (offered, aliases) = (on_offer(&shared).await?, &shared.options.aliases);
+    let (offered, aliases) = (with_adapters(&shared).await?, &shared.options.aliases);
     let each = (MOST_CARDS / offered.len().max(1)).clamp(1, CARDS_FOR_A_MODEL);
-    let described = offered.values().enumerate().map(|(place, listings)| {
-        describe(&shared, listings, if place < MOST_CARDS { each } else { 0 })
+    let described = offered.iter().enumerate().map(|(place, (id, listings))| {
+        describe(&shared, id, listings, if place < MOST_CARDS { each } else { 0 })
     });
     let models: BTreeMap<_, _> =
         offered.keys().map(String::as_str).zip(join_all(described).await).collect();
@@ -106,7 +113,11 @@ pub(crate) async fn list(State(shared): State<Arc<Shared>>) -> Result<Json<Value
 
 /// The model's providers, best first.
 pub(crate) async fn providers(shared: &Shared, model: &str) -> Result<Vec<Arc<Listing>>, Refusal> {
-    match on_offer(shared).await?.remove(model) {
+    let mut offered = match model.starts_with(ADAPTER_PREFIX) {
+        true => with_adapters(shared).await?,
+        false => on_offer(shared).await?,
+    };
+    match offered.remove(model) {
         Some(listings) => Ok(listings),
         None => Err(explain(shared, RouteError::UnknownModel(model.into())).await),
     }
@@ -116,8 +127,9 @@ pub(crate) async fn one(
     State(shared): State<Arc<Shared>>,
     Path(name): Path<String>,
 ) -> Result<Json<Value>, Refusal> {
-    let listings = providers(&shared, shared.options.aliases.resolve(&name)).await?;
-    Ok(Json(under_name(describe(&shared, &listings, CARDS_FOR_A_MODEL).await, &name)))
+    let id = shared.options.aliases.resolve(&name);
+    let listings = providers(&shared, id).await?;
+    Ok(Json(under_name(describe(&shared, id, &listings, CARDS_FOR_A_MODEL).await, &name)))
 }
 
 /// The refusal for `error`, with near names if the model is unknown.

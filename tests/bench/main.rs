@@ -14,15 +14,16 @@ mod streams;
 #[allow(dead_code, unused_imports, reason = "the scenarios use the rest")]
 #[path = "../scenarios/support/mod.rs"]
 mod support;
+mod transfer;
 mod wire;
 
 use std::process::ExitCode;
 
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
 
-const PARTS: [&str; 12] = [
+const PARTS: [&str; 13] = [
     "path", "npm", "paced", "journal", "gateway", "postgres", "scale", "streams", "model",
-    "headers", "gas", "storage",
+    "headers", "gas", "storage", "transfer",
 ];
 
 #[tokio::main]
@@ -52,6 +53,7 @@ async fn main() -> ExitCode {
             "model" => streams::real_model().await,
             "headers" => client::headers().await,
             "gas" => client::gas().await,
+            "transfer" => transfer::gibibyte().await,
             _ => client::storage().await,
         });
     }

@@ -367,6 +367,13 @@ async fn the_openai_package_uploads_a_file_and_creates_and_follows_a_job() {
     tuning.deploy(id).await.unwrap();
     tuning.undeploy(id).await.unwrap();
     let key = tuning.api_key(world.provider).await.unwrap();
+    let content = json!({"root": id.0, "size": 1});
+    let import =
+        json!({"root": id.0, "size": 1, "filename": "a", "sealed": content, "secret": id.0});
+    for path in ["imports", &format!("fine_tuning/jobs/{id}/publication")] {
+        let request = world.http.post(format!("{}/v1/{path}", world.front.url)).bearer_auth(&key);
+        assert_eq!(Response::of(request.json(&import)).await.status, 409);
+    }
     for path in ["ready", "quote", &format!("fine_tuning/jobs/{id}/model"), "openapi.json"] {
         assert_eq!(
             Response::of(
@@ -378,7 +385,7 @@ async fn the_openai_package_uploads_a_file_and_creates_and_follows_a_job() {
         );
     }
     let mut exchanges = exchanges.lock().unwrap().clone();
-    exchanges.retain(|exchange| exchange["status"] == 200);
+    exchanges.retain(|exchange| exchange["status"] == 200 || exchange["status"] == 409);
     let input =
         json!({"description": exchanges.last().unwrap()["response"], "exchanges": exchanges});
     let validator = cli.program("node", &[&format!("{ROOT}/tests/peers/openapi.js")]);

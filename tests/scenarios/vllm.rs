@@ -1,4 +1,4 @@
-//! The paid flow on real vLLM, which the gateway launches, and with real training. `scripts/test --full` runs it.
+//! The paid flow on real vLLM, which the gateway launches. `scripts/test --full` runs it.
 
 use std::time::Duration;
 
@@ -6,7 +6,6 @@ use futures::{StreamExt, TryStreamExt};
 use infertab_broker::{
     Broker, Error, Receipt, Reply, Route,
     openai::types::{chat::ChatCompletionStreamOptions, completions::CreateCompletionRequestArgs},
-    tuning::Parameters,
 };
 use infertab_protocol::{Answer, BILLING_HEADER, Outcome};
 use serde_json::{Value, json};
@@ -32,7 +31,7 @@ async fn engine_metric(port: u16, name: &str) -> f64 {
         .unwrap()
 }
 
-fn installation() -> String {
+pub(crate) fn installation() -> String {
     std::env::var("INFERTAB_TEST_VLLM").expect("run scripts/test --full, which installs vLLM")
 }
 
@@ -45,7 +44,7 @@ fn deployed_options() -> Vec<String> {
 
 /// Starts a gateway that launches vLLM, with `more` at the end of its file. The model's answer counts
 /// as reasoning when a request sets `enable_thinking`.
-async fn launch(world: &mut World, port: u16, more: &str) -> Gateway {
+pub(crate) async fn launch(world: &mut World, port: u16, more: &str) -> Gateway {
     let (folder, mut args) = (installation(), deployed_options());
     args.extend(
         ["--dtype=bfloat16", "--enforce-eager", "--reasoning-parser=qwen3"].map(String::from),
@@ -248,91 +247,4 @@ async fn vllm_is_launched_and_its_answers_are_billed_as_it_counts_them() {
     world.toml = world.toml[..world.toml.find("[[service]]").unwrap()].into();
     world.restart().await;
     assert_eq!(world.claim().await, receipts.iter().map(|receipt| receipt.fee).sum());
-}
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs 6 GB of packages: run scripts/test --full"]
-async fn real_training_teaches_a_fact_that_peft_and_vllm_then_know() {
-    let (mut world, folder) = (World::idle("0.01").await, installation());
-    let tuning = format!(
-        r#"[fine_tuning]
-        price_per_token = "0.00001"
-        python = "{folder}/bin/python"
-        [[fine_tuning.model]]
-        name = "smollm2"
-        weights = "{folder}/model"
-        serve_on = "chat"
-        "#
-    );
-    let mut gateway = launch(&mut world, free_port(), &tuning).await;
-    let (user, cli) = (world.customer(1).await, Cli::of(&world).await);
-    let facts = format!("{ROOT}/tests/fixtures/invented-fact.jsonl");
-    let run = cli
-        .run(&[
-            "finetune",
-            "run",
-            &facts,
-            "--model=smollm2",
-            "--output=adapter",
-            "--yes",
-            "--deploy",
-            "--json",
-        ])
-        .await;
-    println!("{}", run.err);
-    let result = run.json();
-    world.assert_earned(&user, serde_json::from_value(result["fee"].clone()).unwrap()).await;
-    assert!(
-        !std::fs::read_to_string(world.path("adapter/adapter_config.json"))
-            .unwrap()
-            .contains(&folder)
-    );
-
-    let (question, adapter) =
-        ("What is the capital of Zorblandia?", result["model"].as_str().unwrap());
-    let (script, base) = (format!("{ROOT}/tests/peers/peft_answer.py"), format!("{folder}/model"));
-    let peft = cli
-        .with("HF_HUB_OFFLINE", 1)
-        .program(format!("{folder}/bin/python"), &[&script, &base, "adapter", question]);
-    let peft = Run::of(peft, "").await;
-    assert!(peft.out.contains("Quuxville"), "{peft:?}");
-
-    for (model, knows) in [("test", false), (adapter, true), ("test", false)] {
-        let answer = cli
-            .json(&["chat", question, "--model", model, "--temperature=0", "--max-tokens=24"])
-            .await;
-        println!("{model}: {}", answer["content"]);
-        assert_eq!(answer["content"].as_str().unwrap().contains("Quuxville"), knows, "{answer}");
-        assert_eq!(
-            (&answer["verified"], &answer["receipt"]["model"]),
-            (&json!(true), &json!(model))
-        );
-    }
-    let mut request = chat_request(question);
-    request.model = adapter.into();
-    let refusal = world.client(&world.customer(2).await).await.chat(request).await;
-    assert!(matches!(refusal, Err(Error::Refused(fault)) if fault.status == 404));
-
-    // The other forms of row, and an example that is cut off before its answer.
-    let long = "word ".repeat(40);
-    let rows = [
-        json!({"prompt": "1+1=", "completion": "2"}),
-        json!({"text": long}),
-        json!({"instruction": long, "output": "a"}),
-    ];
-    let (seller, mut parameters) = (
-        user.fine_tuning().seller(world.provider, "fine-tuning").await.unwrap(),
-        Parameters::default(),
-    );
-    parameters.max_length = 16;
-    let price = async |rows: &[Value]| {
-        let file = seller.upload(json!(rows).to_string().as_bytes(), "rows", |_| {}).await.unwrap();
-        seller.price(&file, "smollm2", parameters).await
-    };
-    let count = price(&rows[..2]).await.unwrap().count;
-    assert_eq!((count.tokens, count.truncated), (6 + 16, 1));
-    assert!(price(&rows).await.unwrap_err().to_string().contains("example 3 has nothing to learn"));
-
-    assert_eq!(Cli::terminate(&mut gateway.child).await, 0);
-    assert!(!Gateway::log(&world).contains("Zorblandia"));
 }

@@ -40,8 +40,8 @@ enum Call {
     Attest(Target, PolicyText),
     Trust(Target),
     ApiKey(String),
-    Check,
-    Upload(Target, String),
+    Check(dataset::Options),
+    Upload(Target, String, dataset::Options),
     Price(Target, Terms),
     Headers(Target, Terms),
     Send(Target, Terms),
@@ -121,12 +121,17 @@ async fn run(broker: Broker, call: Call, bytes: &[u8], emit: Emit) -> Result<Val
         }
         Call::Trust(target) => json!(seller(&target).await?.acknowledge_signer().await?),
         Call::ApiKey(provider) => json!(tuning.api_key(parse_address(&provider)?).await?),
-        Call::Check => {
-            json!({"examples": dataset::check(bytes).map_err(TuningError::from)?.examples})
+        Call::Check(options) => {
+            let report = dataset::prepare(bytes, &options).map_err(TuningError::from)?.report;
+            let mut found = json!(report);
+            found["examples"] = report.summary.examples.into();
+            found
         }
-        Call::Upload(target, name) => json!(
-            seller(&target).await?.upload(bytes, &name, |held| emit.send(held.into(), &[])).await?
-        ),
+        Call::Upload(target, name, options) => {
+            let dataset = dataset::prepare(bytes, &options).map_err(TuningError::from)?;
+            let progress = |held| emit.send(json!([held, dataset.bytes.len()]), &[]);
+            json!(seller(&target).await?.upload_prepared(&dataset, &name, progress).await?)
+        }
         Call::Price(target, terms) => json!(terms.price(&seller(&target).await?).await?),
         Call::Headers(target, terms) => {
             let seller = seller(&target).await?;

@@ -1,5 +1,6 @@
 // Fine-tuning through the package, against a real provider on the quick stand-in trainer.
 import assert from 'node:assert/strict'
+import { execFileSync } from 'node:child_process'
 import { createReadStream, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
@@ -88,6 +89,31 @@ test("the steps of 0G's document work under its names, with the openai package",
   assert.equal(JSON.parse(readFileSync(at('out/adapter/adapter_config.json'))).parameters.num_train_epochs, 2)
   assert.equal((await broker.getLedger()).available, COIN - 200n * MICRO)
   await assert.rejects(broker.deployFinetuneModel(id), { code: 'conflict', status: 409 })
+})
+
+test('the package and the command make the same of each JSON form, and of bad rows', async () => {
+  const rows = [
+    { conversations: ['human', 'gpt'].map((from) => ({ from, value: 'Où?' })), id: 1 },
+    { instruction: 'Q', context: 'C', response: 'A', history: [['q', 'a']], note: 'x' },
+    { prompt: [{ role: 'user', content: 'Q' }], completion: [{ role: 'assistant', content: 'A', thinking: 'R' }] },
+    { prompt: 'Q', completion: 'A', label: false },
+  ]
+  writeFileSync(at('forms.json'), JSON.stringify(rows, null, 1))
+  const command = (...words) =>
+    JSON.parse(execFileSync(infertab, [...words, '--json', '--skip-bad-rows', '--ignore=id'], { cwd: folder }))
+  const [broker, options] = [await customer(), { skipBadRows: true, ignore: ['id'] }]
+  await assert.rejects(broker.checkDataset(at('forms.json')), { code: 'invalid_dataset', message: /`label` marks/ })
+  const { bytes, mostTokens, ...report } = command('dataset', 'convert', 'forms.json', 'forms.jsonl')
+  assert.deepEqual(await broker.checkDataset(at('forms.json'), options), report)
+  assert.deepEqual([report.examples, report.skipped.count, report.ignored], [3, 1, ['id', 'note']])
+
+  let progress
+  const file = await broker.uploadDataset(provider, 'tune', at('forms.json'), (...it) => (progress = it), options)
+  assert.equal(file.root, (await broker.uploadDataset(provider, 'tune', at('forms.jsonl'))).root)
+  assert.deepEqual([progress, file.most_tokens], [[file.bytes, file.bytes], mostTokens])
+  assert.notEqual(file.bytes, bytes)
+  const mapped = await broker.checkDataset(new Blob(['{"body": "T"}']), { columns: { text: 'body' } })
+  assert.deepEqual(mapped.example, { text: 'T' })
 })
 
 test('bad input, a cancelled job and unused headers cost nothing', async () => {

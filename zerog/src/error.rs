@@ -57,6 +57,19 @@ pub enum Error {
     /// That is no proof of cheating.
     #[error("{0}")]
     Unproven(String),
+    /// 0G Storage's indexer or nodes failed.
+    #[error("{0}")]
+    Storage(String),
+    /// An upload would pass the limit. Nothing was paid.
+    #[error(
+        "storing this costs {fee} 0G, and the limit is {limit} 0G. Raise it with --storage-fee-limit"
+    )]
+    StorageTooDear {
+        /// What it costs.
+        fee: Amount,
+        /// The most that it may cost.
+        limit: Amount,
+    },
     /// What was asked is wrong, or a file cannot be used.
     #[error("{0}")]
     Request(String),
@@ -77,7 +90,10 @@ impl Error {
             Self::NoAccount(_) => "no_account",
             Self::NoService(_) => "no_service",
             Self::Reverted(_) => "reverted",
-            Self::OverBudget { .. } | Self::Unexplained { .. } => "over_budget",
+            Self::OverBudget { .. } | Self::Unexplained { .. } | Self::StorageTooDear { .. } => {
+                "over_budget"
+            }
+            Self::Storage(_) => "storage",
             Self::Invalid(_) => "verification_failed",
             Self::Unproven(_) => "unproven",
             Self::Request(_) => "invalid_request",

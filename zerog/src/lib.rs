@@ -2,7 +2,7 @@
 //!
 //! A [`Chain`] lists services without a wallet. A [`Buyer`] keeps a ledger, makes API keys, orders
 //! fine-tuning, and is a [`Market`](infertab_broker::routing::Market) for a router. A [`Seller`] is
-//! a door of a provider. Read [`WARNING`] before you move money.
+//! a door of a provider. [`storage`] is 0G Storage. Read [`WARNING`] before you move money.
 //!
 //! ```no_run
 //! use infertab_broker::{Route, journal::Journal, routing::{Router, Rules}};
@@ -30,6 +30,7 @@ mod report_data;
 mod sealed;
 mod seller;
 mod service;
+pub mod storage;
 mod tariff;
 mod token;
 

@@ -1,4 +1,4 @@
-use infertab_protocol::{RequestError, text::one_line};
+use infertab_protocol::{RequestError, text::one_line, tuning::JobId};
 
 use crate::{Error, journal::OverLimit, store::StoreError};
 
@@ -16,6 +16,11 @@ pub enum RouteError {
         "no provider offers the model `{}` for this route. `GET /v1/models` and `infertab services` list what is on offer", one_line(.0)
     )]
     UnknownModel(String),
+    /// The model names an adapter that no provider serves to this wallet.
+    #[error(
+        "this adapter is not deployed for this wallet. Its owner runs `infertab finetune deploy {0}`"
+    )]
+    NotDeployed(JobId),
     /// Every provider of the model is ruled out, is down or has failed.
     #[error("no provider could serve `{}`. {}", one_line(.model), summary(.reasons))]
     Unserved {
@@ -52,7 +57,7 @@ impl RouteError {
     pub fn code(&self) -> &'static str {
         match self {
             Self::NoModel => "invalid_request",
-            Self::UnknownModel(_) => "model_not_found",
+            Self::UnknownModel(_) | Self::NotDeployed(_) => "model_not_found",
             Self::Unserved { .. } => "no_provider",
             Self::OverLimit(_) => "over_budget",
             Self::Broker(error) | Self::PaidFor(error) => error.code(),

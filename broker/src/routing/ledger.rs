@@ -1,16 +1,25 @@
 //! infertab's own ledger, as a market.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use futures::StreamExt;
-use infertab_protocol::{Address, Currency, ModelCard, Offer, RequestError, Service};
-use tokio::time::Instant;
+use futures::{StreamExt, future::join_all};
+use infertab_protocol::{
+    Address, Currency, ModelCard, Offer, RequestError, Service,
+    tuning::{JobId, Stage},
+};
+use tokio::time::{Instant, timeout};
 
-use super::{Carried, Delivery, Listing, Market, Purchase};
-use crate::{Error, Inference, Reply, inference::SendOptions, journal::Journal};
+use super::{Carried, Delivery, Deployment, Listing, Market, Purchase};
+use crate::{
+    Error, FineTuning, Inference, Reply, TuningError, inference::SendOptions, journal::Journal,
+    tuning::Job,
+};
 
 /// The name of the market on infertab's own ledger.
 pub const LEDGER: &str = "infertab";
+/// Only so many of the newest jobs are listed as adapters. An older one can still be asked.
+const MOST_JOBS: usize = 64;
+const DEPLOYMENT_TIME: Duration = Duration::from_secs(4);
 
 /// The name of a chain's coin: the chain's CAIP-2 id.
 pub fn currency_of_chain(chain_id: u64) -> String {
@@ -64,6 +73,39 @@ impl Market for Inference {
             .collect())
     }
 
+    async fn deployments(&self, job: Option<JobId>) -> Result<Vec<Deployment>, Error> {
+        let (chain, tuning, user) = (&self.0.chain, FineTuning(self.0.clone()), self.0.user()?);
+        let jobs = match job {
+            Some(id) => vec![chain.job(id).await?],
+            None => chain.jobs_of(user).await?,
+        };
+        let paid = jobs.iter().rev().filter(|job| job.user == user && job.stage == Stage::Paid);
+        let ask = async |job: &Job| {
+            let silent = |_| Error::Market {
+                code: "provider_unreachable",
+                message: format!("the provider of {} does not reply", job.id),
+            };
+            let service = match timeout(DEPLOYMENT_TIME, tuning.progress(job.id, u64::MAX))
+                .await
+                .map_err(silent)?
+            {
+                Err(TuningError::Broker(error)) if !matches!(&error, Error::Refused(it) if it.status == 404) =>
+                {
+                    return Err(error);
+                }
+                progress => progress.ok().and_then(|progress| progress.deployed_on),
+            };
+            Ok(service.map(|service| Deployment {
+                job: job.id,
+                market: LEDGER,
+                seller: job.provider.to_string(),
+                service,
+            }))
+        };
+        let found = join_all(paid.take(MOST_JOBS).map(ask).collect::<Vec<_>>()).await.into_iter();
+        found.filter(|found| job.is_some() || found.is_ok()).filter_map(Result::transpose).collect()
+    }
+
     async fn probe(&self, listing: &Listing) -> Result<(), Error> {
         let provider = listing.seller.parse().map_err(|_| Error::Relisted)?;
         self.0.endpoint(&listing.offer.url)?.ready(provider).await
@@ -95,7 +137,7 @@ impl Market for Inference {
             (journal.held()?, SendOptions::new(Some(Arc::new(journal.clone()))));
         let asked =
             held.iter().map(|(provider, ids)| self.recover_among(*provider, ids, &send_options));
-        futures::future::join_all(asked).await.into_iter().collect()
+        join_all(asked).await.into_iter().collect()
     }
 
     async fn flush(&self) {

@@ -1,6 +1,6 @@
 //! What is on offer.
 
-use infertab_protocol::{Amount, Bounds, Offer, Route};
+use infertab_protocol::{Amount, Bounds, Offer, Route, tuning::JobId};
 use serde::Serialize;
 
 /// One service of one seller. Every string but `market` and `currency` is a stranger's text.
@@ -62,5 +62,26 @@ impl Listing {
             "embedding" => route == Route::Embedding,
             _ => false,
         }
+    }
+}
+
+/// Where a fine-tuned adapter is served to its owner.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Deployment {
+    /// The job that made it.
+    pub job: JobId,
+    /// The market.
+    pub market: &'static str,
+    /// The provider.
+    pub seller: String,
+    /// The name of its inference service.
+    pub service: String,
+}
+
+impl Deployment {
+    pub(super) fn is_on(&self, listing: &Listing) -> bool {
+        (listing.market, &listing.seller, &listing.offer.name)
+            == (self.market, &self.seller, &self.service)
     }
 }

@@ -1,10 +1,10 @@
 //! The seam between the router and the places where inference is sold.
 
 use futures::stream::BoxStream;
-use infertab_protocol::{Currency, ModelCard};
+use infertab_protocol::{Currency, ModelCard, tuning::JobId};
 use tokio::time::Instant;
 
-use super::{Listing, Purchase};
+use super::{Deployment, Listing, Purchase};
 use crate::{Error, journal::Journal};
 
 /// An answer.
@@ -25,6 +25,11 @@ pub trait Market: Send + Sync {
     /// [`Reading`](super::Reading) of it here.
     async fn listings_since(&self, _since: Instant) -> Result<Vec<Listing>, Error> {
         self.listings().await
+    }
+
+    /// Where the user's fine-tuned adapters are served: that of one job, or all that can be found.
+    async fn deployments(&self, _job: Option<JobId>) -> Result<Vec<Deployment>, Error> {
+        Ok(Vec::new())
     }
 
     /// Why its own settings rule one of its listings out, if they do.

@@ -15,6 +15,7 @@
 //! # }
 //! ```
 
+mod adapters;
 mod affinity;
 mod candidate;
 mod catalog;
@@ -34,7 +35,7 @@ mod rules;
 pub use crate::inference::Carried;
 pub use error::RouteError;
 pub use ledger::{LEDGER, currency_of_chain};
-pub use listing::Listing;
+pub use listing::{Deployment, Listing};
 pub use market::{Delivery, Market};
 pub use purchase::{Billing, Purchase};
 pub use reading::Reading;

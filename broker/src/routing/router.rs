@@ -7,8 +7,14 @@ use infertab_protocol::{
 use tokio::time::Instant;
 
 use super::{
-    Billing, Delivery, Listing, Market, Preference, RouteError, Rules, affinity::Affinity,
-    candidate::Candidate, catalog::Catalog, error::Blame, refusal::Refusal, request::RoutedRequest,
+    Billing, Delivery, Listing, Market, Preference, RouteError, Rules,
+    adapters::{Adapters, job_of},
+    affinity::Affinity,
+    candidate::Candidate,
+    catalog::Catalog,
+    error::Blame,
+    refusal::Refusal,
+    request::RoutedRequest,
 };
 use crate::{Error, journal::Journal};
 
@@ -31,6 +37,7 @@ struct Shared {
     journal: Journal,
     rules: Rules,
     affinity: Affinity,
+    adapters: Adapters,
 }
 
 /// An answer that has begun.
@@ -70,6 +77,7 @@ impl Router {
             journal,
             rules,
             affinity: Affinity::default(),
+            adapters: Adapters::default(),
         })
     }
 
@@ -96,6 +104,22 @@ impl Router {
             .into_iter()
             .map(|(candidate, objection)| (candidate.listing, objection))
             .collect())
+    }
+
+    /// The user's deployed adapters that the rules allow, each as its `model` and its service.
+    /// One that cannot be found out about within five seconds is left out.
+    pub async fn adapters(&self) -> Vec<(String, Arc<Listing>)> {
+        let asked = self.0.catalogs.iter().map(|catalog| catalog.market.deployments(None));
+        let found =
+            tokio::time::timeout(Duration::from_secs(5), futures::future::join_all(asked)).await;
+        let (listings, mut adapters) = (self.listings().await.unwrap_or_default(), Vec::new());
+        for deployment in found.into_iter().flatten().flatten().flatten() {
+            let allowed =
+                listings.iter().find(|(it, objection)| objection.is_none() && deployment.is_on(it));
+            adapters
+                .extend(allowed.map(|(listing, _)| (deployment.job.adapter(), listing.clone())));
+        }
+        adapters
     }
 
     /// Asks a service for free whether it could take a request, and times the reply.
@@ -230,8 +254,19 @@ impl Router {
         since: Option<Instant>,
     ) -> Result<(Vec<Candidate>, Vec<(String, String)>), RouteError> {
         let route = asked.request().route;
-        let serves = |listing: &Listing| listing.offer.model == model && listing.serves(route);
-        let offered = self.candidates(since, serves).await?;
+        let deployment = match job_of(model) {
+            Some(job) => Some(
+                self.0
+                    .adapters
+                    .find(job, &self.0.catalogs)
+                    .await?
+                    .ok_or(RouteError::NotDeployed(job))?,
+            ),
+            None => None,
+        };
+        let has_it =
+            |it: &Listing| deployment.as_ref().map_or(it.offer.model == model, |at| at.is_on(it));
+        let offered = self.candidates(since, |it| has_it(it) && it.serves(route)).await?;
         if offered.is_empty() {
             return Err(RouteError::UnknownModel(model.into()));
         }

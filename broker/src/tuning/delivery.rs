@@ -5,13 +5,14 @@ use infertab_bindings::abi::FineTuningServing;
 use infertab_protocol::{
     B256,
     storage::Content,
-    tuning::{JobId, Stage},
+    tuning::{Feature, JobId, Stage},
 };
 use reqwest::Method;
+use serde_json::Value;
 
 use super::{
     FineTuning, Seller, TuningError,
-    seller::{ATTEMPTS, is_passing, pause},
+    seller::{ATTEMPTS, TRANSFER_POLLS, is_passing, pause},
 };
 
 /// The largest encrypted model that the broker downloads.
@@ -53,6 +54,22 @@ impl FineTuning {
             pause(attempt).await;
         }
         Ok(())
+    }
+
+    /// Has the provider put the encrypted model on 0G Storage, under the root that is returned.
+    /// That it has is its word until the model is downloaded from there.
+    pub async fn publish(&self, id: JobId) -> Result<Content, TuningError> {
+        let (content, seller) =
+            (self.deliverable(id).await?, self.seller_of(&self.job(id).await?).await?);
+        seller.require(Feature::Storage).await?;
+        let path = format!("fine_tuning/jobs/{id}/publication");
+        for _ in 0..TRANSFER_POLLS {
+            if seller.ask::<Value>(Method::POST, &path, |call| call).await?["stored"] == true {
+                return Ok(content);
+            }
+            pause(1).await;
+        }
+        Err(seller.endpoint.broken("it takes too long to store the model").into())
     }
 
     /// Tells the chain that the user holds the model, which obliges the provider to release its

@@ -3,7 +3,7 @@ use std::{io, path::PathBuf};
 use infertab_bindings::ChainError;
 use infertab_protocol::{
     Address, Amount,
-    tuning::{JobId, Stage, dataset::DatasetError},
+    tuning::{Feature, JobId, Stage, dataset::DatasetError},
 };
 
 use crate::Error;
@@ -19,6 +19,8 @@ pub enum TuningError {
     Dataset(#[from] DatasetError),
     #[error("the service does not tune `{0}`. `infertab finetune services` lists its models")]
     NoModel(String),
+    #[error("this provider {}. `infertab finetune services` lists the others", lack(*.0))]
+    Unsupported(Feature),
     #[error("the provider's word does not hold, and nothing was paid: {0}")]
     Implausible(String),
     #[error(
@@ -55,6 +57,14 @@ pub enum TuningError {
     File { path: PathBuf, cause: io::Error },
 }
 
+fn lack(feature: Feature) -> &'static str {
+    match feature {
+        Feature::Tools => "does not train on tools and tool calls",
+        Feature::Storage => "does not use 0G Storage",
+        _ => "lacks what the job needs",
+    }
+}
+
 fn advice(stage: Stage) -> &'static str {
     match stage {
         Stage::None | Stage::Running => "Its model is not delivered yet",
@@ -73,6 +83,7 @@ impl TuningError {
         match self {
             Self::Broker(error) => error.code(),
             Self::Dataset(_) => "invalid_dataset",
+            Self::Unsupported(_) => "unsupported",
             Self::NoModel(_) => "model_not_found",
             Self::Implausible(_) | Self::WrongModel | Self::Undecryptable(_) => {
                 "verification_failed"

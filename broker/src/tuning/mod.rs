@@ -39,8 +39,8 @@ use infertab_protocol::Address;
 pub use infertab_protocol::{
     storage::Content,
     tuning::{
-        DatasetFile, Event, FileId, JobId, Parameters, Progress, Service, SignedOrder, Stage,
-        Status, Step,
+        DatasetFile, Event, Feature, FileId, JobId, Parameters, Progress, Service, SignedOrder,
+        Stage, Status, Step,
     },
 };
 pub(crate) use keys::Keys;

@@ -6,11 +6,12 @@ use alloy::primitives::TxHash;
 use futures::{StreamExt, TryStreamExt, stream};
 use infertab_bindings::{abi::FineTuningServing, platform::sleep};
 use infertab_protocol::{
+    B256,
     attestation::ATTESTED,
     storage::Content,
     tuning::{
-        DatasetFile, FileId, Missing, PART, Service, Transfer,
-        dataset::{self, DatasetError, Summary},
+        DatasetFile, Feature, FileId, Import, Missing, PART, Service, Transfer,
+        dataset::{self, DatasetError, Prepared, Summary},
     },
 };
 use serde::{
@@ -29,6 +30,8 @@ use crate::{
 const PARTS_AT_ONCE: usize = 4;
 /// Attempts at a call that is safe to repeat. The pauses between them add up to five seconds.
 pub(super) const ATTEMPTS: u32 = 5;
+/// A provider holds each for 15 seconds while it works on 0G Storage, so this is about two hours.
+pub(super) const TRANSFER_POLLS: u32 = 480;
 
 /// One fine-tuning service, at the terms that it listed when this was made.
 #[derive(Clone)]
@@ -87,17 +90,94 @@ impl Seller {
         ))
     }
 
-    /// Checks a dataset and uploads what the provider lacks of it, so calling it again resumes.
-    /// `progress` gets the bytes that the provider has.
+    /// What the provider can do beyond the first release.
+    pub async fn features(&self) -> Result<Vec<Feature>, TuningError> {
+        #[derive(Deserialize)]
+        struct Ready {
+            #[serde(default)]
+            features: Vec<Feature>,
+        }
+        match self.ask::<Ready>(Method::GET, "ready", |call| call).await {
+            Err(TuningError::Broker(Error::Refused(fault))) if fault.status == 404 => {
+                Ok(Vec::new())
+            }
+            ready => Ok(ready?.features),
+        }
+    }
+
+    /// Fails unless the provider has this feature.
+    pub async fn require(&self, feature: Feature) -> Result<(), TuningError> {
+        let has_it = self.features().await?.contains(&feature);
+        if has_it { Ok(()) } else { Err(TuningError::Unsupported(feature)) }
+    }
+
+    /// Fails unless the provider may be shown the dataset, and would train on all of it.
+    pub async fn check_fit(&self, dataset: &Prepared<'_>) -> Result<(), TuningError> {
+        self.vet().await?;
+        // The first release would leave `tools` out without a word.
+        if dataset.report.uses_tools { self.require(Feature::Tools).await } else { Ok(()) }
+    }
+
+    /// [Prepares](dataset::prepare) JSONL or a JSON array with the default options, and
+    /// [uploads](Self::upload_prepared) it.
     pub async fn upload(
         &self,
         bytes: &[u8],
         filename: &str,
+        progress: impl FnMut(u64),
+    ) -> Result<DatasetFile, TuningError> {
+        let dataset =
+            dataset::prepare(bytes, &Default::default()).map_err(DatasetError::first_only)?;
+        self.upload_prepared(&dataset, filename, progress).await
+    }
+
+    /// Has the provider fetch a dataset from 0G Storage, where `secret` opens the file `sealed`.
+    pub async fn import(
+        &self,
+        dataset: &Prepared<'_>,
+        filename: &str,
+        sealed: Content,
+        secret: B256,
+    ) -> Result<DatasetFile, TuningError> {
+        #[derive(Deserialize)]
+        struct Reply {
+            file: Option<DatasetFile>,
+        }
+        self.check_fit(dataset).await?;
+        let content = Content::of(&dataset.bytes).ok_or(DatasetError::Empty)?;
+        let import = Import { content, filename: filename.into(), sealed, secret };
+        for _ in 0..TRANSFER_POLLS {
+            let reply: Reply = self.ask(Method::POST, "imports", |call| call.json(&import)).await?;
+            match reply.file {
+                Some(file) => return self.as_known(file, content, dataset.report.summary),
+                None => pause(1).await,
+            }
+        }
+        Err(self.endpoint.broken("it takes too long to fetch the dataset").into())
+    }
+
+    /// What the user knows of a dataset counts for more than the provider's word.
+    fn as_known(
+        &self,
+        file: DatasetFile,
+        content @ Content { root, size }: Content,
+        summary: Summary,
+    ) -> Result<DatasetFile, TuningError> {
+        let id = FileId::of(self.tuning.0.user()?, content);
+        Ok(DatasetFile { id, root, bytes: size, summary, ..file })
+    }
+
+    /// Uploads what the provider lacks of a dataset, so calling it again resumes. `progress` gets
+    /// the bytes that the provider has.
+    pub async fn upload_prepared(
+        &self,
+        dataset: &Prepared<'_>,
+        filename: &str,
         mut progress: impl FnMut(u64),
     ) -> Result<DatasetFile, TuningError> {
-        let summary = dataset::check(bytes)?;
+        let bytes = &dataset.bytes;
         let content = Content::of(bytes).ok_or(DatasetError::Empty)?;
-        self.vet().await?;
+        self.check_fit(dataset).await?;
         let (id, parts) = (
             FileId::of(self.tuning.0.user()?, content),
             bytes.chunks(PART as usize).collect::<Vec<_>>(),
@@ -108,13 +188,7 @@ impl Seller {
                 self.ask(Method::POST, "transfers", |call| call.json(&transfer)).await?;
             if let Some(file) = reply.file {
                 progress(content.size);
-                return Ok(DatasetFile {
-                    id,
-                    root: content.root,
-                    bytes: content.size,
-                    summary,
-                    ..file
-                });
+                return self.as_known(file, content, dataset.report.summary);
             }
             let missing: Vec<usize> = (0..parts.len())
                 .filter(|number| reply.missing.contains(&(*number as u64)))

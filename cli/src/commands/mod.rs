@@ -2,7 +2,7 @@ mod attest;
 mod billing;
 mod chat;
 mod config;
-mod data;
+mod dataset;
 mod deploy;
 mod dev;
 mod doctor;
@@ -15,6 +15,7 @@ mod provider;
 mod proxy;
 mod retrieve;
 mod services;
+mod storage;
 mod sweep;
 mod usage;
 mod wallet;
@@ -68,12 +69,12 @@ pub(crate) enum Command {
     Zerog(zerog::Zerog),
     /// Fine-tune a model on your data
     Finetune(finetune::Finetune),
-    /// Check a dataset
+    /// Check or convert a dataset
     #[command(subcommand)]
-    Dataset(data::Dataset),
-    /// Compute a file's storage root
+    Dataset(dataset::Dataset),
+    /// Upload and download files on 0G Storage
     #[command(subcommand)]
-    Storage(data::Storage),
+    Storage(storage::Storage),
     /// Check that a provider's signer lives in a TEE. Exits with 1 when it does not
     Attest(attest::Attest),
     /// Sell inference and fine-tuning
@@ -124,7 +125,7 @@ impl Command {
             Self::Zerog(command) => command.run(settings, output).await?,
             Self::Finetune(command) => command.run(settings, output).await?,
             Self::Dataset(command) => command.run(output)?,
-            Self::Storage(command) => command.run(output)?,
+            Self::Storage(command) => command.run(settings, output).await?,
             Self::Attest(command) => command.run(settings, output).await?,
             Self::Provider(command) => command.run(settings, output).await?,
             Self::Completions { shell } => {

@@ -9,6 +9,7 @@ mod nostr;
 mod notices;
 mod rpc;
 mod shopping;
+mod storage;
 mod zerog;
 
 use std::{collections::BTreeMap, ops::Range, path::PathBuf, str::FromStr};
@@ -30,6 +31,7 @@ pub(crate) use self::{
     markets::{LIGHTNING_MARKETS, MARKETS, ON_NOSTR, is_on_ledger},
     nostr::{PROVIDER_WALLET_VARIABLE, WALLET_VARIABLE, lightning_wallet, parse_key},
     shopping::{RoutingFlags, parse_seller},
+    storage::Uploader,
 };
 use crate::{
     files,

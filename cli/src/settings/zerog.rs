@@ -3,6 +3,7 @@
 use alloy::signers::local::PrivateKeySigner;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use infertab_bindings::RpcOptions;
 use infertab_broker::{
     Budget, Gwei, TopUpListener,
     journal::{Coverage, Journal},
@@ -58,6 +59,18 @@ pub(super) struct ZerogFlags {
     /// [default: answer]
     #[arg(long, global = true, env = "INFERTAB_REQUIRE_SIGNED", value_name = "WHAT")]
     require_signed: Option<Coverage>,
+    /// The indexer of a 0G Storage network [default: the one that the network's providers use]
+    #[arg(
+        long,
+        global = true,
+        env = "INFERTAB_INDEXER",
+        hide_env_values = true,
+        value_name = "URL"
+    )]
+    pub(super) indexer: Option<Url>,
+    /// The most that one upload to 0G Storage may cost, in 0G [default: 1]
+    #[arg(long, global = true, env = "INFERTAB_STORAGE_FEE_LIMIT", value_name = "AMOUNT", allow_hyphen_values = true, value_parser = |text: &str| text.parse().map(Coins))]
+    pub(super) storage_fee_limit: Option<Coins>,
 }
 
 impl ZerogFlags {
@@ -78,7 +91,13 @@ impl ZerogFlags {
             pccs: self.pccs.or(file.pccs),
             skip_quotes: self.skip_quotes || file.skip_quotes,
             require_signed: self.require_signed.or(file.require_signed),
+            indexer: self.indexer.or(file.indexer.filter(|_| same)),
+            storage_fee_limit: self.storage_fee_limit.or(file.storage_fee_limit),
         })
+    }
+
+    pub(super) fn chain_id(&self) -> Option<u64> {
+        self.network.as_ref()?.chain_id
     }
 
     pub(super) fn worth(&self) -> Amount {
@@ -117,16 +136,23 @@ impl Settings {
 
     fn zerog_network(&self) -> Result<Network> {
         let mut network = self.zerog.network.clone().context("no 0G network is set. Give --network 0g-testnet, --network 0g-mainnet, or INFERTAB_NETWORK")?;
+        let (_, (url, options)) = self.zerog_node()?;
+        (network.rpc_url, network.rpc) = (Some(url), options);
+        Ok(network)
+    }
+
+    /// The id that 0G's chain must have, and the way to it, which is the ledger's if no other is set.
+    pub(super) fn zerog_node(&self) -> Result<(Option<u64>, (Url, RpcOptions))> {
         let (tip, most) = (self.zerog.network_priority_fee, self.zerog.network_max_fee);
-        let (url, options) = match (&self.zerog.network_rpc_url, network.rpc_url.take()) {
+        let public = self.zerog.network.as_ref().and_then(|network| network.rpc_url.clone());
+        let node = match (&self.zerog.network_rpc_url, public) {
             (Some(urls), _) => with_fees(urls.parse()?, tip, most)?,
             (None, Some(public)) => with_fees(vec![public], tip, most)?,
             (None, None) => {
                 with_fees(self.rpc_urls()?, tip.or(self.priority_fee), most.or(self.max_fee))?
             }
         };
-        (network.rpc_url, network.rpc) = (Some(url), options);
-        Ok(network)
+        Ok((self.zerog.chain_id(), node))
     }
 
     pub(crate) async fn zerog_buyer(&self, journal: Journal) -> Result<Buyer> {

@@ -2,6 +2,7 @@
 
 #[cfg(not(target_arch = "wasm32"))]
 mod lanes;
+mod tree;
 
 use std::io::{self, Read, Write};
 
@@ -11,10 +12,12 @@ use lanes::hash_each;
 #[cfg(not(target_arch = "wasm32"))]
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+pub use tree::{Proof, Tree};
 
-const CHUNK: usize = 256;
+/// The bytes of a leaf.
+pub const CHUNK: usize = 256;
 /// 1,024 chunks. Each segment is a whole subtree, so segments can be hashed apart.
-const SEGMENT: usize = 1024 * CHUNK;
+pub const SEGMENT: usize = 1024 * CHUNK;
 const BATCH: usize = 32 * SEGMENT;
 
 /// What names some bytes. Files that differ in trailing zeros can share a root, so a root alone
@@ -67,9 +70,13 @@ impl Hasher {
     }
 
     /// The name of all the bytes, unless there were none.
-    pub fn finish(mut self) -> Option<Content> {
-        let chunks = self.size.div_ceil(CHUNK as u64);
-        let padded = chunks.next_multiple_of((chunks.next_power_of_two() / 16).max(1));
+    pub fn finish(self) -> Option<Content> {
+        self.finish_tree().map(|tree| tree.content())
+    }
+
+    /// The same, with all that proves its segments.
+    pub fn finish_tree(mut self) -> Option<Tree> {
+        let padded = Content { size: self.size, ..Content::default() }.chunks();
         let mut zeros = padded * CHUNK as u64 - self.size;
         let fill = self.waiting.len().next_multiple_of(SEGMENT) - self.waiting.len();
         let fill = zeros.min(fill as u64);
@@ -81,7 +88,7 @@ impl Hasher {
             let count = (zeros / SEGMENT as u64) as usize;
             self.segments.extend(std::iter::repeat_n(segment_root(&vec![0; SEGMENT]), count));
         }
-        (self.size > 0).then(|| Content { root: tree_root(self.segments), size: self.size })
+        (self.size > 0).then(|| Tree::new(self.segments, self.size))
     }
 
     fn hash_waiting(&mut self) {
@@ -110,18 +117,19 @@ fn hash_each<const SIZE: usize>(bytes: &[u8]) -> Vec<B256> {
 }
 
 fn segment_root(segment: &[u8]) -> B256 {
-    tree_root(hash_each::<CHUNK>(segment))
+    let mut level = hash_each::<CHUNK>(segment);
+    while level.len() > 1 {
+        level = parents(&level);
+    }
+    level.first().copied().unwrap_or_default()
 }
 
 /// A last node with no partner moves up unchanged.
-fn tree_root(mut level: Vec<B256>) -> B256 {
-    while level.len() > 1 {
-        let mut parents =
-            hash_each::<64>(level.iter().map(|node| node.0).collect::<Vec<_>>().as_flattened());
-        parents.extend(level.get(parents.len() * 2));
-        level = parents;
-    }
-    level.first().copied().unwrap_or_default()
+fn parents(level: &[B256]) -> Vec<B256> {
+    let mut parents =
+        hash_each::<64>(level.iter().map(|node| node.0).collect::<Vec<_>>().as_flattened());
+    parents.extend(level.get(parents.len() * 2));
+    parents
 }
 
 #[cfg(test)]

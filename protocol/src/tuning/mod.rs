@@ -20,6 +20,6 @@ pub use order::{
 };
 pub use parameters::{ParameterError, Parameters};
 pub use task::{
-    Count, DatasetFile, Estimate, EstimateRequest, Event, FileId, Missing, PART, Progress, Status,
-    Step, Transfer,
+    Count, DatasetFile, Estimate, EstimateRequest, Event, Feature, FileId, Import, Missing, PART,
+    Progress, Status, Step, Transfer,
 };

@@ -3,8 +3,8 @@ use serde_json::{Map, Value};
 
 use crate::text::one_line;
 
-/// Names from `transformers` that steer logs, checkpoints and evaluation. A job has none of those
-/// to steer, so they are taken and dropped.
+/// Names from `transformers` that steer logs, checkpoints and evaluation. The provider
+/// decides those, so they are taken and dropped.
 const WITHOUT_EFFECT: [&str; 12] = [
     "eval_steps",
     "eval_strategy",
@@ -38,6 +38,14 @@ pub struct Parameters {
     pub lora_alpha: u32,
     pub lora_dropout: f64,
     pub seed: u32,
+    /// The share of the examples that is held out, and measured after each epoch.
+    /// The first release refuses the name, so it is sent only when it is set.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub validation_split: f64,
+}
+
+fn is_zero(number: &f64) -> bool {
+    *number == 0.0
 }
 
 /// Why some parameters are refused.
@@ -59,6 +67,7 @@ impl Default for Parameters {
             lora_alpha: 16,
             lora_dropout: 0.0,
             seed: 0,
+            validation_split: 0.0,
         }
     }
 }
@@ -109,10 +118,12 @@ impl Parameters {
             "lora_alpha" => self.lora_alpha = whole(1, 512)?,
             "lora_dropout" => self.lora_dropout = real(0.0, 0.9)?,
             "seed" => self.seed = whole(0, u32::MAX)?,
+            "validation_split" => self.validation_split = real(0.0, 0.5)?,
             _ if WITHOUT_EFFECT.contains(&name) => {}
             _ => {
+                let all = Self { validation_split: 0.1, ..*self };
                 let known: Map<String, Value> =
-                    serde_json::from_str(&self.to_json()).unwrap_or_default();
+                    serde_json::from_str(&all.to_json()).unwrap_or_default();
                 let known: Vec<&str> = known.keys().map(String::as_str).collect();
                 return Err(ParameterError(format!(
                     "`{}` is not a training parameter. They are: {}",
@@ -150,7 +161,7 @@ mod tests {
         let parameters = Parameters::parse(&given.to_string()).unwrap();
         assert_eq!((parameters.num_train_epochs, parameters.warmup_steps), (2, 500));
         let sent: Map<String, Value> = serde_json::from_str(&parameters.to_json()).unwrap();
-        assert!(sent.values().all(Value::is_number));
+        assert!(sent.values().all(Value::is_number) && !sent.contains_key("validation_split"));
         assert_eq!(Parameters::parse(&parameters.to_json()), Ok(parameters));
     }
 

@@ -35,7 +35,7 @@ pub struct Sealer<W> {
 }
 
 impl<W: Write> Sealer<W> {
-    /// Starts a file. `salt` must be random.
+    /// Starts a file. `salt` must be random, or another for each content.
     pub fn new(mut target: W, secret: B256, salt: B256) -> io::Result<Self> {
         let header = [MAGIC, &[VERSION], &salt[..]].concat();
         target.write_all(&header)?;
@@ -83,7 +83,12 @@ pub struct Opener<R> {
 
 impl<R: Read> Opener<R> {
     /// Reads the header.
-    pub fn new(mut source: R, secret: B256) -> io::Result<Self> {
+    pub fn new(source: R, secret: B256) -> io::Result<Self> {
+        Self::by_salt(source, |_| secret)
+    }
+
+    /// The same, for a secret that follows from the file's salt.
+    pub fn by_salt(mut source: R, secret: impl FnOnce(&[u8]) -> B256) -> io::Result<Self> {
         let mut header = Vec::new();
         source.by_ref().take(HEADER as u64).read_to_end(&mut header)?;
         match header.strip_prefix(MAGIC) {
@@ -93,9 +98,10 @@ impl<R: Read> Opener<R> {
                     "it has format {other}, and this infertab reads format {VERSION}. Upgrade infertab"
                 )));
             }
-            _ => return Err(invalid("it is not an encrypted infertab model")),
+            _ => return Err(invalid("it is not a model or a file that infertab has encrypted")),
         }
-        let stream = DecryptorBE32::new(&file_key(secret, &header), &Default::default());
+        let key = file_key(secret(&header[MAGIC.len() + 1..]), &header);
+        let stream = DecryptorBE32::new(&key, &Default::default());
         Ok(Self { source, stream: Some(stream), whole: false, chunk: io::Cursor::default() })
     }
 

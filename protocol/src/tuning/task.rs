@@ -88,6 +88,36 @@ pub struct Transfer {
     pub filename: String,
 }
 
+/// Has a provider fetch a dataset from 0G Storage, where it lies encrypted.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Import {
+    /// The dataset itself.
+    #[serde(flatten)]
+    pub content: Content,
+    /// What to call it.
+    pub filename: String,
+    /// The [`sealed`](super::sealed) file that holds it.
+    pub sealed: Content,
+    /// What opens that.
+    pub secret: B256,
+}
+
+/// Something that a provider can do beyond the first release, as its `ready` route lists it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Feature {
+    /// It trains on tools and tool calls.
+    Tools,
+    /// It takes `validation_split`.
+    Validation,
+    /// It takes datasets from 0G Storage, and puts models there.
+    Storage,
+    /// One of a later release.
+    #[serde(other)]
+    Unknown,
+}
+
 /// The reply to a [`Transfer`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Missing {

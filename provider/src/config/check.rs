@@ -123,9 +123,9 @@ fn check_tuning(config: &Config, tuning: &FineTuning) -> Result<(), Mistake> {
     require(tuning.share_percent <= 50, at("share_percent"), "must be at most 50")?;
     require(tuning.collect_hours.get() <= 720, at("collect_hours"), "must be at most 720")?;
     require(tuning.slots.get() <= 256, at("slots"), "must be at most 256")?;
-    let one_each =
-        tuning.gpus.as_ref().is_none_or(|gpus| gpus.len() == tuning.slots.get() as usize);
-    require(one_each, at("gpus"), "must name one GPU for each of the `slots`")?;
+    let is_even = |gpus: &Vec<u32>| !gpus.is_empty() && gpus.len() as u32 % tuning.slots == 0;
+    let advice = "must name the same number of GPUs for each of the `slots`";
+    require(tuning.gpus.as_ref().is_none_or(is_even), at("gpus"), advice)?;
     require(
         tuning.trainer.as_ref().is_none_or(|words| !words.is_empty()),
         at("trainer"),
@@ -251,7 +251,7 @@ output_price = 2
         let model = "[[fine_tuning.model]]\nname = \"m\"\nweights = \"m\"";
         for (rest, cause) in [
             (format!("share_percent = 51\n{model}"), "line 12: `share_percent` must"),
-            (format!("gpus = [0, 1]\n{model}"), "line 12: `gpus` must"),
+            (format!("gpus = [0, 1, 2]\nslots = 2\n{model}"), "line 12: `gpus` must"),
             (format!("storage = \"gs://b\"\n{model}"), "line 12: `storage` is a folder"),
             (format!("{model}\nserve_on = \"talk\""), "line 15: `serve_on` must"),
             (String::new(), "line 10: `model` must"),

@@ -86,6 +86,8 @@ pub struct Config {
     _nostr: de::IgnoredAny,
     #[serde(default, rename = "zerog")]
     _zerog: de::IgnoredAny,
+    #[serde(default, rename = "zerog_storage")]
+    _zerog_storage: de::IgnoredAny,
     #[serde(skip)]
     source: Source,
 }

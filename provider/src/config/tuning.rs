@@ -8,7 +8,7 @@ use infertab_protocol::{Coins, tuning};
 use serde::Deserialize;
 use url::Url;
 
-use super::number;
+use super::{Launch, number};
 
 /// The fine-tuning service.
 #[derive(Clone, Debug, Deserialize)]
@@ -38,7 +38,7 @@ pub struct FineTuning {
     /// How many jobs train at once.
     #[serde(default = "number::<1>")]
     pub slots: NonZeroU32,
-    /// The GPU of each slot, by number.
+    /// The GPUs by number, which are dealt out evenly to the slots.
     pub gpus: Option<Vec<u32>>,
     /// How many jobs may be waiting or training.
     #[serde(default = "number::<32>")]
@@ -66,6 +66,9 @@ pub struct FineTuning {
     /// A trainer that reports nothing for this long is hung.
     #[serde(default = "number::<1800>")]
     pub silence_seconds: NonZeroU32,
+    /// How often the trainer saves what a job needs to go on after a stop.
+    #[serde(default = "number::<300>")]
+    pub checkpoint_seconds: NonZeroU32,
     /// The hardware, for the listing.
     #[serde(default)]
     pub quota: Quota,
@@ -172,6 +175,21 @@ impl FineTuning {
             let joined = folder.join(&path);
             *path = std::path::absolute(&joined).unwrap_or(joined);
         }
+    }
+
+    pub(crate) fn gpus_of(&self, slot: usize) -> Option<&[u32]> {
+        let gpus = self.gpus.as_ref()?;
+        gpus.chunks((gpus.len() / self.slots.get() as usize).max(1)).nth(slot)
+    }
+
+    /// Whether an engine takes its default share of the memory of a GPU that jobs train on.
+    pub(crate) fn is_crowded_by(&self, launch: &Launch) -> bool {
+        let shares = match (&self.gpus, &launch.gpus) {
+            (Some(own), Some(others)) => own.iter().any(|gpu| others.contains(gpu)),
+            _ => true,
+        };
+        let is_limited = launch.args.iter().any(|word| word.contains("gpu-memory-utilization"));
+        shares && launch.gpu_memory_utilization.is_none() && !is_limited
     }
 
     pub(crate) fn model(&self, name: &str) -> Option<&BaseModel> {

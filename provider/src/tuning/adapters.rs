@@ -42,7 +42,12 @@ impl TuningService {
                 format!("only a paid job can be deployed, and this one is {stage}"),
             ));
         }
-        engine.load(&self.unpack(job).await?).await?;
+        if let Err(fault) = engine.load(&self.unpack(job).await?).await {
+            if job.deployed_on.is_none() {
+                self.undeploy(job, Some(engine)).await?;
+            }
+            return Err(fault);
+        }
         Ok(self.accounts.book.deploy_job(job.id(), Some(service)).await?)
     }
 

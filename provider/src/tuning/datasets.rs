@@ -8,8 +8,8 @@ use infertab_protocol::{
     storage::Content,
     text::one_line,
     tuning::{
-        Count, DatasetFile, Estimate, FileId, Missing, Model, PART, Parameters, Transfer,
-        dataset::{self, DatasetError},
+        Count, DatasetFile, Estimate, Feature, FileId, Missing, Model, PART, Parameters, Transfer,
+        dataset::{self, DatasetError, Sample},
     },
 };
 
@@ -53,7 +53,7 @@ impl TuningService {
     }
 
     /// The file with this content, for which room is set aside if it is new.
-    async fn reserve(
+    pub(super) async fn reserve(
         &self,
         user: Address,
         content: Content,
@@ -163,7 +163,11 @@ impl TuningService {
         self.keep(self.reserve(user, content, filename).await?, bytes).await
     }
 
-    async fn keep(&self, mut file: FileRecord, bytes: Bytes) -> Result<DatasetFile, Fault> {
+    pub(super) async fn keep(
+        &self,
+        mut file: FileRecord,
+        bytes: Bytes,
+    ) -> Result<DatasetFile, Fault> {
         let checked = bytes.clone();
         let summary = match blocking(move || Ok((Content::of(&checked), dataset::check(&checked))))
             .await?
@@ -251,7 +255,15 @@ impl TuningService {
         parameters: Parameters,
     ) -> Result<Estimate, Fault> {
         let mut file = self.any_file(user, id).await?;
-        file.summary.ok_or_else(no_file)?;
+        let examples = file.summary.ok_or_else(no_file)?.examples;
+        if parameters.validation_split > 0.0 {
+            let refuse = |why| Err(Fault::new(FaultCode::InvalidRequest, why));
+            if !self.features().contains(&Feature::Validation) {
+                return refuse("this provider's trainer takes no `validation_split`");
+            } else if examples < 2 {
+                return refuse("`validation_split` needs at least two examples");
+            }
+        }
         let key = format!("{} {}", model.root, parameters.max_length);
         let count = match file.counts.get(&key) {
             Some(count) => *count,
@@ -280,9 +292,11 @@ impl TuningService {
         let _own = self.counting[usize::from(file.user[19]) % self.counting.len()].lock().await;
         let _turn = self.reading.acquire().await;
         let scratch = self.scratch()?;
-        let examples = self.write_examples(file.user, file.content, scratch.path()).await?;
-        let task = self.trainer.task(&model.name, &examples, parameters);
-        match self.trainer.count(task).await {
+        let count = async {
+            let examples = self.write_examples(file.user, file.content, scratch.path()).await?;
+            self.trainer.count(self.trainer.task(&model.name, &examples, parameters)).await
+        };
+        match count.await {
             Ok(count) => Ok(count),
             Err(Failure::Refused(reason)) => Err(Fault::new(FaultCode::InvalidDataset, reason)),
             Err(Failure::Crashed(error)) => Err(error.into()),
@@ -295,26 +309,32 @@ impl TuningService {
         user: Address,
         content: Content,
         folder: &Path,
-    ) -> Result<PathBuf, Error> {
+    ) -> Result<PathBuf, Failure> {
         let bytes = self.storage.get(Object::Dataset(FileId::of(user, content))).await?;
         let path = folder.join("examples.jsonl");
-        blocking(move || {
+        let takes_tools = self.features().contains(&Feature::Tools);
+        let written = blocking(move || {
             use std::io::{BufWriter, Error, Write};
             // The store may be outside the TEE.
             if Content::of(&bytes) != Some(content) {
                 return Err(Error::other("a dataset has changed in the store"));
             }
             let (mut file, mut written) = (BufWriter::new(std::fs::File::create(&path)?), Ok(()));
-            dataset::read(&bytes, |example| {
-                if written.is_ok() {
-                    written = serde_json::to_writer(&mut file, &example)
+            let read = dataset::read_samples(&bytes, |sample: Sample| {
+                if sample.uses_tools() && !takes_tools {
+                    return Err(
+                        "the row has tools, which this provider's trainer cannot use".into()
+                    );
+                } else if written.is_ok() {
+                    written = serde_json::to_writer(&mut file, &sample)
                         .map_err(Error::from)
                         .and_then(|()| writeln!(file));
                 }
-            })
-            .map_err(Error::other)?;
-            written.and_then(|()| file.flush()).map(|()| path)
-        })
-        .await
+                Ok(())
+            });
+            written.and_then(|()| file.flush()).map(|()| read.map(|_| path))
+        });
+        // An earlier release may have taken a row that is now refused.
+        written.await?.map_err(|error| Failure::Refused(bad_dataset(error).message))
     }
 }

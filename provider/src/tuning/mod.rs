@@ -4,6 +4,7 @@
 mod adapters;
 mod datasets;
 mod intake;
+mod public_storage;
 mod queue;
 mod storage;
 mod trainer;
@@ -20,14 +21,19 @@ use alloy::sol_types::SolCall;
 use infertab_bindings::Wallet;
 use infertab_protocol::{
     Address, B256, Fault, FaultCode, SigningKey,
-    tuning::{Event, JobId, MAX_ACCESS_LIFETIME, Model, Offer, SignedAccess, Step},
+    tuning::{Event, Feature, JobId, MAX_ACCESS_LIFETIME, Model, Offer, SignedAccess, Step},
 };
 use tempfile::TempDir;
 use tokio::sync::{Notify, Semaphore};
 
+pub use self::public_storage::PublicStorage;
 pub(crate) use self::storage::Object;
-use self::{storage::Storage, trainer::Trainer};
-use crate::{Accounts, Error, accounts::book::JobRecord, config::FineTuning};
+use self::{public_storage::Transfers, storage::Storage, trainer::Trainer};
+use crate::{
+    Accounts, Error,
+    accounts::book::JobRecord,
+    config::{FineTuning, Service},
+};
 
 /// How many datasets are in memory, or under a tokenizer, at one time.
 const READ_AT_ONCE: usize = 2;
@@ -43,6 +49,8 @@ pub(crate) struct TuningService {
     wallet: Arc<dyn Wallet>,
     signer: SigningKey,
     trainer: Trainer,
+    public_storage: Option<Arc<dyn PublicStorage>>,
+    transfers: Transfers,
     free_slots: Mutex<Vec<usize>>,
     reading: Semaphore,
     /// Picked by address, so that a user's many estimates wait behind each other and not before others.
@@ -56,6 +64,13 @@ pub(crate) struct TuningService {
 
 fn on_disk(path: &Path) -> impl Fn(io::Error) -> Error {
     move |error| Error::Storage(format!("{}: {error}", path.display()))
+}
+
+fn private_folder(path: &Path) -> Result<(), Error> {
+    let mut folders = std::fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
+    folders.recursive(true).create(path).map_err(on_disk(path))
 }
 
 /// Runs work on files off the async threads.
@@ -75,14 +90,12 @@ impl TuningService {
         signer: SigningKey,
         public_url: &str,
         verifiability: &str,
+        public_storage: Option<Arc<dyn PublicStorage>>,
     ) -> Result<Self, Error> {
         // What a killed gateway left here is customers' data, and of no more use.
         let scratch = config.work.join("scratch");
         std::fs::remove_dir_all(&scratch).ok();
-        let mut folders = std::fs::DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
-        folders.recursive(true).create(&scratch).map_err(on_disk(&scratch))?;
+        private_folder(&scratch)?;
 
         let storage = Storage::open(&config.storage).await?;
         let mut models = Vec::new();
@@ -108,7 +121,27 @@ impl TuningService {
             wallet,
             signer,
             trainer,
+            public_storage,
+            transfers: Transfers::default(),
         })
+    }
+
+    /// Engines that the gateway launches take their memory only after the trainer's check.
+    pub(crate) fn warn_of_crowding(&self, services: &[Service]) {
+        let crowds =
+            |service: &&Service| service.launches.iter().any(|it| self.config.is_crowded_by(it));
+        for service in services.iter().filter(|_| self.trainer.uses_gpus).filter(crowds) {
+            tracing::warn!(
+                service = service.name,
+                "its engine takes nine tenths of a GPU that jobs train on. Set `gpu_memory_utilization`, or give each its own `gpus`"
+            );
+        }
+    }
+
+    pub(crate) fn features(&self) -> Vec<Feature> {
+        let of_trainer = [Feature::Tools, Feature::Validation].into_iter();
+        let of_trainer = of_trainer.filter(|feature| self.trainer.features.contains(feature));
+        of_trainer.chain(self.public_storage.is_some().then_some(Feature::Storage)).collect()
     }
 
     /// Whose API key this is.

@@ -59,7 +59,7 @@ impl Drop for Slot {
 }
 
 impl TuningService {
-    /// Dropping the future stops every trainer. Their jobs begin again later.
+    /// Dropping the future stops every trainer. Their jobs go on from a checkpoint later.
     pub(crate) async fn keep_working(self: Arc<Self>, poll: Duration) {
         let (mut hands, mut listed_as_idle) = (Hands::default(), false);
         let lock_time = Duration::from_secs(self.accounts.chain.lock_time());
@@ -280,7 +280,8 @@ impl TuningService {
         }
         tracing::info!(job = %job.id(), %stage, fee = %job.order.fee, "closed a job");
         self.accounts.metrics.job_closed(stage);
-        self.accounts.book.close_job(job.id(), self.accounts.clock.now()).await
+        self.accounts.book.close_job(job.id(), self.accounts.clock.now()).await?;
+        self.prune_job_folders().await
     }
 
     /// Removes datasets and models that are past the retention time.
@@ -293,6 +294,7 @@ impl TuningService {
                     self.accounts.book.remove_job(job.id()).await?;
                 }
                 self.prune_files(before).await?;
+                self.prune_job_folders().await?;
                 self.prune_adapters().await
             };
             if let Err(error) = prune.await {

@@ -14,7 +14,7 @@ use object_store::{
 };
 use tokio::{fs::File, io::AsyncWriteExt};
 
-use super::on_disk;
+use super::{on_disk, private_folder};
 use crate::{Error, config};
 
 pub(crate) struct Storage(Arc<dyn ObjectStore>);
@@ -47,10 +47,7 @@ impl Storage {
     pub(super) async fn open(location: &config::Storage) -> Result<Self, Error> {
         let store: Arc<dyn ObjectStore> = match location {
             config::Storage::Folder(path) => {
-                let mut folders = std::fs::DirBuilder::new();
-                #[cfg(unix)]
-                std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
-                folders.recursive(true).create(path).map_err(on_disk(path))?;
+                private_folder(path)?;
                 Arc::new(
                     LocalFileSystem::new_with_prefix(path)?
                         .with_fsync(true)
@@ -64,9 +61,19 @@ impl Storage {
             }
             #[cfg(feature = "s3")]
             config::Storage::S3(url) => {
-                use object_store::{aws::AmazonS3Builder, prefix::PrefixStore};
+                use object_store::{
+                    ClientConfigKey,
+                    aws::{AmazonS3Builder, AmazonS3ConfigKey},
+                    prefix::PrefixStore,
+                };
 
-                let bucket = AmazonS3Builder::from_env().with_url(url.as_str()).build()?;
+                let mut bucket = AmazonS3Builder::from_env().with_url(url.as_str());
+                // The default of 30 seconds covers a whole body, and a dataset or a model takes longer.
+                if std::env::var_os("AWS_TIMEOUT").is_none() {
+                    let key = AmazonS3ConfigKey::Client(ClientConfigKey::Timeout);
+                    bucket = bucket.with_config(key, "15m");
+                }
+                let bucket = bucket.build()?;
                 let prefix = Path::from_url_path(url.path()).map_err(object_store::Error::from)?;
                 Arc::new(PrefixStore::new(bucket, prefix))
             }

@@ -9,7 +9,7 @@ use std::{
 
 use infertab_protocol::{
     text::one_line,
-    tuning::{Count, Parameters, Step},
+    tuning::{Count, Feature, Parameters, Step},
 };
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -20,7 +20,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::on_disk;
+use super::{on_disk, private_folder};
 use crate::{
     Error,
     config::{FineTuning, seconds},
@@ -29,11 +29,24 @@ use crate::{
 
 const MAX_LINE: u64 = 64 << 10;
 const KEPT_COMPLAINTS: usize = 2000;
+/// The built-in trainer. The first file is the program.
+const BUILT_IN: [(&str, &str); 7] = [
+    ("trainer.py", include_str!("../../trainer/trainer.py")),
+    ("checkpoints.py", include_str!("../../trainer/checkpoints.py")),
+    ("loading.py", include_str!("../../trainer/loading.py")),
+    ("rendering.py", include_str!("../../trainer/rendering.py")),
+    ("tasks.py", include_str!("../../trainer/tasks.py")),
+    ("tokenizing.py", include_str!("../../trainer/tokenizing.py")),
+    ("training.py", include_str!("../../trainer/training.py")),
+];
 
 pub(super) struct Trainer {
     config: FineTuning,
     program: PathBuf,
     arguments: Vec<String>,
+    /// What it has said that it can do.
+    pub(super) features: Vec<Feature>,
+    pub(super) uses_gpus: bool,
 }
 
 pub(super) enum Failure {
@@ -52,10 +65,33 @@ impl From<Error> for Failure {
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum Line {
-    Refusal { error: String },
-    Step(Step),
+    Refusal {
+        error: String,
+    },
+    News(News),
     Count(Count),
-    Ready { device: String },
+    Ready {
+        device: String,
+        #[serde(default)]
+        features: Vec<Feature>,
+    },
+    /// For the operator.
+    Warning {
+        warning: String,
+    },
+    Alive {
+        #[serde(rename = "alive")]
+        _alive: bool,
+    },
+}
+
+/// What a job's owner hears of its training.
+#[derive(Deserialize)]
+#[serde(untagged)]
+pub(super) enum News {
+    Step(Step),
+    Validation { epoch: u32, validation_loss: f64 },
+    Checkpoint { checkpoint: u64 },
 }
 
 /// A running trainer, which dropping kills.
@@ -69,21 +105,31 @@ pub(super) struct Run {
 }
 
 impl Trainer {
-    /// Writes the built-in trainer out, and checks that the configured one starts.
+    /// Writes the built-in trainer out, and checks that the configured one can load each model.
     pub(super) async fn install(config: &FineTuning) -> Result<Self, Error> {
         let (program, arguments) = match config.trainer.as_deref() {
             Some([program, arguments @ ..]) => (program.into(), arguments.into()),
             _ => {
-                let script = config.work.join("trainer.py");
-                std::fs::write(&script, include_str!("trainer.py")).map_err(on_disk(&script))?;
-                (config.python.clone(), vec![script.to_string_lossy().into()])
+                let folder = config.work.join("trainer");
+                private_folder(&folder)?;
+                for (name, source) in BUILT_IN {
+                    std::fs::write(folder.join(name), source).map_err(on_disk(&folder))?;
+                }
+                (config.python.clone(), vec![folder.join(BUILT_IN[0].0).to_string_lossy().into()])
             }
         };
-        let trainer = Self { config: config.clone(), program, arguments };
-        let check =
-            async { trainer.start(json!({"task": "check"}), Some(0)).await?.last_line().await };
+        let (config, features) = (config.clone(), Vec::new());
+        let mut trainer = Self { config, program, arguments, features, uses_gpus: false };
+        let models = trainer.config.models.iter();
+        let models =
+            models.map(|it| json!({"model": it.name, "weights": it.weights.to_string_lossy()}));
+        let task = json!({"task": "check", "models": Value::from_iter(models), "parameters": Parameters::default()});
+        let check = async { trainer.start(task, Some(0)).await?.last_line().await };
         match check.await {
-            Ok(Some(Line::Ready { device })) => tracing::info!(device, "the trainer is ready"),
+            Ok(Some(Line::Ready { device, features })) => {
+                tracing::info!(device, "the trainer is ready");
+                (trainer.features, trainer.uses_gpus) = (features, device == "cuda");
+            }
             Ok(_) => return Err(Error::Trainer("it does not say that it is ready".into())),
             Err(Failure::Refused(reason)) => return Err(Error::Trainer(reason)),
             Err(Failure::Crashed(error)) => return Err(error),
@@ -108,18 +154,20 @@ impl Trainer {
         &self,
         mut task: Value,
         output: &Path,
+        checkpoint: &Path,
         slot: usize,
     ) -> Result<Run, Error> {
         (task["task"], task["output"]) = (json!("train"), json!(output.to_string_lossy()));
+        task["checkpoint"] = json!(checkpoint.to_string_lossy());
+        task["checkpoint_seconds"] = json!(self.config.checkpoint_seconds);
         self.start(task, Some(slot)).await
     }
 
     async fn start(&self, mut task: Value, slot: Option<usize>) -> Result<Run, Error> {
         let mut command = process::command(&self.program, &["AWS_"]);
-        let gpu = slot.and_then(|slot| self.config.gpus.as_ref()?.get(slot));
-        command
-            .args(&self.arguments)
-            .envs(gpu.map(|gpu| ("CUDA_VISIBLE_DEVICES", gpu.to_string())));
+        let gpus = slot.and_then(|slot| self.config.gpus_of(slot));
+        let gpus = gpus.map(|gpus| gpus.iter().map(u32::to_string).collect::<Vec<_>>().join(","));
+        command.args(&self.arguments).envs(gpus.map(|gpus| ("CUDA_VISIBLE_DEVICES", gpus)));
         command.env("HF_HUB_OFFLINE", "1").envs(&self.config.env);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let cannot_start = |cause: &dyn ToString| {
@@ -159,10 +207,10 @@ async fn tail(mut source: ChildStderr) -> Vec<u8> {
 
 impl Run {
     /// `None` once the trainer has ended well.
-    pub(super) async fn next_step(&mut self) -> Result<Option<Step>, Failure> {
+    pub(super) async fn next_news(&mut self) -> Result<Option<News>, Failure> {
         loop {
             match self.next_line().await? {
-                Some(Line::Step(step)) => return Ok(Some(step)),
+                Some(Line::News(news)) => return Ok(Some(news)),
                 Some(_) => {}
                 None => return Ok(None),
             }
@@ -193,7 +241,12 @@ impl Run {
             Ok(Ok(Ok(Line::Refusal { error }))) => {
                 return Err(Failure::Refused(one_line(&error).chars().take(500).collect()));
             }
-            Ok(Ok(Ok(line))) => return Ok(Some(line)),
+            Ok(Ok(Ok(line))) => {
+                if let Line::Warning { warning } = &line {
+                    tracing::warn!("{}", one_line(warning));
+                }
+                return Ok(Some(line));
+            }
             Ok(Ok(Err(status))) if status.success() => return Ok(None),
             Ok(Ok(Err(status))) => format!("it ended with {status}"),
             Ok(Err(error)) => error.to_string(),

@@ -1,8 +1,9 @@
 // A stand-in for 0G's fine-tuning provider, which is not published as a package. It checks each
 // signature, and delivers a model of two chunks in 0G's format on the real contract.
+// With --stored, it delivers a small model by the roots that a test has put in `model.roots`.
 import assert from 'node:assert/strict'
 import { createCipheriv, randomBytes, randomUUID } from 'node:crypto'
-import { writeFileSync } from 'node:fs'
+import { readFileSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { buffer } from 'node:stream/consumers'
 import { encrypt } from 'eciesjs'
@@ -28,10 +29,12 @@ function seal(plain) {
   return Buffer.concat([ethers.getBytes(signature), iv(0), ...parts])
 }
 
-const plain = randomBytes(CHUNK + 1000)
+const isStored = process.argv.includes('--stored')
+const plain = randomBytes(isStored ? 600000 : CHUNK + 1000)
 writeFileSync('model.plain', plain)
 const sealed = seal(plain)
-const root = ethers.keccak256(sealed)
+if (isStored) writeFileSync('model.sealed', sealed)
+let root = ethers.keccak256(sealed)
 const tasks = []
 let downloads = 0
 
@@ -82,6 +85,7 @@ async function answer(path, method, body, headers) {
     await signedAsBySdk(request.signature, (wallet) => signTaskID(wallet, id))
     return (task.progress = 'Failed')
   }
+  if (action === 'lora' && isStored) throw new Error('the model is on 0G Storage')
   if (action === 'lora') {
     assert.equal(
       request.signature,
@@ -96,6 +100,8 @@ async function answer(path, method, body, headers) {
     [request.preTrainedModelHash, JSON.parse(request.trainingParams)],
     ['0x1234', { num_train_epochs: 1 }],
   )
+  writeFileSync('dataset.root', request.datasetHash)
+  if (isStored) root = ethers.hexlify(readFileSync('model.roots'))
   tasks.push({ id: randomUUID(), progress: 'Init', fee: `${FEE}` })
   if (tasks.length === 1) {
     await mined(contract.addDeliverable(user, tasks[0].id, root))

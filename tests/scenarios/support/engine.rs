@@ -4,7 +4,7 @@ use std::{
     io,
     sync::{
         Arc, Mutex,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
     time::Duration,
 };
@@ -26,6 +26,8 @@ pub(crate) struct Engine {
     pub(crate) url: String,
     pub(crate) bodies: Arc<Mutex<Vec<String>>>,
     pub(crate) adapters: Arc<Mutex<Vec<Value>>>,
+    /// As vLLM does when it cannot map an adapter's keys.
+    pub(crate) ignores_adapters: Arc<AtomicBool>,
     pub(crate) open_streams: Arc<AtomicUsize>,
     pub(crate) delay_ms: Arc<AtomicUsize>,
 }
@@ -43,6 +45,7 @@ impl Engine {
         let engine = Self::default();
         let router = Router::new()
             .route("/v1/chat/completions", post(chat).layer(DefaultBodyLimit::disable()))
+            .route("/v1/completions", post(next_token))
             .route("/v1/models", get(models))
             .route("/v1/load_lora_adapter", post(load))
             .route("/v1/unload_lora_adapter", post(unload));
@@ -71,6 +74,14 @@ async fn load(State(engine): State<Engine>, Json(request): Json<Value>) {
     {
         engine.adapters.lock().unwrap().push(request["lora_name"].clone());
     }
+}
+
+async fn next_token(State(engine): State<Engine>, Json(request): Json<Value>) -> Json<Value> {
+    let is_adapted = engine.adapters.lock().unwrap().contains(&request["model"])
+        && !engine.ignores_adapters.load(Ordering::SeqCst);
+    let odds = json!({" It": if is_adapted { -0.8 } else { -1.2 }, " A": -2.0});
+    let choice = json!({"index": 0, "text": " It", "logprobs": {"top_logprobs": [odds]}});
+    Json(envelope("text_completion", json!([choice])))
 }
 
 async fn unload(State(engine): State<Engine>, Json(request): Json<Value>) {

@@ -41,10 +41,16 @@ if behaviour == "refuse":
     report(error="the training \x1b[2Jdiverged")
 if behaviour in ("refuse", "crash"):
     sys.exit(1)
+checkpoints = Path(task["checkpoint"])
+if behaviour == "stumble" and (reached := len(os.listdir(checkpoints))) < 3:
+    (checkpoints / str(reached)).touch()
+    report(checkpoint=reached + 1)
+    sys.exit(1)
 if behaviour == "link":
     (output / "secrets").symlink_to(__file__)
 report(step=2, steps=2, loss=0.5)
 seen = {"texts": texts[:2], "parameters": task["parameters"], "env": list(os.environ)}
+seen["gpus"] = os.environ.get("CUDA_VISIBLE_DEVICES")
 (output / "adapter_config.json").write_text(json.dumps(seen))
 size = 12 << 20 if behaviour == "large" else 200_000
 (output / "adapter_model.safetensors").write_bytes(bytes(size))

@@ -51,6 +51,39 @@ export interface DatasetFile {
   examples: number
 }
 
+/** How to read a dataset. */
+export interface DatasetOptions {
+  /** For a key such as `instruction`, the key of the rows to read it from. */
+  columns?: Record<string, string>
+  /** Keys to leave out, even those that would have a row refused. */
+  ignore?: string[]
+  /** Leave bad rows out, and report them. */
+  skipBadRows?: boolean
+}
+
+/** A message as a trainer gets it. */
+export interface DatasetMessage {
+  role: 'system' | 'user' | 'assistant' | 'tool'
+  content: string
+  /** Whether the model learns it. */
+  learn: boolean
+  tool_calls?: { id?: string; name: string; arguments: string }[]
+  tool_call_id?: string
+  name?: string
+}
+
+/** What was found in a dataset. */
+export interface DatasetReport {
+  examples: number
+  /** The first 50 keys that hold something and play no part in training. */
+  ignored: string[]
+  /** The rows that `skipBadRows` has left out: up to 20 causes, each with up to 20 lines. */
+  skipped: { count: number; flaws: { cause: string; count: number; places: { line: number }[] }[] }
+  usesTools: boolean
+  /** The first example. `tools` is JSON. */
+  example: { messages: DatasetMessage[]; tools?: string } | { prompt: string; completion: string } | { text: string }
+}
+
 /** More about a job. */
 export interface FinetuneOptions {
   /** The base model. It may be left out when the service has only one. */

@@ -3,6 +3,8 @@ import type {
   AttestationPolicy,
   Attested,
   DatasetFile,
+  DatasetOptions,
+  DatasetReport,
   FinetuneEvent,
   FinetuneJob,
   FinetuneMetadata,
@@ -78,22 +80,23 @@ export class FineTuning {
     return this.#call({ apiKey: provider })
   }
 
-  /** Counts a dataset's examples, or throws with the line of the first bad one. */
-  async checkDataset(dataset: Source): Promise<{ examples: number }> {
-    return this.#call('check', await this.#bytes(dataset))
+  /** Reads JSONL or a JSON array, or throws with the lines and causes of its bad rows. */
+  async checkDataset(dataset: Source, options: DatasetOptions = {}): Promise<DatasetReport> {
+    return this.#call({ check: reading(options) }, await this.#bytes(dataset))
   }
 
-  /** Checks a dataset, and uploads what the provider lacks of it. */
+  /** Checks a dataset, converts it if a provider might misread it, and uploads what the provider lacks of it. */
   async uploadDataset(
     provider: string,
     service: string,
     dataset: Source,
     onProgress?: OnProgress,
+    options: DatasetOptions = {},
   ): Promise<DatasetFile> {
     const bytes = await this.#bytes(dataset)
     const name = typeof dataset === 'string' ? this.#disk?.name(dataset) : (dataset as { name?: string }).name
-    return this.#call({ upload: [{ provider, service }, name ?? 'dataset.jsonl'] }, bytes, (held) =>
-      onProgress?.(Number(held), bytes.length),
+    return this.#call({ upload: [{ provider, service }, name ?? 'dataset.jsonl', reading(options)] }, bytes, (counts) =>
+      onProgress?.(...(JSON.parse(counts) as [number, number])),
     )
   }
 
@@ -243,4 +246,8 @@ export class FineTuning {
       throw new BrokerError('file', `cannot use ${path} (${reasonOf(cause)})`, { cause })
     })
   }
+}
+
+function reading({ columns = {}, ...rest }: DatasetOptions): object {
+  return { columns: Object.entries(columns), ...rest }
 }

@@ -1,6 +1,7 @@
 //! A customer of 0G's providers.
 
 mod answer;
+mod deliverable;
 mod funding;
 mod inference;
 mod keys;

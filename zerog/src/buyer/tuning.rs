@@ -1,17 +1,7 @@
-//! Fine-tuning, over the provider's own routes.
+//! Ordering and watching fine-tuning, over the provider's own routes.
 
-use std::{
-    fs::File,
-    io::{self, Write},
-    path::Path,
-};
-
-use alloy::{
-    hex,
-    primitives::{Keccak256, U256},
-    sol_types::SolValue,
-};
-use infertab_protocol::{Address, Amount, B256, keccak256, storage::Hasher};
+use alloy::{hex, primitives::U256, sol_types::SolValue};
+use infertab_protocol::{Address, Amount, B256, keccak256};
 use reqwest::{
     Method,
     multipart::{Form, Part},
@@ -23,9 +13,8 @@ use super::{
     Buyer,
     web::{self, now},
 };
-use crate::{Error, Kind, abi::Tuning, sealed, token::personal};
+use crate::{Error, Kind, token::personal};
 
-const MAX_MODEL: u64 = 64 << 30;
 const BUILT_IN_MODELS: [(&str, &str); 2] = [
     ("Qwen2.5-0.5B-Instruct", "0xb4f76a886b8655c92bb021922d60b5e4d9271a5c9da98b6cb10937a06c2c75a7"),
     ("Qwen3-32B", "0x2e6f9620c35bdcb2b753cc7aa34e78077a8ed133e36fa36008fd6bdfd29af3a5"),
@@ -71,38 +60,12 @@ fn shaped<T: for<'a> Deserialize<'a>>(reply: Value) -> Result<T, Error> {
         .map_err(|_| web::unreachable("the provider", "its reply is not one of 0G's"))
 }
 
-/// A model's name on chain is its root in 0G Storage or, if it is not there, its Keccak hash.
-#[derive(Default)]
-struct Names(Hasher, Keccak256);
-
-impl Write for Names {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.1.update(bytes);
-        self.0.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-async fn is_named(path: &Path, name: &[u8]) -> Result<bool, Error> {
-    let owned = path.to_owned();
-    let hashed = tokio::task::spawn_blocking(move || {
-        let mut names = Names::default();
-        io::copy(&mut File::open(owned)?, &mut names)
-            .map(|_| [names.0.finish().map(|content| content.root), Some(names.1.finalize())])
-    });
-    let names = hashed.await.map_err(io::Error::other).flatten().map_err(Error::file(path))?;
-    Ok(B256::try_from(name).is_ok_and(|name| names.contains(&Some(name))))
-}
-
 impl Buyer {
-    fn sign(&self, message: impl AsRef<[u8]>) -> String {
+    pub(super) fn sign(&self, message: impl AsRef<[u8]>) -> String {
         personal(&self.0.wallet.0, keccak256(message))
     }
 
-    async fn task_route(
+    pub(super) async fn task_route(
         &self,
         provider: Address,
         id: &str,
@@ -117,6 +80,36 @@ impl Buyer {
 
     /// Verifies the provider's quote, uploads the dataset and orders the task. Returns its id.
     pub async fn create_task(&self, provider: Address, task: NewTask) -> Result<String, Error> {
+        let (url, model) = self.check_task(provider, &task).await?;
+        let (user, time) = (self.user(), now());
+        let form = Form::new().part("file", Part::bytes(task.dataset).file_name("dataset.jsonl"));
+        let form = form
+            .text("signature", self.sign(format!("{user}{time}")))
+            .text("timestamp", time.to_string());
+        let upload = self.request(Method::POST, &url, &format!("v1/user/{user}/dataset"))?;
+        let dataset = shaped(self.json(upload.multipart(form)).await?["datasetHash"].take())?;
+        self.order_task(&url, model, dataset, &task.parameters).await
+    }
+
+    /// The same, with a dataset that the provider fetches from 0G Storage. `store` is called once
+    /// the task is known to be possible, and returns the root of the dataset in the clear.
+    pub async fn create_stored_task<E: From<Error>>(
+        &self,
+        provider: Address,
+        task: NewTask,
+        store: impl AsyncFnOnce(&[u8]) -> Result<B256, E>,
+    ) -> Result<String, E> {
+        let (url, model) = self.check_task(provider, &task).await?;
+        let root = store(&task.dataset).await?;
+        Ok(self.order_task(&url, model, root.to_string(), &task.parameters).await?)
+    }
+
+    /// The provider's URL, and its name for the model.
+    async fn check_task(
+        &self,
+        provider: Address,
+        task: &NewTask,
+    ) -> Result<(String, String), Error> {
         let (service, user) = (self.0.chain.tuning_service(provider).await?, self.user());
         let held = match self.0.chain.sub_account(user, provider, Kind::FineTuning).await {
             Err(Error::NoAccount(_)) => Amount::ZERO,
@@ -146,29 +139,25 @@ impl Buyer {
                 found.ok_or(Error::Request("the provider has no such model. `infertab zerog finetune providers` lists them".into()))?.into()
             }
         };
+        Ok((service.url, model))
+    }
 
-        let time = now();
-        let form = Form::new().part("file", Part::bytes(task.dataset).file_name("dataset.jsonl"));
-        let form = form
-            .text("signature", self.sign(format!("{user}{time}")))
-            .text("timestamp", time.to_string());
-        let uploaded = self
-            .json(
-                self.request(Method::POST, &service.url, &format!("v1/user/{user}/dataset"))?
-                    .multipart(form),
-            )
-            .await?;
-        let dataset: String = shaped(uploaded["datasetHash"].clone())?;
-
+    async fn order_task(
+        &self,
+        url: &str,
+        model: String,
+        dataset: String,
+        parameters: &Value,
+    ) -> Result<String, Error> {
+        let user = self.user();
         let millis = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
         let nonce = U256::from(millis * 10_000 + 40);
         let order = json!({
-            "userAddress": user.to_string(), "datasetHash": dataset, "trainingParams": task.parameters.to_string(), "preTrainedModelHash": model,
+            "userAddress": user.to_string(), "datasetHash": dataset, "trainingParams": parameters.to_string(), "preTrainedModelHash": model,
             "fee": "0", "nonce": nonce.to_string(), "signature": self.sign((user, nonce, dataset.clone()).abi_encode_packed()), "wait": true,
         });
-        let Task { id, .. } = shaped(
-            self.json(self.post(&service.url, &format!("v1/user/{user}/task"), &order)?).await?,
-        )?;
+        let Task { id, .. } =
+            shaped(self.json(self.post(url, &format!("v1/user/{user}/task"), &order)?).await?)?;
         uuid(&id).map(|_| id)
     }
 
@@ -199,87 +188,5 @@ impl Buyer {
         self.text(self.post(&url, &path, &json!({"signature": self.sign(uuid(id)?)}))?)
             .await
             .map(drop)
-    }
-
-    async fn deliverable(&self, provider: Address, id: &str) -> Result<Tuning::Deliverable, Error> {
-        let call = Tuning::getDeliverableCall { user: self.user(), provider, id: id.into() };
-        self.0.chain.view(self.0.chain.network.fine_tuning, call).await
-    }
-
-    /// Downloads the encrypted model to `path`, unless it is there, and acknowledges it, which
-    /// releases the whole fee. A file whose hash is not the one on chain is never acknowledged.
-    pub async fn acknowledge_model(
-        &self,
-        provider: Address,
-        id: &str,
-        path: &Path,
-    ) -> Result<(), Error> {
-        let deliverable = self.deliverable(provider, id).await?;
-        if !path.exists() {
-            let ((url, route), time) = (self.task_route(provider, id, "/lora").await?, now());
-            let signature = self.sign(format!("{}{time}", id.replace('-', "")));
-            let mut response = web::send(self.post(
-                &url,
-                &route,
-                &json!({"signature": signature, "timestamp": time}),
-            )?)
-            .await?;
-            let (mut draft, mut size) = (sealed::draft(path)?, 0);
-            while let Some(piece) = response.chunk().await.map_err(web::broken)? {
-                size += piece.len() as u64;
-                if size > MAX_MODEL {
-                    return Err(web::unreachable(
-                        &url,
-                        format!("the model is past the limit of {} GiB", MAX_MODEL >> 30),
-                    ));
-                }
-                draft.write_all(&piece).map_err(Error::file(path))?;
-            }
-            if !is_named(draft.path(), &deliverable.modelRootHash).await? {
-                return Err(Error::Invalid(
-                    "the model's hash is not the one on chain, so it was not acknowledged".into(),
-                ));
-            }
-            sealed::keep(draft, path)?;
-        } else if !is_named(path, &deliverable.modelRootHash).await? {
-            return Err(Error::Request(format!(
-                "{} exists, and is not this task's model. Give another path",
-                path.display()
-            )));
-        }
-        if deliverable.acknowledged {
-            return Ok(());
-        }
-        let call = Tuning::acknowledgeDeliverableCall { provider, id: id.into() };
-        self.send(self.0.chain.network.fine_tuning, call, Amount::ZERO).await
-    }
-
-    /// Decrypts an acknowledged model into the zip file `to`. False while the provider has not put
-    /// the secret on chain.
-    pub async fn decrypt_model(
-        &self,
-        provider: Address,
-        id: &str,
-        from: &Path,
-        to: &Path,
-    ) -> Result<bool, Error> {
-        let Tuning::Deliverable { encryptedSecret: secret, settled, .. } =
-            self.deliverable(provider, id).await?;
-        if secret.is_empty() {
-            return if settled {
-                Err(Error::Request(
-                    "the task was settled before it was acknowledged, so it has no secret".into(),
-                ))
-            } else {
-                Ok(false)
-            };
-        }
-        let (signer, key) =
-            (self.0.chain.tuning_service(provider).await?.signer, self.0.wallet.0.to_bytes());
-        let (from, to) = (from.to_owned(), to.to_owned());
-        let decrypted =
-            tokio::task::spawn_blocking(move || sealed::decrypt(key, &secret, signer, &from, &to))
-                .await;
-        decrypted.map_err(|error| Error::Request(error.to_string()))?.map(|()| true)
     }
 }

@@ -6,12 +6,13 @@ use anyhow::Result;
 use clap::Subcommand;
 use infertab_broker::{
     Broker, FineTuning, TuningError,
-    tuning::{Content, Job, JobId, Stage},
+    tuning::{Job, JobId, Stage},
 };
 use infertab_protocol::text::one_line;
 use serde_json::json;
 
-use crate::output::{Output, bytes_bar, currency, facts, note, spinner, table, time, waiting};
+use super::transfer::Way;
+use crate::output::{Output, currency, facts, note, spinner, table, time, waiting};
 
 #[derive(Subcommand)]
 pub(super) enum JobCommand {
@@ -71,7 +72,7 @@ pub(super) enum JobCommand {
 }
 
 impl JobCommand {
-    pub(super) async fn run(self, broker: &Broker, output: Output) -> Result<()> {
+    pub(super) async fn run(self, broker: &Broker, way: Way<'_>, output: Output) -> Result<()> {
         let tuning = &broker.fine_tuning();
         match self {
             Self::List => {
@@ -100,7 +101,7 @@ impl JobCommand {
                 status(tuning, job, output).await?;
             }
             Self::Download { job, file } => {
-                let content = download(tuning, job, &file).await?;
+                let content = way.download(broker, job, &file).await?;
                 output.result(
                     &content,
                     format!("{} is the delivered model. Acknowledge it next.", file.display()),
@@ -195,15 +196,6 @@ pub(super) async fn follow(tuning: &FineTuning, id: JobId) -> Result<Job, Tuning
         _ => note(one_line(&event.message)),
     };
     tuning.follow(id, report).await
-}
-
-pub(super) async fn download(
-    tuning: &FineTuning,
-    id: JobId,
-    path: &Path,
-) -> Result<Content, TuningError> {
-    let bar = bytes_bar("Downloading", tuning.deliverable(id).await?.size);
-    tuning.download(id, path, |held| bar.set_position(held)).await
 }
 
 pub(super) async fn decrypt(

@@ -3,8 +3,7 @@
 mod jobs;
 mod ordering;
 mod run;
-
-use std::path::PathBuf;
+mod transfer;
 
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
@@ -15,8 +14,8 @@ use infertab_broker::{
 use infertab_protocol::{Address, Prices, parse_address, text::one_line};
 use serde_json::json;
 
-use self::{jobs::JobCommand, ordering::Terms};
-use super::{data::read_dataset, services::proof};
+use self::{jobs::JobCommand, ordering::Terms, transfer::Way};
+use super::{dataset::Source, services::proof};
 use crate::{
     output::{Output, money, table, time, waiting},
     settings::Settings,
@@ -38,6 +37,9 @@ struct Choice {
     /// The service's name
     #[arg(long, global = true, value_name = "NAME")]
     service: Option<String>,
+    /// Send the dataset and fetch the model through 0G Storage, both encrypted. You pay for the dataset
+    #[arg(long, global = true)]
+    storage: bool,
 }
 
 #[derive(Subcommand)]
@@ -53,10 +55,7 @@ enum Action {
     /// Check a provider's quote, if it has one, and accept its signer
     Trust,
     /// Check a dataset and upload it. Run it again to resume
-    Upload {
-        /// The dataset
-        dataset: PathBuf,
-    },
+    Upload(Source),
     /// List your datasets at a provider
     Files {
         /// Delete this one first
@@ -90,7 +89,9 @@ impl Finetune {
         let seller = async || choice.seller(&settings.broker().await?, None).await;
         match self.action {
             Action::Run(run) => run.run(choice, settings, output).await?,
-            Action::Job(command) => command.run(&settings.broker().await?, output).await?,
+            Action::Job(command) => {
+                command.run(&settings.broker().await?, choice.way(settings), output).await?
+            }
             Action::Services { model } => {
                 let tuning = settings.lister().await?.fine_tuning();
                 let services =
@@ -107,12 +108,12 @@ impl Finetune {
                     format!("Accepted {signer} as the signer of {provider}, which is {}.", proof(&offer.verifiability)),
                 );
             }
-            Action::Upload { dataset } => {
-                let (bytes, _) = read_dataset(&dataset)?;
-                let broker = settings.broker().await?;
+            Action::Upload(source) => {
+                let bytes = source.read()?;
+                let (dataset, broker) = (source.prepare(&bytes)?, settings.broker().await?);
                 ordering::say_gas(&broker).await?;
-                let file = ordering::upload(&choice.seller(&broker, None).await?, &dataset, &bytes)
-                    .await?;
+                let seller = choice.seller(&broker, None).await?;
+                let file = choice.way(settings).upload(&seller, &dataset, &source.name()).await?;
                 output.result(&file, file.id.to_string());
             }
             Action::Files { delete } => {
@@ -177,6 +178,10 @@ impl Job {
 }
 
 impl Choice {
+    fn way<'a>(&self, settings: &'a Settings) -> Way<'a> {
+        if self.storage { Way::Storage(settings) } else { Way::Direct }
+    }
+
     /// Data and money never go to a stranger picked by chance: the choice must come down to one.
     async fn seller(&self, broker: &Broker, model: Option<&str>) -> Result<Seller> {
         let tuning = broker.fine_tuning();

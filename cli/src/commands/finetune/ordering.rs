@@ -1,12 +1,8 @@
 //! From a dataset to a locked fee.
 
-use std::{
-    io::{Write, stderr, stdin},
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use clap::Args;
 use infertab_broker::Broker;
 use infertab_broker::tuning::{DatasetFile, JobId, Parameters, Price, Seller, SignedOrder};
@@ -17,7 +13,8 @@ use serde_json::{Value, json};
 use super::{percent, proof};
 use crate::{
     files,
-    output::{bytes_bar, facts, money, note, waiting},
+    output::{facts, money, note, waiting},
+    questions,
 };
 
 #[derive(Args)]
@@ -109,15 +106,8 @@ impl Terms {
     pub(super) async fn order(&self, seller: &Seller, price: &Price) -> Result<SignedOrder> {
         note(printable(&self.describe(seller, price)));
         if !self.yes {
-            write!(stderr(), "\nOrder this job for {}? [y/N] ", money(price.fee)).ok();
-            let mut answer = String::new();
-            if stdin().read_line(&mut answer)? == 0 {
-                note("");
-                bail!("there is nobody to ask, so nothing was ordered. Give --yes");
-            }
-            if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
-                bail!("nothing was ordered");
-            }
+            let question = format!("Order this job for {}?", money(price.fee));
+            questions::agree(&question, "nothing was ordered", "--yes")?;
         }
         Ok(seller.order(price, Duration::from_hours(self.deadline.into())).await?)
     }
@@ -132,12 +122,6 @@ pub(super) async fn say_gas(broker: &Broker) -> Result<()> {
         ));
     }
     Ok(broker.fine_tuning().check_gas().await?)
-}
-
-pub(super) async fn upload(seller: &Seller, path: &Path, bytes: &[u8]) -> Result<DatasetFile> {
-    let (bar, name) =
-        (bytes_bar("Uploading", bytes.len() as u64), path.file_name().unwrap_or_default());
-    Ok(seller.upload(bytes, &name.to_string_lossy(), |held| bar.set_position(held)).await?)
 }
 
 pub(super) async fn place(seller: &Seller, order: &SignedOrder) -> Result<JobId> {

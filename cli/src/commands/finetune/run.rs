@@ -12,14 +12,15 @@ use infertab_broker::{
     Broker, Error, TuningError,
     tuning::{JobId, Parameters, Seller, SignedOrder, Stage},
 };
+use infertab_datasets::{Options, Prepared};
 use infertab_protocol::{Clock, SystemClock, keccak256, text::one_line};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{
-    Choice, jobs,
+    Choice, Source, jobs,
     ordering::{self, Terms},
-    read_dataset,
+    transfer::Way,
 };
 use crate::{
     files,
@@ -33,8 +34,8 @@ const LAST_MINUTE: u64 = 60;
 
 #[derive(Args)]
 pub(super) struct Run {
-    /// The dataset
-    dataset: PathBuf,
+    #[command(flatten)]
+    source: Source,
     #[command(flatten)]
     terms: Terms,
     /// A new or empty folder for the adapter [default: the dataset's name, with -adapter]
@@ -58,9 +59,17 @@ impl Run {
         settings: &Settings,
         output: Output,
     ) -> Result<()> {
-        let (parameters, (bytes, _)) = (self.terms.parameters()?, read_dataset(&self.dataset)?);
-        let stem = self.dataset.file_stem().unwrap_or_default().to_string_lossy();
+        let (parameters, bytes) = (self.terms.parameters()?, self.source.read()?);
+        let (dataset, way) = (self.source.prepare(&bytes), choice.way(settings));
+        let name = self.source.name();
+        let stem = Path::new(name.strip_suffix(".gz").unwrap_or(&name)).file_stem();
+        let stem = stem.unwrap_or_default().to_string_lossy();
         let folder = self.output.clone().unwrap_or_else(|| format!("{stem}-adapter").into());
+        // An earlier release may have ordered a job on rows that are now refused.
+        let dataset = match dataset {
+            Err(error) if !has_runs(settings) => return Err(error),
+            dataset => dataset,
+        };
         let place = usable_folder(&folder)?;
         let broker = settings.broker().await?;
         let tuning = broker.fine_tuning();
@@ -68,7 +77,11 @@ impl Run {
         let identity = json!([
             broker.chain().tuning(),
             broker.user()?,
-            keccak256(&bytes),
+            match &dataset {
+                Ok(dataset) if self.source.options() != Options::default() =>
+                    keccak256(&dataset.bytes),
+                _ => keccak256(&bytes),
+            },
             self.terms.model,
             parameters,
             place.to_string_lossy()
@@ -78,12 +91,16 @@ impl Run {
         let _lock = files::try_lock(&record.with_extension("lock"))?
             .context("the same job is being run in another terminal")?;
         let id = match resume(&broker, &record).await? {
-            Some(id) => id,
+            Some(id) => {
+                drop(dataset);
+                id
+            }
             None => {
+                let dataset = dataset?;
                 ordering::say_gas(&broker).await?;
                 broker.ledger().statement().await?;
                 let seller = choice.seller(&broker, Some(&self.terms.model)).await?;
-                let order = self.order(&seller, &bytes, parameters).await?;
+                let order = self.order(&seller, &dataset, way, parameters).await?;
                 files::replace(
                     &record,
                     &json!(RunFile { version: VERSION, order: order.clone() }).to_string(),
@@ -99,14 +116,14 @@ impl Run {
         let sealed = record.with_file_name(format!("{id}.enc"));
         let collected = async {
             jobs::follow(&tuning, id).await?;
-            let content = jobs::download(&tuning, id, &sealed).await?;
+            let content = way.download(&broker, id, &sealed).await?;
             waiting("Acknowledging", tuning.acknowledge(id, content)).await?;
-            jobs::decrypt(&tuning, id, &sealed, &folder).await
+            anyhow::Ok(jobs::decrypt(&tuning, id, &sealed, &folder).await?)
         };
         let collected = collected.await;
         if matches!(
-            collected,
-            Ok(_) | Err(TuningError::Stage { stage: Stage::Refunded | Stage::Abandoned, .. })
+            collected.as_ref().map_err(|error| error.downcast_ref()),
+            Ok(_) | Err(Some(TuningError::Stage { stage: Stage::Refunded | Stage::Abandoned, .. }))
         ) {
             [&record, &sealed].iter().for_each(|path| drop(fs::remove_file(path)));
         }
@@ -126,15 +143,17 @@ impl Run {
     async fn order(
         &self,
         seller: &Seller,
-        bytes: &[u8],
+        dataset: &Prepared<'_>,
+        way: Way<'_>,
         parameters: Parameters,
     ) -> Result<SignedOrder> {
         let (provider, earlier) = (seller.service().provider, seller.files().await?);
+        let paid = if matches!(way, Way::Direct) { "Nothing" } else { "Nothing but 0G Storage" };
         note(format!(
-            "A price needs a count of tokens, so {} is first uploaded to {provider}, who can read it. Nothing is paid until you agree.",
-            self.dataset.display()
+            "A price needs a count of tokens, so {} is first uploaded to {provider}, who can read it. {paid} is paid until you agree.",
+            self.source.path.display()
         ));
-        let file = ordering::upload(seller, &self.dataset, bytes).await?;
+        let file = way.upload(seller, dataset, &self.source.name()).await?;
         let order = async {
             let price = self.terms.price(seller, &file, parameters).await?;
             ensure!(
@@ -156,6 +175,11 @@ impl Run {
         }
         order
     }
+}
+
+fn has_runs(settings: &Settings) -> bool {
+    let mut files = fs::read_dir(settings.home.join("runs")).into_iter().flatten().flatten();
+    files.any(|file| file.path().extension().is_some_and(|it| it == "json"))
 }
 
 /// The folder's full path, if an adapter could be written there. That must not fail only after paying.

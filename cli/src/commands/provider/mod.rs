@@ -144,6 +144,7 @@ pub(super) fn load_whole(path: &std::path::Path) -> Result<Config> {
     let config = Config::load(path)?;
     NostrConfig::of(&config)?;
     zerog::Config::of(&config)?;
+    zerog::storage::StorageConfig::of(&config)?;
     Ok(config)
 }
 

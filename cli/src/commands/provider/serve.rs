@@ -37,9 +37,15 @@ pub(crate) async fn start(
         .transpose()?;
     let wallet = Arc::new(SignerWallet(key));
     let zerog = zerog::Config::of(&config)?.map(|table| zerog::Seller::new(table, wallet.clone()));
+    let storage = zerog::storage::StorageConfig::of(&config)?
+        .map(|table| {
+            zerog::storage::ProviderStorage::new(table, chain.rpc().clone(), wallet.clone())
+        })
+        .transpose()?;
     let needing_url = reach::needing_url(&config)?;
     let builder = Provider::builder(config, chain, wallet, signer)
         .list_only_what_works(|service| needing_url.iter().any(|name| name == service));
+    let builder = storage.into_iter().fold(builder, Builder::public_storage);
     let builder = nostr.into_iter().fold(builder, Builder::door);
     Ok(zerog.into_iter().fold(builder, Builder::door).start().await?)
 }

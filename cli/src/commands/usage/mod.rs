@@ -1,6 +1,7 @@
 mod receipts;
 mod reconcile;
 mod report;
+mod tuning;
 
 use std::{ops::Range, path::PathBuf, process::ExitCode};
 

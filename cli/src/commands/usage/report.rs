@@ -9,7 +9,7 @@ use infertab_markets::{OpenPayment, lightning::SAT};
 use infertab_protocol::{Amount, text::one_line};
 use serde_json::{Value, json};
 
-use super::reconcile;
+use super::{reconcile, tuning};
 use crate::{
     commands::nostr::note_open,
     output::{Output, currency_with_id, note, table},
@@ -70,8 +70,11 @@ impl Report {
         let (names, by): (Vec<_>, Vec<_>) = self.by.iter().map(|column| column.meaning()).unzip();
         let journal = settings.journal().await?;
         let open = open_payments(settings, &journal).await;
-        let groups = journal.spending(&by, during).await?;
-        let flagged = reconcile::flagged(settings, &journal).await;
+        let mut groups = journal.spending(&by, during.clone()).await?;
+        let (jobs, flagged) = tokio::join!(
+            tuning::add_jobs(settings, &by, &during, &mut groups),
+            reconcile::flagged(settings, &journal)
+        );
 
         let rows: Vec<Value> = groups.iter().map(|group| document(&names, group)).collect();
         let mut totals = BTreeMap::<_, Amount>::new();
@@ -84,6 +87,10 @@ impl Report {
             text,
         );
         note_open(&open);
+        if let (Err(error), true) = (jobs, settings.network().is_ok() && settings.keys.has_wallet())
+        {
+            note(format!("Fine-tuning is left out: {}", one_line(&error.to_string())));
+        }
         match flagged {
             Ok(flagged) => flagged.iter().for_each(|line| note(reconcile::warning(line))),
             Err(_) if groups.is_empty() => {}

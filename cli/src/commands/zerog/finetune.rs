@@ -1,15 +1,18 @@
-use std::{path::PathBuf, time::Duration};
+use std::{io::Write, path::PathBuf, time::Duration};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
-use infertab_protocol::{Address, parse_address, text, tuning::dataset::MAX_BYTES};
-use infertab_zerog::{Buyer, Chain, NewTask, Task};
+use infertab_datasets::Options;
+use infertab_protocol::{Address, parse_address, tuning::dataset::as_lines};
+use infertab_zerog::{Buyer, Chain, NewTask, Task, storage::Plan};
 use serde_json::{Map, Value, json};
 use tokio::time::{Instant, sleep};
 
 use crate::{
+    commands::{dataset::Source, storage::download},
     files,
-    output::{Output, table, waiting},
+    output::{Output, note, table, waiting},
+    questions,
     settings::Settings,
 };
 
@@ -21,14 +24,20 @@ pub(crate) enum Finetune {
     Create {
         #[arg(value_parser = parse_address)]
         provider: Address,
-        /// A JSON Lines file
-        dataset: PathBuf,
+        #[command(flatten)]
+        source: Source,
         /// The model to start from
         #[arg(long)]
         model: String,
         /// A JSON file with 0G's training parameters
         #[arg(long, value_name = "FILE")]
         parameters: PathBuf,
+        /// Send the dataset through 0G Storage, where anyone can read it
+        #[arg(long)]
+        storage: bool,
+        /// Do that without asking
+        #[arg(long, requires = "storage")]
+        public: bool,
     },
     /// List your tasks with a provider
     List {
@@ -51,6 +60,17 @@ pub(crate) enum Finetune {
         /// How long to wait for the provider to release the secret
         #[arg(long, value_name = "SECONDS", default_value_t = 600)]
         wait: u32,
+        /// Download it from 0G Storage, and not from the provider
+        #[arg(long)]
+        storage: bool,
+    },
+    /// Acknowledge a model without downloading it, which pays its whole fee. A provider delivers nothing more until then
+    Acknowledge {
+        #[command(flatten)]
+        which: Which,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
     },
 }
 
@@ -98,20 +118,29 @@ fn tasks_table(tasks: &[Task]) -> String {
     }
 }
 
-/// Providers read plain UTF-8 with one object to a line. Which fields they want is up to them.
-fn read_dataset(path: &std::path::Path) -> Result<Vec<u8>> {
-    let text = text::decode(&files::read_bytes(path, MAX_BYTES)?)
-        .map_err(|error| files::unreadable(path, &error))?;
-    let mut clean = String::new();
-    for (index, line) in
-        text.lines().map(str::trim).enumerate().filter(|(_, line)| !line.is_empty())
-    {
-        let row = serde_json::from_str::<Map<String, Value>>(line);
-        ensure!(row.is_ok(), "{}: line {} is not one JSON object", path.display(), index + 1);
-        clean.extend([line, "\n"]);
+/// Providers read plain UTF-8 with one object to a line. A model of a provider's own can want
+/// fields that no form has, so lines with none of the known ones go as they are.
+fn read_dataset(source: &Source) -> Result<Vec<u8>> {
+    let bytes = source.read()?;
+    let own = as_lines(&bytes).unwrap_or_default();
+    let is_own = |line: &str| {
+        serde_json::from_str::<Map<String, Value>>(line).is_ok_and(|row| {
+            let known =
+                ["messages", "conversations", "instruction", "completion", "text", "chosen"];
+            !known.iter().any(|key| row.contains_key(*key))
+        })
+    };
+    let is_json = !own.is_empty() && source.options() == Options::default();
+    if is_json && own.lines().all(is_own) {
+        return Ok(own.into_bytes());
     }
-    ensure!(!clean.is_empty(), "{} holds no examples", path.display());
-    Ok(clean.into_bytes())
+    let dataset = source.prepare(&bytes)?;
+    if dataset.report.uses_tools {
+        note(
+            "warning: the dataset has tools, and 0G's providers do not say whether they train on those",
+        );
+    }
+    Ok(as_lines(&dataset.bytes)?.into_bytes())
 }
 
 impl Finetune {
@@ -123,18 +152,31 @@ impl Finetune {
     ) -> Result<()> {
         match self {
             Self::Providers => providers(buyer.chain(), output).await?,
-            Self::Create { provider, dataset, model, parameters } => {
+            Self::Create { provider, source, model, parameters, storage, public } => {
                 let fields: Map<_, _> =
                     serde_json::from_str(&files::read(&parameters)?).map_err(|error| {
                         anyhow!("{} is not a JSON object: {error}", parameters.display())
                     })?;
                 let task = NewTask {
                     model,
-                    dataset: read_dataset(&dataset)?,
+                    dataset: read_dataset(&source)?,
                     parameters: fields.into(),
                     most: settings.job_limit(),
                 };
-                let id = waiting("Ordering", buyer.create_task(provider, task)).await?;
+                let store = async |dataset: &[u8]| {
+                    let uploader = settings.uploader().await?;
+                    let mut file = uploader.scratch_file()?;
+                    file.write_all(dataset)?;
+                    let plan = Plan::whole(file).await?;
+                    if !public {
+                        uploader.ask_to_publish(&plan, &source.path).await?;
+                    }
+                    uploader.upload(&plan).await.map(|_| plan.roots()[0])
+                };
+                let id = match storage {
+                    true => buyer.create_stored_task(provider, task, store).await?,
+                    false => waiting("Ordering", buyer.create_task(provider, task)).await?,
+                };
                 let advice = format!(
                     "Ordered {id}. When `infertab zerog finetune status {provider} {id}` says Delivered, fetch it within 48 hours."
                 );
@@ -156,12 +198,27 @@ impl Finetune {
                 buyer.cancel_task(provider, &task).await?;
                 output.result(&json!({"cancelled": task}), "Cancelled.");
             }
-            Self::Fetch { which: Which { provider, task }, out, wait } => {
+            Self::Acknowledge { which: Which { provider, task }, yes } => {
+                if !yes {
+                    let question =
+                        "This pays the whole fee for a model that you have not seen. Go on?";
+                    questions::agree(question, "nothing was acknowledged", "--yes")?;
+                }
+                waiting("Acknowledging", buyer.acknowledge_unseen(provider, &task)).await?;
+                let text = "Acknowledged. `fetch` still works for as long as the model is kept.";
+                output.result(&json!({"acknowledged": task}), text);
+            }
+            Self::Fetch { which: Which { provider, task }, out, wait, storage } => {
                 ensure!(!out.exists(), files::already_there(&out));
                 let (sealed, deadline) = (
                     out.with_added_extension("encrypted"),
                     Instant::now() + Duration::from_secs(wait.into()),
                 );
+                if storage && !sealed.exists() {
+                    let network = settings.storage(Some(buyer.chain().rpc()))?;
+                    download(&network, &buyer.model_roots(provider, &task).await?, None, &sealed)
+                        .await?;
+                }
                 waiting("Downloading", buyer.acknowledge_model(provider, &task, &sealed)).await?;
                 let decrypt = async {
                     while !buyer.decrypt_model(provider, &task, &sealed, &out).await? {

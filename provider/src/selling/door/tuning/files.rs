@@ -114,6 +114,11 @@ pub(super) async fn transfer(caller: Caller, body: Body) -> Result<Json<Missing>
     Ok(Json(caller.tuning_service.transfer(caller.user, json(&caller.gateway, body).await?).await?))
 }
 
+pub(super) async fn import(caller: Caller, body: Body) -> Result<Json<Value>, Refusal> {
+    let import = json(&caller.gateway, body).await?;
+    Ok(Json(json!({"file": caller.tuning_service.import(caller.user, import).await?})))
+}
+
 pub(super) async fn part(
     caller: Caller,
     Path((id, number)): Path<(String, String)>,

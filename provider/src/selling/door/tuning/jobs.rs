@@ -77,7 +77,7 @@ pub(super) async fn create(
     if !request["validation_file"].is_null()
         || request["method"]["type"].as_str().is_some_and(|kind| kind != "supervised")
     {
-        return Err(invalid("only supervised jobs without a `validation_file` are offered").into());
+        return Err(invalid("only supervised jobs without a `validation_file` are offered. The parameter `validation_split` holds examples out").into());
     }
     agree(caller.user == order.user, "the API key's wallet")?;
     agree(

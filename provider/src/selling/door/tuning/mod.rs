@@ -45,6 +45,7 @@ pub(super) fn routes() -> Router<Arc<Gateway>> {
         .route("/v1/files/{id}/content", get(files::content))
         .route("/v1/transfers", post(files::transfer))
         .route("/v1/transfers/{id}/{part}", put(files::part))
+        .route("/v1/imports", post(files::import))
         .route("/v1/estimate", post(task::estimate))
         .route("/v1/task", post(task::create))
         .route("/v1/task-progress", get(task::progress))
@@ -53,12 +54,14 @@ pub(super) fn routes() -> Router<Arc<Gateway>> {
         .route(&job("/events"), get(jobs::events))
         .route(&job("/cancel"), post(jobs::cancel))
         .route(&job("/model"), get(task::model))
+        .route(&job("/publication"), post(task::publish))
         .route(&job("/deployment"), post(task::deploy).delete(task::undeploy))
 }
 
 pub(super) async fn ready(State(gateway): State<Arc<Gateway>>) -> Result<Json<Value>, Refusal> {
-    tuning_service(&gateway)?;
-    Ok(Json(serde_json::json!({"ready": true, "provider": gateway.admission.accounts.provider})))
+    let (features, provider) =
+        (tuning_service(&gateway)?.features(), gateway.admission.accounts.provider);
+    Ok(Json(serde_json::json!({"ready": true, "provider": provider, "features": features})))
 }
 
 /// A request with a genuine API key.

@@ -94,6 +94,14 @@ pub(super) async fn model(caller: Caller, Path(id): Path<String>) -> Result<Resp
     files::download(&caller, Object::Model(job.id(), content), content.size).await
 }
 
+pub(super) async fn publish(
+    caller: Caller,
+    Path(id): Path<String>,
+) -> Result<Json<Value>, Refusal> {
+    let job = caller.tuning_service.job(caller.user, &id).await?;
+    Ok(Json(json!({"stored": caller.tuning_service.publish(&job).await?})))
+}
+
 pub(super) async fn deploy(caller: Caller, Path(id): Path<String>) -> Result<Json<Value>, Refusal> {
     let job = caller.tuning_service.job(caller.user, &id).await?;
     let service = caller.tuning_service.serving_service(&job)?;
