@@ -80,12 +80,15 @@ impl Endpoint {
 
     /// A gateway that gives none has an empty one.
     pub(crate) async fn card(&self) -> Result<ModelCard, Error> {
+        Ok(ModelCard::of(&self.models().await?["data"][0]))
+    }
+
+    pub(crate) async fn models(&self) -> Result<Value, Error> {
         let list = match self.short(self.get("models"), BRIEF_WAIT).await {
             Err(Error::Refused(fault)) if !matches!(fault.status, 408 | 429 | 500..) => Vec::new(),
             list => list?,
         };
-        let list: Value = serde_json::from_slice(&list).unwrap_or_default();
-        Ok(ModelCard::of(&list["data"][0]))
+        Ok(serde_json::from_slice(&list).unwrap_or_default())
     }
 
     /// The receipt of a request, if the provider has one.

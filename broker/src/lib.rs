@@ -23,8 +23,8 @@
 //!
 //! To send requests with a client of your own, see [`Inference::request_headers`]. Fine-tuning
 //! is in [`tuning`]. All but the managed client and what uses files builds for wasm32. The
-//! `routing` feature adds choosing a provider by model name, a journal of spending, and recounting
-//! tokens. The default `attestation` feature checks TEE quotes.
+//! `routing` feature adds choosing a provider by model name, a journal of spending, recounting
+//! tokens, and evidence for model audits. The default `attestation` feature checks TEE quotes.
 
 pub mod attestation;
 #[cfg(feature = "routing")]
@@ -36,6 +36,8 @@ mod budget;
 mod client;
 mod endpoint;
 mod error;
+#[cfg(feature = "routing")]
+pub mod evidence;
 #[cfg(target_arch = "wasm32")]
 mod fetch;
 mod inference;

@@ -49,8 +49,20 @@ const SHOWN: &[(&str, &[&str])] = &[
     ("headers", &[CHAIN, KEY, SPENDING]),
     ("verify", &[CHAIN, KEY, "tokenizers token_tolerance"]),
     ("settle", &[CHAIN, KEY, "budget"]),
-    ("chat", &["networks password_file require_attestation require_signed", SPENDING]),
-    ("proxy", &["networks password_file require_attestation require_signed", SPENDING]),
+    (
+        "chat",
+        &[
+            "networks password_file require_attestation require_signed keep_answers require",
+            SPENDING,
+        ],
+    ),
+    (
+        "proxy",
+        &[
+            "networks password_file require_attestation require_signed keep_answers require",
+            SPENDING,
+        ],
+    ),
     ("proxy key", &["home"]),
     ("proxy readmit", &["home"]),
     ("usage", &["home"]),
@@ -67,6 +79,7 @@ const SHOWN: &[(&str, &[&str])] = &[
     ("zerog finetune", &["networks network_rpc_url job_limit skip_quotes indexer", KEY]),
     ("finetune", &["networks password_file job_limit require_attestation indexer"]),
     ("finetune services", &[CHAIN]),
+    ("audit", &["home"]),
     ("dataset", &[]),
     ("storage", &[]),
     ("storage upload", &["networks network_rpc_url indexer storage_fee_limit", KEY]),

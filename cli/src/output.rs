@@ -166,6 +166,10 @@ pub(crate) fn bytes_bar(message: &str, size: u64) -> ProgressBar {
     bar("{msg} {bar:30} {bytes}/{total_bytes} {eta:.dim}", message, size)
 }
 
+pub(crate) fn count_bar(message: &str, count: usize) -> ProgressBar {
+    bar("{msg} {bar:30} {pos}/{len} {eta:.dim}", message, count as u64)
+}
+
 fn bar(template: &str, message: impl Into<String>, length: u64) -> ProgressBar {
     let look =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());

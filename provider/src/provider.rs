@@ -168,7 +168,12 @@ impl Builder {
             let offer = offers.push_mut(service.offer(&public_url, verifiability)).clone();
             services.insert(
                 offer.name.clone(),
-                Arc::new(ServiceOnSale { offer, service_type: service.service_type, engine }),
+                Arc::new(ServiceOnSale {
+                    offer,
+                    service_type: service.service_type,
+                    engine,
+                    stated: service.weights_id.clone().zip(service.quantization.clone()),
+                }),
             );
         }
         for upstream in servers.known.into_values() {

@@ -52,6 +52,8 @@ async fn describe(shared: &Shared, id: &str, listings: &[Arc<Listing>], asked: u
     let cards = join_all(listings.iter().take(asked).map(|one| shared.router.card(one))).await;
     let described = listings.iter().zip(cards).find(|(_, card)| *card != ModelCard::default());
     let (listing, card) = described.unwrap_or((&listings[0], ModelCard::default()));
+    let statement = if asked > 0 { shared.router.statement(listing).await } else { None };
+    let stated = statement.as_ref().map(|signed| &signed.message);
     let (prices, context) = (listing.offer.prices, card.context_length);
     let inputs: &[_] = if card.vision == Some(true) { &["text", "image"] } else { &["text"] };
     let chats = listing.serves(Route::Chat);
@@ -78,6 +80,8 @@ async fn describe(shared: &Shared, id: &str, listings: &[Arc<Listing>], asked: u
         },
         "supported_parameters": parameters.flat_map(|(_, names)| *names).collect::<Vec<_>>(),
         "capabilities": abilities.collect::<BTreeMap<_, _>>(),
+        "weights": stated.map(|it| &it.weights), "quantization": stated.map(|it| &it.quantization),
+        "statement": statement,
         "pricing": {
             "currency": listing.currency,
             "prompt": prices.input.to_string(), "completion": prices.output.to_string(),

@@ -57,7 +57,7 @@ async fn each_form_and_format_becomes_the_same_file_at_the_provider() {
     let world = World::workshop("").await;
     let (user, cli) = (world.customer(1).await, Cli::of(&world).await);
     let upload = async |path: &str| cli.json(&["finetune", "upload", path]).await["id"].take();
-    let samples = format!("{ROOT}/datasets/tests/samples/alpaca");
+    let samples = format!("{ROOT}/dataset/tests/samples/alpaca");
     let jsonl = std::fs::read(format!("{samples}.jsonl")).unwrap();
     let by_sdk = world.seller(&user).await.upload(&jsonl, "rows", |_| {}).await.unwrap();
     for ending in ["jsonl", "csv", "tsv.gz", "parquet"] {

@@ -9,6 +9,16 @@ use super::{
 use crate::store::StoreError;
 
 impl Journal {
+    pub(crate) fn read_note<N: Default + DeserializeOwned>(
+        &self,
+        name: &str,
+    ) -> Result<N, StoreError> {
+        self.read(|db| {
+            let note = db.maybe::<(String,)>("SELECT note FROM notes WHERE name = ?", [name])?;
+            note.map_or(Ok(N::default()), |(note,)| serde_json::from_str(&note).map_err(damaged))
+        })
+    }
+
     /// Runs `change` on the note of this name, alone among all processes, and stores the result.
     pub async fn note<N, T>(
         &self,

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::BoxStream};
-use infertab_protocol::{Amount, ModelCard, text::one_line};
+use infertab_protocol::{Amount, ModelCard, SignedStatement, text::one_line};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
@@ -18,6 +18,7 @@ const PROBE_TIME: Duration = Duration::from_secs(5);
 /// How often a seller is probed while its answer is awaited. A whole answer can take minutes, and a
 /// machine that has lost power closes no connection.
 const WATCH_EVERY: Duration = Duration::from_secs(5);
+const STATED_FOR: Duration = Duration::from_secs(300);
 
 #[derive(Clone)]
 pub(super) struct Candidate {
@@ -39,6 +40,19 @@ impl Candidate {
 
     pub(super) async fn card(&self) -> Result<ModelCard, Error> {
         self.promptly(self.market.card(&self.listing)).await
+    }
+
+    /// A service that does not reply keeps its last one, and is asked again sooner.
+    pub(super) async fn statement(&self) -> Option<SignedStatement> {
+        let mut last = self.health.statement.lock().await;
+        let is_current = |it: &SignedStatement| it.message.model == self.listing.offer.model;
+        if last.as_ref().is_none_or(|(until, _)| *until <= Instant::now()) {
+            *last = Some(match self.promptly(self.market.statement(&self.listing)).await {
+                Ok(statement) => (Instant::now() + STATED_FOR, statement),
+                Err(_) => (Instant::now() + STATED_FOR / 5, last.take().and_then(|(_, it)| it)),
+            });
+        }
+        last.as_ref()?.1.clone().filter(is_current)
     }
 
     /// Takes the result of a probe that has ended since `since`, or else makes one.

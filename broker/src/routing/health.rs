@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use infertab_protocol::SignedStatement;
 use tokio::time::Instant;
 
 const FIRST_REST: Duration = Duration::from_secs(1);
@@ -19,6 +20,8 @@ pub(super) struct Health {
     known: Mutex<Known>,
     /// The last probe and what it found. It is held during a probe, so that many requests share one.
     pub(super) probe: tokio::sync::Mutex<Option<(Instant, Result<(), Unwell>)>>,
+    /// Its last statement, and until when that is relied on. It is held while it is read.
+    pub(super) statement: tokio::sync::Mutex<Option<(Instant, Option<SignedStatement>)>>,
 }
 
 #[derive(Clone, Debug)]

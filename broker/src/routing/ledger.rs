@@ -4,9 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, future::join_all};
 use infertab_protocol::{
-    Address, Currency, ModelCard, Offer, RequestError, Service,
+    Address, Currency, Domain, ModelCard, Offer, RequestError, Service, SignedStatement,
     tuning::{JobId, Stage},
 };
+use serde::Deserialize;
 use tokio::time::{Instant, timeout};
 
 use super::{Carried, Delivery, Deployment, Listing, Market, Purchase};
@@ -114,6 +115,22 @@ impl Market for Inference {
     async fn card(&self, listing: &Listing) -> Result<ModelCard, Error> {
         let provider = listing.seller.parse().map_err(|_| Error::Relisted)?;
         Inference::card(self, provider, &self.0.endpoint(&listing.offer.url)?).await
+    }
+
+    async fn statement(&self, listing: &Listing) -> Result<Option<SignedStatement>, Error> {
+        let (provider, Offer { name, model, url, .. }) =
+            (listing.seller.parse().map_err(|_| Error::Relisted)?, &listing.offer);
+        let list = self.0.endpoint(url)?.models().await?;
+        let Ok(statement) = SignedStatement::deserialize(&list["data"][0]["statement"]) else {
+            return Ok(None);
+        };
+        let signer = self.0.chain.service(provider, name).await?.signer;
+        Ok(Some(statement)
+            .filter(|it| it.is_about(self.0.chain.domain(), signer, (provider, name, model))))
+    }
+
+    fn receipt_domain(&self) -> Option<Domain> {
+        Some(*self.0.chain.domain())
     }
 
     async fn buy(&self, purchase: Purchase) -> Result<Delivery, Error> {

@@ -1,7 +1,7 @@
 //! The seam between the router and the places where inference is sold.
 
 use futures::stream::BoxStream;
-use infertab_protocol::{Currency, ModelCard, tuning::JobId};
+use infertab_protocol::{Currency, Domain, ModelCard, SignedStatement, tuning::JobId};
 use tokio::time::Instant;
 
 use super::{Deployment, Listing, Purchase};
@@ -45,6 +45,17 @@ pub trait Market: Send + Sync {
     /// so a market that must fetch it keeps it for a while.
     async fn card(&self, _listing: &Listing) -> Result<ModelCard, Error> {
         Ok(ModelCard::default())
+    }
+
+    /// What the seller's signer states that the service runs, once that signature is checked.
+    async fn statement(&self, _listing: &Listing) -> Result<Option<SignedStatement>, Error> {
+        Ok(None)
+    }
+
+    /// What its receipts are signed for, if they hold the hashes of the very request and response.
+    /// Only then can its answers be audited.
+    fn receipt_domain(&self) -> Option<Domain> {
+        None
     }
 
     /// Sends one request, verifies the answer and pays at most [`Purchase::cost`] for it.

@@ -100,6 +100,11 @@ impl Billing {
         self.0.borrow().clone()
     }
 
+    /// It does not wait.
+    pub(super) fn so_far(&self) -> Option<Bill> {
+        self.0.borrow().clone()
+    }
+
     /// What the seller has signed, once the answer has ended, in a market where that varies. It
     /// does not wait.
     pub fn coverage(&self) -> Option<Coverage> {

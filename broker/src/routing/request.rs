@@ -11,6 +11,7 @@ use super::{
     purchase::Order,
 };
 use crate::{
+    evidence::Hidden,
     inference::Body,
     journal::{Entry, Journal},
 };
@@ -43,6 +44,18 @@ impl RoutedRequest {
         };
         let (conversation, began) = (Conversation::of(&json), Instant::now());
         Ok(Self { began, conversation, body: body.into(), key: key.map(String::from) })
+    }
+
+    /// The same with logprobs and a seed, if it can carry them.
+    pub(super) fn for_audit(&self, seed: u32) -> Option<(Hidden, Self)> {
+        let route = self.request().route;
+        let (hidden, bytes) = Hidden::by(route, &self.body.bytes, seed)?;
+        let body = Body::parsed(Request::parse(route, &bytes, USUAL_OUTPUT).ok()?, bytes.into());
+        Some((hidden, Self { body: body.into(), ..self.clone() }))
+    }
+
+    pub(super) fn bytes(&self) -> Bytes {
+        self.body.bytes.clone()
     }
 
     /// What it asks for.

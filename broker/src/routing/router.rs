@@ -1,9 +1,7 @@
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use infertab_protocol::{
-    Amount, Bounds, Currency, FaultCode, ModelCard, Route, attestation::ATTESTED,
-};
+use infertab_protocol::{Amount, Bounds, Currency, FaultCode, ModelCard, Route, SignedStatement};
 use tokio::time::Instant;
 
 use super::{
@@ -13,13 +11,13 @@ use super::{
     candidate::Candidate,
     catalog::Catalog,
     error::Blame,
+    objections,
+    recording::Recording,
     refusal::Refusal,
     request::RoutedRequest,
 };
-use crate::{Error, journal::Journal};
+use crate::{Error, evidence::EvidenceFolder, journal::Journal, shared::random};
 
-/// Why [`Router::listings`] rules out a service where attestation is required.
-pub const NOT_ATTESTED: &str = "it is not attested";
 /// How many sellers one request is sent to. Each new one costs a transaction.
 const MOST_ATTEMPTS: usize = 5;
 const PROBED_TOGETHER: usize = 16;
@@ -38,6 +36,7 @@ struct Shared {
     rules: Rules,
     affinity: Affinity,
     adapters: Adapters,
+    evidence: Option<EvidenceFolder>,
 }
 
 /// An answer that has begun.
@@ -63,6 +62,12 @@ impl RouterBuilder {
         self
     }
 
+    /// Gathers [evidence](crate::evidence) for model audits, which stores prompts and answers.
+    pub fn keep_evidence(mut self, folder: EvidenceFolder) -> Self {
+        self.0.evidence = Some(folder);
+        self
+    }
+
     /// Makes the router.
     pub fn build(self) -> Router {
         Router(Arc::new(self.0))
@@ -78,6 +83,7 @@ impl Router {
             rules,
             affinity: Affinity::default(),
             adapters: Adapters::default(),
+            evidence: None,
         })
     }
 
@@ -134,6 +140,11 @@ impl Router {
     pub async fn card(&self, listing: &Listing) -> ModelCard {
         let Ok(candidate) = self.find(listing).await else { return ModelCard::default() };
         candidate.card().await.unwrap_or_default()
+    }
+
+    /// What a service's signer states that it runs. It is free, and takes at most five seconds.
+    pub async fn statement(&self, listing: &Listing) -> Option<SignedStatement> {
+        self.find(listing).await.ok()?.statement().await
     }
 
     /// Sends the JSON `body` to a provider of its `model`, and to the next if that one fails before
@@ -223,27 +234,9 @@ impl Router {
         &self,
         candidates: Vec<Candidate>,
     ) -> Result<Vec<(Candidate, Option<String>)>, Error> {
-        let dropped = self.0.journal.dropped().await?;
-        let dropped: HashMap<_, _> = dropped.iter().map(|one| (&one.seller, &one.reason)).collect();
         let attested_only =
             self.0.catalogs.iter().any(|catalog| catalog.market.requires_attestation());
-        let objection = |Candidate { listing, market, worth, .. }: &Candidate| {
-            let attested = market.requires_attestation() && listing.offer.verifiability == ATTESTED;
-            match dropped.get(&listing.seller) {
-                Some(reason) => Some(format!(
-                    "it was dropped because {reason}. `infertab proxy readmit {}` undoes that",
-                    listing.seller
-                )),
-                None if attested_only && !attested => Some(NOT_ATTESTED.into()),
-                None => (self.0.rules.objection(listing, *worth).map(String::from))
-                    .or_else(|| market.objection(listing)),
-            }
-        };
-        Ok(candidates
-            .into_iter()
-            .map(|candidate| (objection(&candidate), candidate))
-            .map(|(why, candidate)| (candidate, why))
-            .collect())
+        objections::to_each(candidates, &self.0.rules, &self.0.journal, attested_only).await
     }
 
     /// The model's providers, best first, and those that are ruled out.
@@ -380,6 +373,40 @@ impl Router {
     }
 
     async fn attempt(
+        &self,
+        asked: &RoutedRequest,
+        candidate: &Candidate,
+        has_fallback: bool,
+    ) -> Result<Routed, RouteError> {
+        let Some((folder, domain)) = self.0.evidence.clone().zip(candidate.market.receipt_domain())
+        else {
+            return self.purchase(asked, candidate, has_fallback).await;
+        };
+        let chance = random()?;
+        let [seed, salt] =
+            [0, 4].map(|at| u32::from_be_bytes(std::array::from_fn(|i| chance[at + i])));
+        let Some((hidden, probing)) = asked.for_audit(seed) else {
+            return self.purchase(asked, candidate, has_fallback).await;
+        };
+        let statement = candidate.statement().await;
+        let (mut routed, request, hidden) =
+            match self.purchase(&probing, candidate, has_fallback).await {
+                // A refusal is free, and the answer then counts as one without logprobs.
+                Err(RouteError::Broker(Error::Refused(fault)))
+                    if matches!(fault.status, 400 | 422) && !fault.is_context_overflow() =>
+                {
+                    (self.purchase(asked, candidate, has_fallback).await?, asked.bytes(), None)
+                }
+                routed => (routed?, probing.bytes(), Some(hidden)),
+            };
+        let (listing, billing) = (routed.listing.clone(), routed.billing.clone());
+        let recording =
+            Recording { folder, domain, listing, statement, request, hidden, billing, salt };
+        routed.delivery = recording.of(routed.delivery).await;
+        Ok(routed)
+    }
+
+    async fn purchase(
         &self,
         asked: &RoutedRequest,
         candidate: &Candidate,

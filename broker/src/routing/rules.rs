@@ -3,7 +3,7 @@ use std::{str::FromStr, time::Duration};
 use infertab_protocol::Amount;
 use serde::Deserialize;
 
-use super::{LEDGER, Listing};
+use super::{LEDGER, Listing, ModelRules};
 use crate::{Budget, shared::PROVIDER_SILENCE};
 
 /// Which of several providers comes first.
@@ -46,6 +46,8 @@ pub struct Rules {
     pub deny: Vec<String>,
     /// Unless it is empty, the only markets to use.
     pub markets: Vec<String>,
+    /// What a provider must state of its model, and what audits must say of it.
+    pub model: ModelRules,
     /// The most that one request may cost. Default: 0.1.
     pub per_request: Amount,
     /// The most to spend in a UTC day, over all who share the journal. Default: 1.
@@ -74,6 +76,7 @@ impl Default for Rules {
             allow: Vec::new(),
             deny: Vec::new(),
             markets: Vec::new(),
+            model: ModelRules::default(),
             per_request: Budget::default().per_request,
             per_day: Amount::COIN,
             ledger_per_request: None,

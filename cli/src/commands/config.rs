@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// The file's keys that a flag or a variable comes before, with that flag's id where it differs.
-const OVERRIDABLE: [(&str, &str); 25] = [
+const OVERRIDABLE: [(&str, &str); 29] = [
     ("network", "networks"),
     ("rpc_url", ""),
     ("ledger", ""),
@@ -33,10 +33,14 @@ const OVERRIDABLE: [(&str, &str); 25] = [
     ("token_tolerance", ""),
     ("allow_private_addresses", ""),
     ("require_attestation", ""),
+    ("audit.keep_answers", "keep_answers"),
+    ("audit.require", "require"),
     ("nostr.relays", "relays"),
     ("nostr.lightning_network", "lightning_network"),
     ("nostr.coins_per_sat", "coins_per_sat"),
     ("nostr.max_quote", "max_quote"),
+    ("zerog.indexer", "indexer"),
+    ("zerog.storage_fee_limit", "storage_fee_limit"),
     ("zerog.rpc_url", "network_rpc_url"),
     ("zerog.coins_per_0g", "coins_per_0g"),
     ("zerog.require_signed", "require_signed"),
@@ -187,9 +191,9 @@ fn origins(urls: &str) -> String {
 
 fn show(file: &ConfigFile, settings: &Settings, output: Output) -> Result<()> {
     let (mut all, currency) = (in_effect(file, settings), settings.known_currency());
-    for setting in
-        all.iter_mut().filter(|it| it.key.ends_with("rpc_url") || it.key == "nostr.relays")
-    {
+    for setting in all.iter_mut().filter(|it| {
+        it.key.ends_with("rpc_url") || ["nostr.relays", "zerog.indexer"].contains(&it.key.as_str())
+    }) {
         setting.value = origins(&setting.value);
     }
     let rows = all.iter().map(|Setting { key, value, from }| {

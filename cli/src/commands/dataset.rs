@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use infertab_broker::TuningError;
-use infertab_datasets::{DatasetError, Options, Prepared, Report};
+use infertab_dataset::{DatasetError, Options, Prepared, Report};
 use infertab_protocol::{
     text::printable,
     tuning::dataset::{MAX_BYTES, Sample, Turn, as_lines},
@@ -81,7 +81,7 @@ impl Source {
 
     fn prepare_quietly<'a>(&self, bytes: &'a [u8]) -> Result<Prepared<'a>> {
         let _spinner = spinner("Reading the dataset");
-        Ok(infertab_datasets::prepare(bytes, &self.options()).map_err(TuningError::from)?)
+        Ok(infertab_dataset::prepare(bytes, &self.options()).map_err(TuningError::from)?)
     }
 }
 

@@ -1,4 +1,5 @@
 mod attest;
+mod audit;
 mod billing;
 mod chat;
 mod config;
@@ -58,8 +59,10 @@ pub(crate) enum Command {
     Chat(chat::Chat),
     /// Run a local OpenAI endpoint that shops, verifies and pays for any app
     Proxy(Box<proxy::Proxy>),
-    /// Show what this device has spent on inference, and export and check its receipts
+    /// Show what this device has spent, and export and check its receipts
     Usage(usage::Usage),
+    /// Check which model answered, by replaying kept answers on your own engine. Exits with 1 when a provider differs
+    Audit(audit::Audit),
     /// Check all that buying needs, or with --seller all that selling does. Exits with 1 when something needs fixing
     Doctor(doctor::Doctor),
     /// Call APIs, experts, tools and functions on Nostr, paid by Lightning
@@ -124,6 +127,7 @@ impl Command {
             Self::Nostr(command) => command.run(settings, output).await?,
             Self::Zerog(command) => command.run(settings, output).await?,
             Self::Finetune(command) => command.run(settings, output).await?,
+            Self::Audit(command) => return command.run(settings, output).await,
             Self::Dataset(command) => command.run(output)?,
             Self::Storage(command) => command.run(settings, output).await?,
             Self::Attest(command) => command.run(settings, output).await?,

@@ -112,6 +112,7 @@ impl Settings {
     pub(crate) fn rules(&self, flags: RoutingFlags) -> Rules {
         let mut rules = flags.rules(&self.routing);
         self.budgets.apply(&mut rules, &Rules::default());
+        self.audits.apply(&mut rules.model);
         rules
     }
 

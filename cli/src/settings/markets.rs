@@ -83,6 +83,9 @@ impl Settings {
         };
         let rules = self.rules_on(broker.as_ref().map(Broker::chain), rules);
         let mut router = Router::builder(journal.clone(), rules);
+        if self.audits.is_on() {
+            router = router.keep_evidence(self.evidence_folder());
+        }
         if let Some(broker) = &broker {
             router = router.market(broker.inference());
         }

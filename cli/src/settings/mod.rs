@@ -1,5 +1,6 @@
 //! Settings, from flag, then environment, then config file.
 
+mod audits;
 mod brokers;
 mod budgets;
 mod file;
@@ -129,6 +130,8 @@ pub(crate) struct Flags {
     nostr: nostr::NostrFlags,
     #[command(flatten)]
     zerog: zerog::ZerogFlags,
+    #[command(flatten)]
+    audits: audits::AuditFlags,
 }
 
 #[derive(Default, Deserialize)]
@@ -168,6 +171,8 @@ struct File {
     nostr: nostr::NostrFile,
     #[serde(default)]
     zerog: zerog::ZerogFlags,
+    #[serde(default)]
+    audit: audits::AuditFlags,
 }
 
 impl File {
@@ -233,6 +238,7 @@ pub(crate) struct Settings {
     pub(crate) proxy: ProxyFile,
     nostr: infertab_markets::Options,
     zerog: zerog::ZerogFlags,
+    audits: audits::AuditFlags,
 }
 
 pub(crate) fn default_home() -> Result<PathBuf> {
@@ -294,6 +300,7 @@ impl Settings {
             zerog: flags.zerog.or(zerog_network, file.zerog)?,
             nostr: flags.nostr.options(file.nostr, reach)?,
             reach,
+            audits: flags.audits.or(file.audit),
             tokenizers: stored.chain(flags.tokenizers).collect(),
             token_tolerance: flags
                 .token_tolerance

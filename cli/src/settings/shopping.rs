@@ -13,7 +13,7 @@ use infertab_broker::{
     Audit,
     routing::{Preference, Rules},
 };
-use infertab_protocol::{Amount, Coins, PerMillion, parse_address};
+use infertab_protocol::{Amount, Coins, PerMillion, parse_address, parse_weights};
 use serde::Deserialize;
 
 use super::{MARKETS, parse_key};
@@ -68,6 +68,20 @@ pub(crate) struct RoutingFlags {
     /// Buy only in this market. It can be repeated [default: all that are set up, except d4]
     #[arg(long = "market", env = "INFERTAB_MARKETS", value_name = "NAME", value_delimiter = ',', value_parser = MARKETS, ignore_case = true)]
     markets: Vec<String>,
+    /// Use only providers that state these weights: sha256:HASH or hf:OWNER/NAME@COMMIT. It can be repeated
+    #[arg(long, env = "INFERTAB_WEIGHTS", value_name = "ID", value_delimiter = ',', value_parser = parse_weights)]
+    weights: Vec<String>,
+    /// Use only providers that state this quantization, such as bf16. It can be repeated
+    #[arg(
+        long = "quantization",
+        env = "INFERTAB_QUANTIZATIONS",
+        value_name = "NAME",
+        value_delimiter = ','
+    )]
+    quantizations: Vec<String>,
+    /// Use only providers that state a context of at least this
+    #[arg(long, env = "INFERTAB_MIN_CONTEXT", value_name = "TOKENS")]
+    min_context: Option<u64>,
     /// The longest that an answer may take, however well it flows [default: 86400]
     #[arg(long, env = "INFERTAB_TIMEOUT", value_name = "SECONDS")]
     timeout: Option<NonZeroU32>,
@@ -94,6 +108,9 @@ pub(super) struct RoutingFile {
     allow: Vec<Seller>,
     deny: Vec<Seller>,
     markets: Vec<MarketName>,
+    weights: Vec<Weights>,
+    quantizations: Vec<String>,
+    min_context: Option<u64>,
     timeout: Option<NonZeroU32>,
     output_timeout: Option<NonZeroU32>,
     chunk_timeout: Option<NonZeroU32>,
@@ -109,6 +126,18 @@ impl TryFrom<String> for Seller {
 
     fn try_from(text: String) -> Result<Self, String> {
         parse_seller(&text).map(Self)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct Weights(String);
+
+impl TryFrom<String> for Weights {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        parse_weights(&text).map(Self)
     }
 }
 
@@ -161,6 +190,11 @@ impl RoutingFlags {
         let stored = || file.markets.iter().map(|market| market.0.clone()).collect();
         rules.markets = if self.markets.is_empty() { stored() } else { self.markets };
         rules.markets.iter_mut().for_each(|market| market.make_ascii_lowercase());
+        let stored = || file.weights.iter().map(|weights| weights.0.clone()).collect();
+        rules.model.weights = if self.weights.is_empty() { stored() } else { self.weights };
+        let given = Some(self.quantizations).filter(|names| !names.is_empty());
+        rules.model.quantizations = given.unwrap_or_else(|| file.quantizations.clone());
+        rules.model.min_context = self.min_context.or(file.min_context);
         let timeout = self.timeout.or(file.timeout);
         rules.timeout = timeout.map_or(rules.timeout, seconds);
         let output_timeout = self.output_timeout.or(file.output_timeout).or(timeout);

@@ -84,6 +84,15 @@ pub(super) fn check(config: &Config) -> Result<(), Mistake> {
             at("engine_url"),
             "is needed, unless the service has a [[service.launch]]",
         )?;
+        match (&service.weights_id, &service.quantization) {
+            (Some(_), None) => require(false, at("weights_id"), "needs `quantization` beside it")?,
+            (None, Some(_)) => require(false, at("quantization"), "needs `weights_id` beside it")?,
+            (_, name) => require(
+                name.iter().all(|name| infertab_protocol::ModelStatement::is_quantization(name)),
+                at("quantization"),
+                "must be a name such as bf16 or Q4_K_M",
+            )?,
+        }
         let prices = service.prices();
         require(
             prices.cached_input <= prices.input,
@@ -233,6 +242,8 @@ output_price = 2
             ("\"http://127.0.0.1:8000/v1\"", "[\"localhost:8000\"]", "line 7: `engine_url` must"),
             ("engine_url", "# engine_url", "line 4: `engine_url` is needed"),
             ("127.0.0.1:0", "0.0.0.0:80", "line 2: `listen` is no address"),
+            ("= 2\n", "= 2\nweights_id = \"hf:a/b@main\"", "line 10: weights are `sha256:`"),
+            ("= 2\n", "= 2\nquantization = \"fp8\"", "line 10: `quantization` needs"),
             ("version = 1", "version = 2", "line 1: `version` must be 1"),
             ("book.db", "mysql://db", "line 3: `book` is the path"),
             ("output_price = 2", &second, "line 11: `name` is also"),

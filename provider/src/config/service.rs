@@ -3,7 +3,7 @@ use std::{
     num::{NonZeroU16, NonZeroU32},
 };
 
-use infertab_protocol::{Coins, ModelCard, Offer, Prices};
+use infertab_protocol::{Coins, ModelCard, Offer, Prices, parse_weights};
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
@@ -61,6 +61,11 @@ pub struct Service {
     pub vision: Option<bool>,
     /// Whether it reasons, likewise.
     pub reasoning: Option<bool>,
+    /// The exact weights that it runs, which the gateway then states over its signature.
+    #[serde(default, deserialize_with = "exact_weights")]
+    pub weights_id: Option<String>,
+    /// The precision that they run in. It goes with `weights_id`.
+    pub quantization: Option<String>,
 }
 
 /// A vLLM server that the gateway starts on loopback, and keeps running.
@@ -93,6 +98,10 @@ pub struct Launch {
 
 fn vllm_serve() -> Vec<String> {
     vec!["vllm".into(), "serve".into()]
+}
+
+fn exact_weights<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    parse_weights(&String::deserialize(deserializer)?).map(Some).map_err(de::Error::custom)
 }
 
 fn one_or_more<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Url>, D::Error> {

@@ -39,6 +39,8 @@ pub(crate) struct ServiceOnSale {
     pub(crate) offer: Offer,
     pub(crate) service_type: ServiceType,
     pub(crate) engine: Engine,
+    /// Its weights and their quantization, if the provider states them.
+    pub(crate) stated: Option<(String, String)>,
 }
 
 /// A request from a genuine payer, whose body may now be read.

@@ -12,7 +12,7 @@ use infertab_broker::{
     Broker, Error, TuningError,
     tuning::{JobId, Parameters, Seller, SignedOrder, Stage},
 };
-use infertab_datasets::{Options, Prepared};
+use infertab_dataset::{Options, Prepared};
 use infertab_protocol::{Clock, SystemClock, keccak256, text::one_line};
 use serde::{Deserialize, Serialize};
 use serde_json::json;

@@ -7,7 +7,7 @@ use infertab_broker::{
     Broker,
     tuning::{Content, DatasetFile, Feature, JobId, Seller},
 };
-use infertab_datasets::Prepared;
+use infertab_dataset::Prepared;
 use infertab_zerog::storage::Plan;
 
 use crate::{

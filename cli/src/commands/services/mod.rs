@@ -37,7 +37,7 @@ pub(crate) struct Services {
     /// Contact no provider, so that none sees your network address
     #[arg(long)]
     no_probe: bool,
-    /// Show each service's credit and URL too, in lines of any length
+    /// Show each service's credit, URL and stated weights too, in lines of any length
     #[arg(long)]
     wide: bool,
 }
@@ -79,6 +79,7 @@ fn document(Found { row, more, problem, .. }: &Found) -> Value {
         document[name] = value.clone();
     }
     (document["up"], document["contextLength"]) = (json!(row.is_up), json!(row.context));
+    document["statement"] = json!(row.statement);
     document["problem"] = json!(problem.as_deref().map(one_line));
     document
 }

@@ -43,11 +43,16 @@ impl Found {
     }
 
     pub(super) async fn ask(&mut self) {
-        let listing = &self.row.listing;
+        let (listing, mut statement) = (&self.row.listing, None);
         let asking = async {
             match &self.way {
                 Way::Market(market) => {
-                    let (probed, card) = tokio::join!(market.probe(listing), market.card(listing));
+                    let (probed, card, stated) = tokio::join!(
+                        market.probe(listing),
+                        market.card(listing),
+                        market.statement(listing)
+                    );
+                    statement = stated.ok().flatten();
                     Some((probed.map_err(|error| error.to_string()), card.unwrap_or_default()))
                 }
                 Way::Router(router) => {
@@ -59,7 +64,7 @@ impl Found {
         let silent = |_| Some((Err("it did not reply in time".into()), Default::default()));
         if let Some((probed, card)) = timeout(REPLY_TIME, asking).await.unwrap_or_else(silent) {
             (self.row.is_up, self.row.context) = (Some(probed.is_ok()), card.context_length);
-            self.problem = probed.err();
+            (self.problem, self.row.statement) = (probed.err(), statement);
         }
     }
 }

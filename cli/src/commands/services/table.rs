@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use infertab_broker::routing::{LEDGER, Listing};
 use infertab_markets::lightning::SAT;
-use infertab_protocol::{Amount, Prices, Service, attestation::ATTESTED};
+use infertab_protocol::{Amount, Prices, Service, SignedStatement, attestation::ATTESTED};
 use infertab_zerog as zerog;
 
 use crate::output::{currency, currency_with_id, narrow_table, table};
@@ -18,11 +18,12 @@ pub(super) struct Row {
     /// `None` unless it was asked.
     pub(super) is_up: Option<bool>,
     pub(super) context: Option<u64>,
+    pub(super) statement: Option<SignedStatement>,
 }
 
 impl From<Listing> for Row {
     fn from(listing: Listing) -> Self {
-        Self { listing, is_up: None, context: None }
+        Self { listing, is_up: None, context: None, statement: None }
     }
 }
 
@@ -119,7 +120,8 @@ pub(super) fn by_seller(rows: Vec<Row>) -> String {
         cells.extend(rows.iter().map(|row| {
             let Listing { market, offer, .. } = &row.listing;
             let context = row.context.map_or("-".into(), |tokens| tokens.to_string());
-            let [model, name] = [&offer.model, &offer.name].map(|text| squeezed(text));
+            let [mut model, name] = [&offer.model, &offer.name].map(|text| squeezed(text));
+            model.extend(row.statement.iter().map(|it| format!(" ({})", it.message.quantization)));
             let all = [model, name, (*market).into(), price(&row.listing), state(row), context];
             all[..header.len()].to_vec()
         }));
@@ -161,9 +163,13 @@ pub(super) fn wide(rows: &[Row]) -> String {
             proof_of(&row.listing).into(),
             state(row),
             offer.url.clone(),
+            row.statement.as_ref().map_or("-".into(), |it| {
+                format!("{} {}", it.message.weights, it.message.quantization)
+            }),
         ]
     });
-    let header = "MARKET PROVIDER SERVICE MODEL INPUT OUTPUT REQUEST CREDIT PROOF STATE ENDPOINT";
+    let header =
+        "MARKET PROVIDER SERVICE MODEL INPUT OUTPUT REQUEST CREDIT PROOF STATE ENDPOINT WEIGHTS";
     let (header, doubts): (Vec<_>, String) =
         (header.split(' ').collect(), rows.iter().filter_map(|row| doubt(&row.listing)).collect());
     format!("{}\n\nINPUT and OUTPUT are prices per million tokens.{doubts}", table(&header, cells))
@@ -195,7 +201,7 @@ fn any_names_and_prices_fit_100_columns_under_their_own_seller() {
         };
         let mut listing = Listing::new("nip174-ledger", seller.repeat(64), SAT.into(), offer);
         listing.flat_price = price;
-        Row { listing, is_up: Some(false), context: Some(u64::MAX) }
+        Row { listing, is_up: Some(false), context: Some(u64::MAX), statement: None }
     };
     let text = by_seller(vec![
         row("a", "模型".repeat(60), Amount::MAX),

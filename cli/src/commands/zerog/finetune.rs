@@ -2,7 +2,7 @@ use std::{io::Write, path::PathBuf, time::Duration};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
-use infertab_datasets::Options;
+use infertab_dataset::Options;
 use infertab_protocol::{Address, parse_address, tuning::dataset::as_lines};
 use infertab_zerog::{Buyer, Chain, NewTask, Task, storage::Plan};
 use serde_json::{Map, Value, json};

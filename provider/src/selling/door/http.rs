@@ -13,7 +13,8 @@ use axum::{
 };
 use futures::StreamExt;
 use infertab_protocol::{
-    BILLING_HEADER, BillingHeader, ChatId, Fault, FaultCode, RECEIPT_HEADER, Route, SignedReceipt,
+    BILLING_HEADER, BillingHeader, ChatId, Fault, FaultCode, ModelStatement, RECEIPT_HEADER, Route,
+    SignedReceipt,
     flow::{FLOW_HEADER, Flow},
     form::is_plain_encoding,
 };
@@ -196,6 +197,19 @@ async fn models(
     if let Some(length) = card.context_length {
         // vLLM's name, which apps that were made for it read.
         model["max_model_len"] = json!(length);
+    }
+    if let Some((weights, quantization)) = on_sale.stated.clone() {
+        let accounts = &gateway.admission.accounts;
+        let statement = ModelStatement {
+            provider: accounts.provider,
+            service,
+            model: on_sale.offer.model.clone(),
+            weights,
+            quantization,
+            context_length: card.context_length.unwrap_or(0),
+            issued_at: accounts.clock.now(),
+        };
+        model["statement"] = json!(statement.sign(accounts.chain.domain(), &gateway.signer));
     }
     Ok(Json(json!({"object": "list", "data": [model]})))
 }

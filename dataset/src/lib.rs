@@ -2,14 +2,14 @@
 //! or Parquet, each with or without gzip. What a row means is up to [`infertab_protocol`].
 //!
 //! ```
-//! use infertab_datasets::{Options, prepare};
+//! use infertab_dataset::{Options, prepare};
 //!
 //! let mut options = Options::default();
 //! options.columns = vec![("instruction".into(), "Q".into()), ("output".into(), "A".into())];
 //! let prepared = prepare(b"Q;A;Author\nName a tree.;Oak.;me\n", &options)?;
 //! assert_eq!(prepared.report.ignored, ["author"]);
 //! // `prepared.bytes` is what a broker uploads.
-//! # Ok::<_, infertab_datasets::DatasetError>(())
+//! # Ok::<_, infertab_dataset::DatasetError>(())
 //! ```
 
 mod delimited;

@@ -5,7 +5,7 @@
 use std::{fs, io::Write};
 
 use flate2::{Compression, write::GzEncoder};
-use infertab_datasets::{DatasetError, Options, prepare};
+use infertab_dataset::{DatasetError, Options, prepare};
 use infertab_protocol::tuning::dataset::{Sample, read_samples};
 use serde_json::json;
 
