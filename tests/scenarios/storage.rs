@@ -4,7 +4,7 @@ use std::{fs::File, process::Stdio, sync::Arc, time::Duration};
 
 use infertab_bindings::SignerWallet;
 use infertab_broker::Reach;
-use infertab_protocol::{Amount, storage::Content};
+use infertab_protocol::{Amount, storage::Content, tuning::Stage};
 use infertab_zerog::storage::{Payer, Plan, Storage};
 use serde_json::json;
 
@@ -58,7 +58,7 @@ async fn we_and_0gs_go_client_read_each_others_files_through_the_real_indexer() 
 }
 
 #[tokio::test]
-#[ignore = "takes minutes: run scripts/test --full"]
+#[ignore = "runs 0G's Go client 36 times: run scripts/test --full"]
 async fn that_holds_at_each_edge_of_a_chunk_a_segment_and_a_fragment() {
     let around = |edge: usize| [edge - 1, edge, edge + 1];
     let whole =
@@ -142,6 +142,59 @@ async fn a_killed_upload_resumes_and_never_pays_twice() {
     assert_eq!((network.fees(&anvil).await, network.count("files").await), (fee, 1));
     network.cli.json(&["storage", "download", &root, "copy"]).await;
     assert!(network.take("copy") == bytes);
+}
+
+#[tokio::test]
+async fn uploads_at_once_and_equal_fragments_pay_once() {
+    let (anvil, network) = start().await;
+    let path = network.folder.path().join("ours");
+    network.write("ours", SEGMENT);
+    let (one, other) = tokio::join!(network.cli.json(&UPLOAD), network.cli.json(&UPLOAD));
+    let (fees, fee) = ([&one["fee"], &other["fee"]], fee_of(SEGMENT));
+    assert!(fees.contains(&&json!(fee)) && fees.contains(&&json!(Amount::ZERO)), "{fees:?}");
+
+    std::fs::write(&path, vec![7; 3 * SEGMENT]).unwrap();
+    let plan = Plan::of(File::open(&path).unwrap(), SEGMENT as u64).await.unwrap();
+    let storage = Storage::new(network.indexer.parse().unwrap(), Reach::Anywhere).unwrap();
+    let mut payer = Payer::new(anvil.rpc.clone(), Arc::new(SignerWallet(key(1))));
+    payer.fee_limit = fee;
+    let upload = async || storage.upload(&plan, &payer, |_| {}).await.unwrap();
+    let (one, other) = tokio::join!(upload(), upload());
+    assert_eq!((one + other, network.fees(&anvil).await), (fee, fee + fee));
+}
+
+#[tokio::test]
+async fn a_payment_is_found_whatever_height_a_node_reports_and_a_root_has_one_size() {
+    let (anvil, network) = start().await;
+    let storage = Storage::new(network.indexer.parse().unwrap(), Reach::Anywhere).unwrap();
+    let storage = storage.patience(Duration::from_secs(1));
+    let payer = Payer::new(anvil.rpc.clone(), Arc::new(SignerWallet(key(1))));
+    let plan = async |bytes: &[u8]| {
+        let mut file = tempfile::tempfile().unwrap();
+        std::io::Write::write_all(&mut file, bytes).unwrap();
+        Plan::of(file, SEGMENT as u64).await.unwrap()
+    };
+    let failure = async |plan| storage.upload(plan, &payer, |_| {}).await.unwrap_err().to_string();
+    let (paid, shorter) = (plan(&[1, 0, 0]).await, plan(&[1, 0]).await);
+    let zeros = plan(&vec![0; 2 * SEGMENT - 1]).await;
+
+    network.change(json!({"blind": true})).await;
+    assert!(failure(&paid).await.contains("is paid for"));
+    for ahead in [json!([0, 1, 2, 3]), json!([0])] {
+        network.change(json!({"ahead": ahead})).await;
+        assert_eq!(storage.fee(&paid, &payer).await.unwrap(), Amount::ZERO);
+        anvil.mine(3).await;
+    }
+    assert!(failure(&shorter).await.contains("names 3 bytes as well"));
+    assert!(failure(&zeros).await.contains("names 262144 bytes as well"));
+
+    anvil.mine(1001).await;
+    network.change(json!({"ahead": []})).await;
+    assert!(failure(&shorter).await.contains("blocks behind"));
+    network.change(json!({"blind": false, "stuck": [0]})).await;
+    eventually("the nodes read on", async || network.count("files").await == 1).await;
+    assert!(failure(&shorter).await.contains("names 3 bytes as well"));
+    assert_eq!(network.fees(&anvil).await, fee_of(3));
 }
 
 #[tokio::test]
@@ -259,6 +312,78 @@ async fn a_job_takes_its_dataset_and_gives_its_model_through_storage_both_encryp
     drop(gateway);
     cli.json(&["finetune", "download", &id, "stored.enc", "--storage"]).await;
     cli.json(&["finetune", "decrypt", &id, "stored.enc", "again"]).await;
+}
+
+/// A second gateway is asked for a model while the first one's payment waits for a block.
+async fn publish_twice(is_restart: bool) {
+    let mut world = World::idle_workshop("").await;
+    let network = StorageNetwork::on(&world.anvil, &[]).await;
+    world.toml += &format!("[zerog_storage]\nindexer = \"{}\"\n", network.indexer);
+    let _postgres = if is_restart { None } else { Some(Postgres::start(&mut world).await) };
+    let mut first = Gateway::start(&world).await;
+    world.front.point_at(&first.url);
+    let user = world.customer(1).await;
+    let (id, tuning) = (world.job(&user, "ok a").await, user.fine_tuning());
+    world.reaches(id, Stage::Delivered).await;
+    eventually("the service is free", async || {
+        !world.chain.tuning_service(world.provider, "tune").await.unwrap().occupied
+    })
+    .await;
+
+    world.anvil.call("evm_setAutomine", json!([false])).await;
+    tokio::select! {
+        ended = tuning.publish(id) => panic!("{ended:?}"),
+        () = eventually("the payment is sent", async || world.anvil.pool().await == 1) => {}
+    }
+    match is_restart {
+        true => first.child.kill().await.unwrap(),
+        false => world.toml = world.toml.replace("\"tune\"", "\"tune\"\nwork = \"second\""),
+    }
+    let second = Gateway::start(&world).await;
+    world.front.point_at(&second.url);
+    let mine = async {
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        world.anvil.call("evm_setAutomine", json!([true])).await;
+        world.anvil.mine(1).await;
+    };
+    let size = tokio::join!(tuning.publish(id), mine).0.unwrap().size;
+    assert_eq!(network.fees(&world.anvil).await, fee_of(size as usize));
+}
+
+#[tokio::test]
+async fn a_restarted_gateway_pays_for_a_model_once() {
+    publish_twice(true).await;
+}
+
+#[tokio::test]
+async fn two_gateways_on_one_book_pay_for_a_model_once() {
+    publish_twice(false).await;
+}
+
+#[tokio::test]
+async fn a_task_on_0g_has_its_dataset_checked_if_any_key_is_known_unless_it_goes_as_is() {
+    let zerog = Zerog::idle().await;
+    let (_tuner, provider) = resident(peer(&zerog.cli, "zerog_tuner.js", &[])).await;
+    let (cli, path) = (zerog.cli.with("INFERTAB_SKIP_QUOTES", true), |it| zerog.world.path(it));
+    std::fs::write(path("parameters"), r#"{"num_train_epochs": 1}"#).unwrap();
+    zerog.run(&["deposit", "3"]).await;
+    zerog.run(&["transfer", &provider, "1", "--fine-tuning"]).await;
+    let create = async |row: &str, flags: &[&str]| {
+        std::fs::write(path("data"), row).unwrap();
+        let create = ["zerog", "finetune", "create", &provider, "data", "--model=tiny"];
+        cli.run(&[&create[..], &["--parameters=parameters", "--json"], flags].concat()).await
+    };
+    let received = || std::fs::read_to_string(path("dataset.received")).unwrap();
+
+    let rated = r#"{"preferred_output": "a", "non_preferred_output": "b"}"#;
+    create(rated, &[]).await.fails_with("rates answers");
+    create(r#"{"Chosen": "a"}"#, &[]).await.fails_with("compares answers");
+    create(rated, &["--as-is", "--skip-bad-rows"]).await.fails_with("cannot be used with");
+    create("", &["--as-is"]).await.fails_with("holds no examples");
+    create(rated, &["--as-is"]).await.json();
+    assert_eq!(received(), rated);
+    create(r#"{"own": 1}"#, &[]).await.json();
+    assert_eq!(received(), "{\"own\": 1}\n");
 }
 
 #[tokio::test]

@@ -27,7 +27,17 @@ await mined(market.initialize(PRICE, flow, reward))
 await mined(flow.initialize(market, 1000000))
 
 // What a test can change, each with the numbers of the nodes that do it.
-const habits = { down: [], corrupt: [], short: [], forgetful: [], elsewhere: [], blind: false, quota: Infinity }
+const habits = {
+  down: [],
+  corrupt: [],
+  short: [],
+  forgetful: [],
+  elsewhere: [],
+  ahead: [],
+  stuck: [],
+  blind: false,
+  quota: Infinity,
+}
 const counts = { uploaded: 0, downloaded: 0, corrupted: 0, busy: 0 }
 const files = []
 let synced = await chain.getBlockNumber()
@@ -112,7 +122,7 @@ function storageNode(number) {
   const methods = {
     zgs_getStatus: () => ({
       connectedPeers: 3,
-      logSyncHeight: synced,
+      logSyncHeight: does('ahead') ? synced + 1e6 : does('stuck') ? 0 : synced,
       logSyncBlock: ethers.ZeroHash,
       nextTxSeq: files.length,
       networkIdentity: {

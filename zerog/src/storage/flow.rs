@@ -1,10 +1,10 @@
 //! Paying for a fragment on the Flow contract.
 
-use std::sync::Arc;
+use std::{ops::RangeInclusive, sync::Arc};
 
 use alloy::{primitives::U256, providers::Provider, rpc::types::Filter, sol, sol_types::SolEvent};
 use infertab_bindings::{Intent, Rpc, Wallet, abi::amount, request};
-use infertab_broker::store::{FileStore, WalletTurn};
+use infertab_broker::store::{FileStore, MemoryStore, Store, WalletTurn};
 use infertab_protocol::{Address, Amount};
 
 use super::{FEE_LIMIT, failure, nodes, plan::Fragment};
@@ -53,6 +53,8 @@ pub struct Payer {
     /// Where transactions are remembered until they are mined. Without one, a payment that is
     /// waiting when the process ends can be made again by the next.
     pub store: Option<FileStore>,
+    /// Stands in for `store`, so that clones still take turns.
+    memory: MemoryStore,
 }
 
 fn data_of(fragment: &Fragment) -> Data {
@@ -64,7 +66,15 @@ fn data_of(fragment: &Fragment) -> Data {
 impl Payer {
     /// A payer with the default limit.
     pub fn new(rpc: Rpc, wallet: Arc<dyn Wallet>) -> Self {
-        Self { rpc, wallet, fee_limit: FEE_LIMIT, store: None }
+        Self { rpc, wallet, fee_limit: FEE_LIMIT, store: None, memory: MemoryStore::default() }
+    }
+
+    fn store(&self) -> &dyn Store {
+        self.store.as_ref().map_or(&self.memory as &dyn Store, |store| store)
+    }
+
+    pub(super) async fn turn(&self) -> Result<WalletTurn<'_>, Error> {
+        Ok(WalletTurn::take(self.store(), &self.rpc, self.wallet.address()).await?)
     }
 
     pub(super) async fn price_per_chunk(&self, flow: Address) -> Result<Amount, Error> {
@@ -75,6 +85,7 @@ impl Payer {
     /// The contract keeps any excess, so `fee` is exact.
     pub(super) async fn submit(
         &self,
+        mut turn: WalletTurn<'_>,
         flow: Address,
         fragment: &Fragment,
         fee: Amount,
@@ -84,28 +95,26 @@ impl Payer {
         // A repeat is the same payment even if the price has moved.
         let (intent, paying) =
             (Intent::of(&request(flow, &call, Amount::ZERO)), request(flow, &call, fee));
-        match &self.store {
-            Some(store) => {
-                let mut turn = WalletTurn::take(store, &self.rpc, submitter).await?;
-                self.rpc.sending(&*self.wallet, &mut turn).transact(intent, paying).await?
-            }
-            None => self.rpc.transact(&*self.wallet, paying).await?,
-        };
+        self.rpc.sending(&*self.wallet, &mut turn).transact(intent, paying).await?;
         Ok(())
     }
 
-    /// The wallet's submissions from block `first` on, which nodes take a while to notice.
-    pub(super) async fn recent(&self, flow: Address, first: u64) -> Result<Recent, Error> {
-        if let Some(store) = &self.store {
-            WalletTurn::see_last_write(store, &self.rpc, self.wallet.address()).await;
-        }
+    /// The wallet's submissions that a node may not have noticed. `read` spans the nodes' heights.
+    pub(super) async fn recent(
+        &self,
+        flow: Address,
+        read: RangeInclusive<u64>,
+    ) -> Result<Recent, Error> {
+        WalletTurn::see_last_write(self.store(), &self.rpc, self.wallet.address()).await;
         let (last, mut found) = (self.rpc.head().await?.number, Vec::new());
-        if last.saturating_sub(first) > MOST_BLOCKS_BEHIND {
-            let behind = last - first;
+        let behind = last.saturating_sub(*read.end());
+        if behind > MOST_BLOCKS_BEHIND {
             return Err(failure(format!(
                 "the storage nodes are {behind} blocks behind the chain. Try later"
             )));
         }
+        // One node that overstates its height hides no payment, and one that is stuck stops none.
+        let first = (*read.start()).clamp(last.saturating_sub(MOST_BLOCKS_BEHIND), last);
         let filter = Filter::new().address(flow).event_signature(Submit::SIGNATURE_HASH);
         let filter = filter.topic1(self.wallet.address().into_word());
         for from in (first..=last).step_by(BLOCKS_PER_CALL as usize) {
@@ -122,6 +131,13 @@ impl Payer {
 pub(super) struct Recent(Vec<Submit>);
 
 impl Recent {
+    /// A size under which the fragment's root was submitted.
+    pub(super) fn size_of(&self, fragment: &Fragment) -> Option<u64> {
+        let nodes = data_of(fragment).nodes;
+        let event = self.0.iter().find(|event| event.submission.nodes == nodes)?;
+        Some(event.submission.length.saturating_to())
+    }
+
     pub(super) fn of(&self, fragment: &Fragment) -> Option<nodes::Submission> {
         let event = self.0.iter().rev().find(|event| event.submission == data_of(fragment))?;
         Some(nodes::Submission {

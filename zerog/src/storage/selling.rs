@@ -3,7 +3,7 @@
 use std::{fs::File, path::Path, sync::Arc};
 
 use infertab_bindings::{Rpc, Wallet};
-use infertab_broker::Reach;
+use infertab_broker::{Reach, store::FileStore};
 use infertab_protocol::{Coins, storage::Content};
 use infertab_provider::{
     PublicStorage,
@@ -48,13 +48,26 @@ pub struct ProviderStorage {
     config: StorageConfig,
     ledger: Rpc,
     wallet: Arc<dyn Wallet>,
+    payments: FileStore,
 }
 
 impl ProviderStorage {
     /// It connects to nothing yet, so a storage network that is down stops no other sale.
-    pub fn new(config: StorageConfig, ledger: Rpc, wallet: Arc<dyn Wallet>) -> Result<Self, Error> {
+    /// `work` is that of `[fine_tuning]`, where a payment that waits for a block outlasts a restart.
+    pub fn new(
+        config: StorageConfig,
+        ledger: Rpc,
+        wallet: Arc<dyn Wallet>,
+        work: &Path,
+    ) -> Result<Self, Error> {
         let storage = Storage::new(config.indexer.clone(), Reach::usual_on(&ledger))?;
-        Ok(Self { storage, config, ledger, wallet })
+        Ok(Self {
+            storage,
+            config,
+            ledger,
+            wallet,
+            payments: FileStore::new(work.join("payments")),
+        })
     }
 
     async fn store(&self, path: &Path) -> Result<(), Error> {
@@ -64,6 +77,7 @@ impl ProviderStorage {
         };
         let mut payer = Payer::new(rpc, self.wallet.clone());
         payer.fee_limit = self.config.fee_limit.map_or(FEE_LIMIT, |limit| limit.0);
+        payer.store = Some(self.payments.clone());
         // The delivery on chain names the model by one root.
         let plan = Plan::whole(File::open(path).map_err(Error::file(path))?).await?;
         let fee = self.storage.upload(&plan, &payer, |_| {}).await?;

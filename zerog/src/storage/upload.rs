@@ -1,9 +1,9 @@
 //! An upload. What is left to do follows from the nodes and the chain, so a repeat resumes.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use futures::{StreamExt, future::join_all, stream};
-use infertab_protocol::{Address, Amount};
+use infertab_protocol::{Address, Amount, storage::Content};
 use serde::de::IgnoredAny;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -51,6 +51,13 @@ impl Roster {
         })?;
         Ok(chosen.into_iter().map(|(node, _)| node.clone()).collect())
     }
+}
+
+/// A root does not commit to a length, so a download by that root could get either file.
+fn ambiguous(Content { root, size }: Content, other: u64) -> Error {
+    failure(format!(
+        "{root} names {other} bytes as well as these {size}, so they are not paid for. Encrypt the file, or pack it"
+    ))
 }
 
 /// Pauses that grow, until a time is up.
@@ -115,7 +122,8 @@ impl Storage {
         payer: &Payer,
         fragments: &[Arc<Fragment>],
     ) -> Result<Vec<Option<Submission>>, Error> {
-        let (mut known, mut first_unread) = (Vec::new(), u64::MAX);
+        let (mut known, mut other_sizes) = (Vec::new(), Vec::new());
+        let (mut lowest, mut highest) = (u64::MAX, u64::MAX);
         for fragment in fragments {
             let params = (fragment.content.root, true);
             let mut asked = Vec::new();
@@ -125,26 +133,31 @@ impl Storage {
             let infos = join_all(asked).await;
             // Only a node that has answered vouches for the blocks that it has read.
             let answered = roster.nodes.iter().zip(&infos).filter(|(_, info)| info.is_ok());
-            let read = answered.map(|((_, status), _)| status.log_sync_height).max();
-            let read = read.ok_or_else(|| {
-                failure("no storage node says whether the file is paid for. Try again")
-            })?;
-            first_unread = first_unread.min(read);
-            let fits = |info: &FileInfo| !info.pruned && info.tx.size == fragment.content.size;
-            let infos = infos.into_iter().flatten().flatten().filter(fits);
-            known.push(infos.min_by_key(|info| !info.finalized).map(|info| info.tx));
+            let heights: Vec<_> = answered.map(|((_, status), _)| status.log_sync_height).collect();
+            let (least, most) =
+                heights.iter().min().zip(heights.iter().max()).ok_or_else(|| {
+                    failure("no storage node says whether the file is paid for. Try again")
+                })?;
+            (lowest, highest) = (lowest.min(*least), highest.min(*most));
+            let infos = infos.into_iter().flatten().flatten().filter(|info| !info.pruned);
+            let (fitting, others): (Vec<_>, Vec<_>) =
+                infos.partition(|info| info.tx.size == fragment.content.size);
+            known.push(fitting.iter().min_by_key(|info| !info.finalized).map(|info| info.tx));
+            other_sizes.push(others.first().map(|info| info.tx.size));
         }
         if known.iter().any(Option::is_none) {
-            let recent = payer.recent(roster.flow, first_unread).await?;
-            known
-                .iter_mut()
-                .zip(fragments)
-                .for_each(|(known, it)| *known = known.or(recent.of(it)));
+            let recent = payer.recent(roster.flow, lowest..=highest).await?;
+            for ((known, fragment), other) in known.iter_mut().zip(fragments).zip(other_sizes) {
+                *known = known.or(recent.of(fragment));
+                if let (None, Some(other)) = (*known, other.or(recent.size_of(fragment))) {
+                    return Err(ambiguous(fragment.content, other));
+                }
+            }
         }
         Ok(known)
     }
 
-    /// Each fragment's submission or else its fee, and the sum of the fees, within the limit.
+    /// Each fragment's submission or else its fee, and what all distinct roots cost, within the limit.
     async fn bill(
         &self,
         roster: &Roster,
@@ -156,7 +169,16 @@ impl Storage {
         let lines = known.into_iter().zip(&plan.fragments);
         let lines: Vec<_> =
             lines.map(|(known, it)| known.ok_or(price * it.content.chunks())).collect();
-        match lines.iter().filter_map(|line| line.err()).sum() {
+        let (mut sizes, mut fees) = (HashMap::new(), Vec::new());
+        for (line, fragment) in lines.iter().zip(&plan.fragments) {
+            let content = fragment.content;
+            match (sizes.insert(content.root, content.size), line) {
+                (None, Err(fee)) => fees.push(*fee),
+                (Some(other), _) if other != content.size => return Err(ambiguous(content, other)),
+                _ => {}
+            }
+        }
+        match fees.into_iter().sum() {
             fee if fee > payer.fee_limit => {
                 Err(Error::StorageTooDear { fee, limit: payer.fee_limit })
             }
@@ -169,8 +191,8 @@ impl Storage {
         Ok(self.bill(&self.roster(payer).await?, plan, payer).await?.1)
     }
 
-    /// Pays for what is not paid for, and sends the nodes what they lack. It returns the fee once
-    /// nodes of every shard say that they have the file. `progress` gets the bytes that they have.
+    /// Pays for what is not paid for, and sends the nodes what they lack. It returns what it has paid
+    /// once nodes of every shard say that they have the file. `progress` gets the bytes that they have.
     pub async fn upload(
         &self,
         plan: &Plan,
@@ -179,12 +201,16 @@ impl Storage {
     ) -> Result<Amount, Error> {
         const PAID: &str = "The file is paid for, so run this again later, at no cost";
         let mut roster = self.roster(payer).await?;
-        let ((lines, fee), mut before) = (self.bill(&roster, plan, payer).await?, 0);
+        let (lines, _) = self.bill(&roster, plan, payer).await?;
+        let (mut placed, mut paid, mut before) = (HashMap::new(), Amount::ZERO, 0);
         for (fragment, line) in plan.fragments.iter().zip(lines) {
-            let submission = match line {
-                Ok(submission) => submission,
+            let root = fragment.content.root;
+            let (submission, fee) = match placed.get(&root).copied().map_or(line, Ok) {
+                Ok(submission) => (submission, Amount::ZERO),
                 Err(fee) => self.pay(&roster, payer, fragment, fee).await?,
             };
+            placed.insert(root, submission);
+            paid += fee;
             'nodes: loop {
                 let mut held = before;
                 for node in roster.chosen(PAID)? {
@@ -206,23 +232,29 @@ impl Storage {
             }
             before += fragment.content.size;
         }
-        Ok(fee)
+        Ok(paid)
     }
 
+    /// The submission and its cost, which is nothing if another upload has paid meanwhile.
     async fn pay(
         &self,
         roster: &Roster,
         payer: &Payer,
         fragment: &Arc<Fragment>,
         fee: Amount,
-    ) -> Result<Submission, Error> {
+    ) -> Result<(Submission, Amount), Error> {
+        let turn = payer.turn().await?;
         // Earlier fragments may have taken hours, in which the nodes have read on.
-        let (fresh, mut pauses) = (self.roster(payer).await?, self.pauses());
-        payer.submit(roster.flow, fragment, fee).await?;
+        let fresh = self.roster(payer).await?;
+        let find = || self.submissions(&fresh, payer, std::slice::from_ref(fragment));
+        if let [Some(submission)] = find().await?[..] {
+            return Ok((submission, Amount::ZERO));
+        }
+        payer.submit(turn, roster.flow, fragment, fee).await?;
+        let mut pauses = self.pauses();
         loop {
-            let found = self.submissions(&fresh, payer, std::slice::from_ref(fragment)).await;
-            if let Ok([Some(submission)]) = found.as_deref() {
-                return Ok(*submission);
+            if let Ok([Some(submission)]) = find().await.as_deref() {
+                return Ok((*submission, fee));
             } else if !pauses.next().await {
                 return Err(failure(
                     "the file is paid for, and no node knows of that yet. Run this again later",

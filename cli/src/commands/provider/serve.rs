@@ -38,8 +38,10 @@ pub(crate) async fn start(
     let wallet = Arc::new(SignerWallet(key));
     let zerog = zerog::Config::of(&config)?.map(|table| zerog::Seller::new(table, wallet.clone()));
     let storage = zerog::storage::StorageConfig::of(&config)?
-        .map(|table| {
-            zerog::storage::ProviderStorage::new(table, chain.rpc().clone(), wallet.clone())
+        .zip(config.fine_tuning.as_ref())
+        .map(|(table, tuning)| {
+            let (ledger, wallet) = (chain.rpc().clone(), wallet.clone());
+            zerog::storage::ProviderStorage::new(table, ledger, wallet, &tuning.work)
         })
         .transpose()?;
     let needing_url = reach::needing_url(&config)?;

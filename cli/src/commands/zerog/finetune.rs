@@ -3,7 +3,10 @@ use std::{io::Write, path::PathBuf, time::Duration};
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use infertab_dataset::Options;
-use infertab_protocol::{Address, parse_address, tuning::dataset::as_lines};
+use infertab_protocol::{
+    Address, parse_address,
+    tuning::dataset::{as_lines, is_known_key},
+};
 use infertab_zerog::{Buyer, Chain, NewTask, Task, storage::Plan};
 use serde_json::{Map, Value, json};
 use tokio::time::{Instant, sleep};
@@ -26,6 +29,9 @@ pub(crate) enum Finetune {
         provider: Address,
         #[command(flatten)]
         source: Source,
+        /// Send the file byte for byte, unchecked and unconverted
+        #[arg(long, conflicts_with_all = ["columns", "ignore", "skip_bad_rows"])]
+        as_is: bool,
         /// The model to start from
         #[arg(long)]
         model: String,
@@ -120,15 +126,16 @@ fn tasks_table(tasks: &[Task]) -> String {
 
 /// Providers read plain UTF-8 with one object to a line. A model of a provider's own can want
 /// fields that no form has, so lines with none of the known ones go as they are.
-fn read_dataset(source: &Source) -> Result<Vec<u8>> {
+fn read_dataset(source: &Source, as_is: bool) -> Result<Vec<u8>> {
     let bytes = source.read()?;
+    if as_is {
+        ensure!(!bytes.is_empty(), "{} holds no examples", source.path.display());
+        return Ok(bytes);
+    }
     let own = as_lines(&bytes).unwrap_or_default();
     let is_own = |line: &str| {
-        serde_json::from_str::<Map<String, Value>>(line).is_ok_and(|row| {
-            let known =
-                ["messages", "conversations", "instruction", "completion", "text", "chosen"];
-            !known.iter().any(|key| row.contains_key(*key))
-        })
+        serde_json::from_str::<Map<String, Value>>(line)
+            .is_ok_and(|row| !row.keys().any(|key| is_known_key(&key.trim().to_lowercase())))
     };
     let is_json = !own.is_empty() && source.options() == Options::default();
     if is_json && own.lines().all(is_own) {
@@ -152,14 +159,14 @@ impl Finetune {
     ) -> Result<()> {
         match self {
             Self::Providers => providers(buyer.chain(), output).await?,
-            Self::Create { provider, source, model, parameters, storage, public } => {
+            Self::Create { provider, source, as_is, model, parameters, storage, public } => {
                 let fields: Map<_, _> =
                     serde_json::from_str(&files::read(&parameters)?).map_err(|error| {
                         anyhow!("{} is not a JSON object: {error}", parameters.display())
                     })?;
                 let task = NewTask {
                     model,
-                    dataset: read_dataset(&source)?,
+                    dataset: read_dataset(&source, as_is)?,
                     parameters: fields.into(),
                     most: settings.job_limit(),
                 };
