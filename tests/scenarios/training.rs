@@ -135,6 +135,7 @@ async fn real_training_teaches_a_fact_that_peft_and_vllm_then_know() {
     weights[header].copy_from_slice(keys.as_bytes());
     std::fs::write(unpacked.join("adapter_model.safetensors"), weights).unwrap();
     cli.run(&["finetune", "deploy", &other]).await.fails_with("the same with and without");
+    // The refusal removes that copy, so the stored adapter is unpacked.
     cli.json(&["finetune", "deploy", &other]).await;
 
     for (model, knows) in [("test", false), (adapter, true), ("test", false)] {

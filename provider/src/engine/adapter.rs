@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use infertab_protocol::Fault;
+use infertab_protocol::{Fault, FaultCode};
 use serde_json::{Value, json};
 
 use super::{Engine, Upstream, failure};
@@ -71,7 +71,11 @@ impl Engine {
             adapter = adapter.name,
             "the engine loads an adapter and does not apply it. Check that it supports LoRA for this model"
         );
-        Err(failure("it answers the same with and without this adapter, so that is not deployed"))
+        // Callers try again after a failure of the engine, but this answer does not change.
+        Err(Fault::new(
+            FaultCode::Conflict,
+            "the engine cannot serve the job: it answers the same with and without this adapter",
+        ))
     }
 
     /// A server that misses this keeps the adapter in memory, where no request can reach it.
