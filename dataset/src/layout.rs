@@ -42,22 +42,21 @@ impl Layout {
                 let Some(Record { cells, .. }) = layout.records(line).next() else { continue };
                 let known = cells.iter().filter(is_meaningful).count();
                 // A line that could be an example is no header, or those above it would be lost.
-                let is_header = is_first
-                    || known > 1
-                    || (known == 1 && is_title(&text[..start], delimiter, &cells));
+                let is_header =
+                    is_first || (known > 0 && is_title(&text[..start], delimiter, &cells));
                 let is_better = if start == best.start {
                     (known, cells.len()) > best_rank
                 } else {
                     known > best_rank.0
                 };
-                if is_header
-                    && (is_better || best_rank == (0, 0))
-                    && (best_rank.0 < 2 || start == best.start)
-                {
+                if is_header && (is_better || best_rank == (0, 0)) {
                     let delimiter = if cells.len() == 1 { NO_DELIMITER } else { delimiter };
                     best = Self { delimiter, has_quoting: true, start, is_recognised: known > 0 };
                     best_rank = (known, cells.len());
                 }
+            }
+            if best.is_recognised {
+                break;
             }
             start += line.len();
         }

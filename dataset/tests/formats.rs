@@ -74,6 +74,8 @@ fn a_table_reads_alike_however_a_spreadsheet_saved_it() {
     assert_eq!(json!(lines), json!([{"text": "one, two; three"}, {"text": "a\nb"}]));
     let like_a_header = examples(b"instruction,output\nq,a\nquestion,answer\n");
     assert_eq!(like_a_header, pairs(&[("q", "a"), ("question", "answer")]));
+    let with_a_key = examples(b"text\nBuy milk\nSend it, text, please\n");
+    assert_eq!(json!(with_a_key), json!([{"text": "Buy milk"}, {"text": "Send it, text, please"}]));
 }
 
 #[test]
@@ -101,6 +103,7 @@ fn a_damaged_file_names_its_line_or_its_cause() {
         (b"Prose, well, has commas, well, at times\n", "names no known column"),
         (b"instruction,output,Output\nq,a,b\n", "`output` twice"),
         (b"Frage;Antwort\nq;a\n", "It has `antwort`, `frage`. Map columns with --column"),
+        (b"english,german\nhello,hallo\nquestion,answer\nq,a\n", "It has `english`, `german`"),
         (b"messages\n\"[{'role': 'user'}]\"\n", "write it with json.dumps"),
         (b"instruction,output,label\nq,a,TRUE\nq,b,FALSE\n", "line 3: `label` marks"),
         (b"instruction,output\nq,caf\xe9\n", "line 2: it is not UTF-8"),

@@ -9,10 +9,24 @@ use super::{
 };
 
 pub(super) const REASONING: [&str; 3] = ["reasoning_content", "reasoning", "thinking"];
-/// Whether a message is learned, beside OpenAI's `weight`.
-const SWITCHES: [&str; 4] = ["train", "training", "loss", "loss_weight"];
-const REFUSED: [&str; 6] =
-    ["train_detail", "training_detail", "refusal", "audio", "image", "images"];
+pub(super) const MEDIA: [&str; 11] = [
+    "image",
+    "images",
+    "image_url",
+    "image_path",
+    "audio",
+    "audios",
+    "audio_url",
+    "input_audio",
+    "video",
+    "videos",
+    "video_url",
+];
+/// Whether a message is learned.
+const SWITCHES: [&str; 5] = ["train", "training", "loss", "loss_weight", "weight"];
+const REFUSED: [&str; 7] =
+    ["train_detail", "training_detail", "refusal", "label", "labels", "kto_tag", "loss_mask"];
+const ARGUMENTS: [&str; 4] = ["arguments", "parameters", "args", "input"];
 /// The types by which a part of a message differs from an object that a tool has returned.
 const PARTS: [&str; 4] = ["text", "image", "audio", "video"];
 const SHAREGPT_CALL: &str = "function_call";
@@ -31,9 +45,7 @@ pub(super) fn turns(
 
 fn turn(given: &RawValue, key: &str, notes: &mut Notes) -> Result<Turn, String> {
     let mut message = Fields::parse(given.get()).map_err(|_| "is not a JSON object")?;
-    if let Some(key) = message.filled(&REFUSED) {
-        return Err(format!("has `{key}`, which cannot be trained on"));
-    }
+    refuse(&message, &[])?;
     let speaker = message.take(message.choose(&["role", "from"])).and_then(|it| string(&it));
     let speaker = speaker.unwrap_or_default().trim().to_lowercase();
     let role = match speaker.as_str() {
@@ -51,7 +63,7 @@ fn turn(given: &RawValue, key: &str, notes: &mut Notes) -> Result<Turn, String> 
         (Turn::new(role, String::new()), message.choose(&["content", "value"]));
     let (content, mut reasoning) = (message.take(content), String::new());
     if role == "assistant" {
-        turn.tool_calls = calls_of(&mut message)?;
+        turn.tool_calls = calls_of(&mut message, notes)?;
         let said = message.optional(&REASONING).map_err(|_| "needs reasoning that is text")?;
         reasoning = said.unwrap_or_default();
     } else if role == "tool" {
@@ -59,7 +71,7 @@ fn turn(given: &RawValue, key: &str, notes: &mut Notes) -> Result<Turn, String> 
         turn.name = message.optional(&["name"]).map_err(with)?;
     }
     match content {
-        Some(content) if speaker == SHAREGPT_CALL => sharegpt_calls(content, &mut turn)?,
+        Some(content) if speaker == SHAREGPT_CALL => sharegpt_calls(content, &mut turn, notes)?,
         Some(content) => take_content(&content, &mut turn, &mut reasoning, notes)?,
         None if turn.tool_calls.is_empty() => return Err("needs a `content` that is text".into()),
         None => {}
@@ -75,13 +87,21 @@ fn turn(given: &RawValue, key: &str, notes: &mut Notes) -> Result<Turn, String> 
     Ok(turn)
 }
 
+/// Names a key whose meaning would be lost.
+fn refuse(fields: &Fields, more: &[&str]) -> Result<(), String> {
+    match [&REFUSED[..], &MEDIA, more].iter().find_map(|keys| fields.filled(keys)) {
+        Some(key) => Err(format!("has `{key}`, which cannot be trained on")),
+        None => Ok(()),
+    }
+}
+
 fn with(cause: String) -> String {
     format!("is bad: {cause}")
 }
 
 fn is_learned(message: &mut Fields, role: &str) -> Result<bool, String> {
     let mut learn = role == "assistant";
-    for key in SWITCHES.into_iter().chain(["weight"]) {
+    for key in SWITCHES {
         let Some(value) = message.take(key) else { continue };
         match (truth(&value), role) {
             (Some(on), "assistant") => learn &= on,
@@ -123,51 +143,67 @@ fn take_content(
         let (is_own, is_text) =
             (turn.role == "assistant", kind.is_empty() || kind.ends_with("text"));
         let key = part.choose(&["text", "value", "thinking", "reasoning"]);
-        notes.needs_converting |= !is_text || key != "text";
+        notes.needs_converting |= !is_text;
         match part.take(key).map(|value| (string(&value), value)) {
             Some((Some(text), _)) if is_text => turn.content += &text,
             Some((Some(text), _)) if is_own && REASONING.contains(&&*kind) => *reasoning += &text,
             Some((_, call)) if is_own && kind == "tool_call" => {
-                turn.tool_calls.extend(calls_in(call)?)
+                turn.tool_calls.extend(calls_in(call, notes)?)
             }
             _ => return Err("has a picture or another part that is not text".into()),
         }
+        refuse(&part, &SWITCHES)?;
+        part.finish("content[].", &["type", "text"], notes);
     }
     Ok(())
 }
 
-fn calls_of(message: &mut Fields) -> Result<Vec<ToolCall>, String> {
+fn calls_of(message: &mut Fields, notes: &mut Notes) -> Result<Vec<ToolCall>, String> {
     let calls = message.filled(&["tool_calls", "function_call"]).and_then(|key| message.take(key));
-    calls.map_or(Ok(Vec::new()), calls_in)
+    calls.map_or(Ok(Vec::new()), |calls| calls_in(calls, notes))
 }
 
 /// LLaMA-Factory keeps the calls as JSON in the message's text, after any reasoning.
-fn sharegpt_calls(content: Json, turn: &mut Turn) -> Result<(), String> {
+fn sharegpt_calls(content: Json, turn: &mut Turn, notes: &mut Notes) -> Result<(), String> {
     let text = string(&content).unwrap_or_else(|| content.get().into());
     let thought = text.trim().strip_prefix("<think>").and_then(|rest| rest.split_once("</think>"));
-    let calls = RawValue::from_string(thought.map_or(&*text, |(_, calls)| calls).into());
-    turn.tool_calls = calls_in(calls.map_err(|_| "needs a tool call that is JSON")?)?;
+    let calls = thought.map_or(&*text, |(_, calls)| calls).trim();
+    let inner = calls.strip_prefix("<tool_call>").and_then(|it| it.strip_suffix("</tool_call>"));
+    let calls = RawValue::from_string(inner.unwrap_or(calls).into());
+    turn.tool_calls = calls_in(calls.map_err(|_| "needs a tool call that is JSON")?, notes)?;
     thought.into_iter().for_each(|(thought, _)| turn.begin_with_reasoning(thought));
     Ok(())
 }
 
-fn calls_in(given: Json) -> Result<Vec<ToolCall>, String> {
+fn calls_in(given: Json, notes: &mut Notes) -> Result<Vec<ToolCall>, String> {
     let given = unquoted(given);
-    let calls = list(&given).unwrap_or(vec![given]);
-    let calls = calls.iter().map(|given| call(given)).collect::<Option<_>>();
-    calls.ok_or("has a tool call without a `name`, or whose `arguments` are no JSON object".into())
+    let mut calls = Vec::new();
+    for given in list(&given).unwrap_or(vec![given]) {
+        let (call, rest) = call(&given)
+            .ok_or("has a tool call without a `name`, or whose `arguments` are no JSON object")?;
+        refuse(&rest, &SWITCHES)?;
+        rest.finish("tool_calls[].", &[], notes);
+        calls.push(call);
+    }
+    Ok(calls)
 }
 
-fn call(given: &RawValue) -> Option<ToolCall> {
+/// A call, and its other keys.
+fn call(given: &RawValue) -> Option<(ToolCall, Fields)> {
     let mut call = Fields::parse(given.get()).ok()?;
-    let id = call.optional(&["id"]).ok()?;
     if let Some(function) = call.take("function") {
-        call = Fields::parse(function.get()).ok()?;
+        call.absorb(Fields::parse(function.get()).ok()?);
     }
-    let given = call.filled(&["arguments", "parameters", "args", "input"]);
-    let arguments = given.and_then(|key| call.take(key)).map(unquoted);
-    let arguments = arguments.map_or("{}".into(), |arguments| compact(arguments.get()));
-    arguments.starts_with('{').then_some(ToolCall { id, name: call.text("name").ok()?, arguments })
+    let (id, name) = (call.optional(&["id"]).ok()?, call.text("name").ok()?);
+    call.take("type");
+    let is_other = |key| key != "index" && call.filled(&[key]).is_some();
+    let arguments = match call.filled(&ARGUMENTS) {
+        Some(key) => compact(unquoted(call.take(key)?).get()),
+        // They may be under a key that is not known.
+        None if !call.has(call.choose(&ARGUMENTS)) && call.keys().any(is_other) => return None,
+        None => "{}".into(),
+    };
+    arguments.starts_with('{').then_some((ToolCall { id, name, arguments }, call))
 }
 
 /// The JSON of a row's tools, in OpenAI's form.

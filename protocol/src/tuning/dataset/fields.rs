@@ -96,6 +96,15 @@ impl Fields {
         self.unused.insert(key.into(), value).filter(|displaced| !is_blank(displaced))
     }
 
+    /// Adds the keys of an object within this one.
+    pub(super) fn absorb(&mut self, inner: Self) {
+        for (key, value) in inner.unused {
+            if value.get() != "null" {
+                self.unused.insert(key, value);
+            }
+        }
+    }
+
     pub(super) fn keys(&self) -> impl Iterator<Item = &str> {
         self.unused.keys().map(String::as_str)
     }

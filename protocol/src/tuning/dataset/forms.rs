@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use super::{
     DatasetError, Sample, Turn,
-    chat::{self, REASONING},
+    chat::{self, MEDIA, REASONING},
     fields::{Fields, Notes, list, shown, string, truth},
     json::flaw,
 };
@@ -36,10 +36,7 @@ const REFUSED: [(&[&str], &str); 5] = [
         &["preferred_output", "non_preferred_output", "completions", "labels"],
         "rates answers, and a job only imitates them",
     ),
-    (
-        &["image", "images", "image_url", "image_path", "audio", "audios", "video", "videos"],
-        "holds media, and a job trains on text alone",
-    ),
+    (&MEDIA, "holds media, and a job trains on text alone"),
     (&["choices", "options"], "is a part of the question, and would be left out"),
     (
         &["chat_template_kwargs", "completion_mask", "assistant_masks", "loss_mask"],
@@ -167,7 +164,9 @@ pub(super) fn parse(text: &str, options: &Options, notes: &mut Notes) -> Result<
         }
         Form::Completion => {
             let (prompt, completion) = (row.any_text("prompt")?, row.text("completion")?);
-            if let Some(key) = row.filled(&[&SYSTEM[..], &REASONING, &["tools"]].concat()) {
+            if let Some(key) =
+                row.filled(&[&SYSTEM[..], &REASONING, &["tools", "input", "context"]].concat())
+            {
                 return Err(format!(
                     "`{key}` needs a chat, and a prompt is plain text. Give --column instruction=prompt, or --ignore {key}"
                 ));
@@ -225,12 +224,15 @@ fn check_labels(row: &mut Fields, form: Form) -> Result<(), String> {
 }
 
 fn instruction(row: &mut Fields) -> Result<Sample, String> {
+    let inputs = ["question", "query", "input", "context"];
+    // Beside a `question` alone, a `query` is often the SQL that answers it.
+    let inputs = if row.has("instruction") { &inputs[..] } else { &inputs[2..] };
     let mut question = match row.choose(&QUESTIONS) {
         // Beside an instruction that is empty, the input is only half of the question.
         "input" if row.keys().any(|key| key == "instruction") => row.text("instruction")?,
         key => row.text(key)?,
     };
-    while let Some(more) = row.optional(&["input", "context"])? {
+    while let Some(more) = row.optional(inputs)? {
         question = format!("{question}\n\n{more}");
     }
     let mut answer = Turn::new("assistant", row.text(row.choose(&ANSWERS))?);

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use super::{
     BadRows, DatasetError, MAX_BYTES, Options, Place, Sample, Summary, fields::Notes, forms, json,
@@ -76,6 +77,9 @@ impl<'a> Converter<'a> {
             Ok(sample) => sample,
             Err(cause) => return self.refuse(place, cause),
         };
+        // The first release parses even the values that it ignores.
+        self.notes.needs_converting =
+            self.notes.needs_converting || serde_json::from_str::<Map<String, Value>>(row).is_err();
         self.summary.add(&sample);
         self.uses_tools |= sample.uses_tools();
         if !self.is_too_large() {

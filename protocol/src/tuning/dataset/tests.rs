@@ -112,6 +112,8 @@ fn one_exchange_reads_alike_in_each_form() {
         r#"{"system": "S", "instruction": "Q", "context": "C", "response": "4"}"#,
         r#"{"System_Prompt": "S", " Question": "Q\n\nC", "Response": "4", "label": "TRUE"}"#,
         r#"{"system": "S", "messages": [{"role": "user", "content": [{"type": "text", "value": "Q\n\nC"}], "loss_weight": 0.0}, {"role": "assistant", "content": [{"type": "text", "value": "4"}], "loss_weight": 1.0}]}"#,
+        r#"{"system": "S", "instruction": "Q", "question": "C", "answer": "4"}"#,
+        r#"{"system": "S", "instruction": "Q", "query": "C", "output": "4"}"#,
         r#"{"system": "S", "input": "Q\n\nC", "output": "4"}"#,
         r#"{"prompt": [{"role": "system", "content": "S"}, {"role": "user", "content": "Q\n\nC"}], "completion": [{"role": "assistant", "content": "4"}], "label": true}"#,
     ] {
@@ -142,6 +144,8 @@ fn a_file_is_converted_only_if_the_first_release_would_misread_it() {
         r#"{"instruction": "Q", "output": "A", "Input": "C"}"#.into(),
         r#"{"instruction": "Q", "output": "A", "history": [["q", "a"]]}"#.into(),
         r#"{"instruction": "Q", "output": "A", "reasoning": "R"}"#.into(),
+        r#"{"text": "T", "title": "cut \ud83d"}"#.into(),
+        chat(r#""score": 1e999"#),
         chat(r#""reasoning_content": "R""#),
         chat(r#""train": false"#),
         chat(r#""weight": false"#),
@@ -229,6 +233,11 @@ fn tool_calls_read_alike_in_each_form_and_keep_their_order_of_keys() {
             &result.replace("tool", "observation"),
             format!(r#""tools": {}"#, json!(format!("[{function}]"))),
         ),
+        chat(
+            json!({"from": "function_call", "value": format!("<tool_call>\n{{\"name\": \"f\", \"arguments\": {arguments}}}\n</tool_call>")}).to_string(),
+            result,
+            format!(r#""tools": [{function}]"#),
+        ),
     ] {
         assert_eq!(sample(&row), expected, "{row}");
         assert!(read(row.as_bytes(), drop).unwrap_err().to_string().contains("tool calls"));
@@ -251,6 +260,8 @@ fn a_key_that_changes_what_is_learned_is_refused_by_name_unless_it_is_ignored() 
         (chat, "choices", "[\"A\", \"B\"]"),
         (chat, "chat_template_kwargs", "{\"enable_thinking\": false}"),
         (plain, "system", "\"S\""),
+        (plain, "input", "\"C\""),
+        (plain, "context", "\"C\""),
         (plain, "history", "[[\"q\", \"a\"]]"),
     ] {
         let (row, mut options) = (format!(r#"{{{form}, "{key}": {value}}}"#), Options::default());
@@ -266,9 +277,45 @@ fn a_key_that_changes_what_is_learned_is_refused_by_name_unless_it_is_ignored() 
         (r#""role": "user", "content": "Q", "train": true"#, "only the assistant"),
         (r#""role": "assistant", "content": "A", "weight": 0.5"#, "`weight` of 0 or 1"),
         (r#""role": "assistant", "content": "A", "train_detail": [{}]"#, "`train_detail`"),
+        (r#""role": "assistant", "content": "A", "label": false"#, "`label`"),
+        (r#""role": "user", "content": "Q", "videos": ["a.mp4"]"#, "`videos`"),
+        (r#""role": "user", "content": [{"text": "Q", "image": "a.png"}]"#, "`image`"),
+        (r#""role": "assistant", "content": [{"text": "A", "train": false}]"#, "`train`"),
+        (
+            r#""role": "assistant", "tool_calls": [{"name": "f", "args": {}, "weight": 0}]"#,
+            "`weight`",
+        ),
+        (
+            r#""role": "assistant", "tool_calls": [{"name": "f", "params": {"a": 1}}]"#,
+            "`arguments`",
+        ),
     ] {
         let refusal = check(format!(r#"{{"messages": [{{{message}}}]}}"#).as_bytes()).unwrap_err();
         assert!(refusal.to_string().contains(cause), "{refusal}");
+    }
+}
+
+#[test]
+fn what_is_left_of_a_part_or_a_call_is_listed() {
+    let row = r#"{"messages": [{"role": "user", "content": [{"type": "text", "text": "Q", "lang": "en"}]}, {"role": "assistant", "tool_calls": [{"index": 0, "type": "function", "function": {"name": "f"}}, {"function": {"name": "g", "arguments": "{}", "note": "N"}}]}]}"#;
+    let ignored = prepared(row, &Options::default()).unwrap().1.ignored;
+    assert_eq!(ignored, ["content[].lang", "tool_calls[].index", "tool_calls[].note"]);
+}
+
+#[test]
+fn the_better_answer_of_a_preference_row_can_be_mapped() {
+    let (asked, answered) =
+        (r#"{"role": "user", "content": "Q"}"#, r#"{"role": "assistant", "content": "A"}"#);
+    for (key, prompt, chosen) in [
+        ("output", r#""Q""#.into(), r#""A""#.into()),
+        ("completion", format!("[{asked}]"), format!("[{answered}]")),
+        ("messages", r#""Q""#.into(), format!("[{asked}, {answered}]")),
+    ] {
+        let (columns, ignore) = (vec![(key.into(), "chosen".into())], vec!["rejected".into()]);
+        let row = format!(r#"{{"prompt": {prompt}, "chosen": {chosen}, "rejected": "B"}}"#);
+        let report = prepared(&row, &Options { columns, ignore, ..Options::default() }).unwrap().1;
+        let said = [turn("user", "Q", false), turn("assistant", "A", true)];
+        assert_eq!(json!(report.example), json!({"messages": said}));
     }
 }
 
