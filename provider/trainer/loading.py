@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tasks import Parameters, RefusalError, ShortageError
@@ -92,9 +93,17 @@ def free_memory() -> dict[int | str, int]:
     return {gpu: size for gpu, size in free.items() if isinstance(gpu, int)}
 
 
-def room_for(model: PreTrainedModel) -> dict[int | str, int]:
-    need = model.num_parameters() * precision().itemsize * HEADROOM
-    free = free_memory()
+def size_of(model: PreTrainedModel, weights: str) -> int:
+    """The bytes of its weights once loaded. A skeleton does not show quantization."""
+    if not getattr(model.config, "quantization_config", None):
+        return int(model.num_parameters() * precision().itemsize)
+    folder = Path(weights)
+    files = list(folder.glob("*.safetensors")) or folder.glob("*.bin")
+    return sum(file.stat().st_size for file in files)
+
+
+def room_for(size: int) -> dict[int | str, int]:
+    need, free = size * HEADROOM, free_memory()
     if sum(free.values()) < need:
         advice = "" if best_device() == "cpu" else f". {ADVICE}"
         raise ShortageError(
@@ -104,16 +113,37 @@ def room_for(model: PreTrainedModel) -> dict[int | str, int]:
     return free
 
 
+def placement(size: int, free: dict[int | str, int], part: int) -> dict[str, object]:
+    """The freest GPU alone if that is enough, or else the same share of each one's room.
+
+    Beside its share, a GPU's budget has the largest `part` that cannot be split.
+    """
+    freest = max(free, key=free.__getitem__)
+    if size * HEADROOM <= free[freest]:
+        return {"device_map": {"": freest}}
+    share = size / sum(free.values())
+    budgets = {
+        gpu: int(min(room * share + part, room / HEADROOM))
+        for gpu, room in free.items()
+    }
+    # The last takes what the others leave.
+    last = max(free)
+    budgets[last] = int(free[last] / HEADROOM)
+    return {"device_map": "sequential", "max_memory": budgets}
+
+
+def largest_part(model: PreTrainedModel) -> int:
+    from accelerate.utils import calculate_maximum_sizes
+
+    _, (size, _) = calculate_maximum_sizes(model)
+    return int(size / model.dtype.itemsize * precision().itemsize)
+
+
 def load_model(weights: str) -> PreTrainedModel:
-    """Layers are spread over all GPUs that the job can see, by the room on each."""
     outline = skeleton(weights)
-    free = room_for(outline)
-    model = type(outline).from_pretrained(
-        weights,
-        dtype=precision(),
-        device_map="auto" if len(free) > 1 else {"": next(iter(free))},
-        max_memory=free,
-    )
+    size = size_of(outline, weights)
+    where = placement(size, room_for(size), largest_part(outline))
+    model = type(outline).from_pretrained(weights, dtype=precision(), **where)
     if "disk" in getattr(model, "hf_device_map", {}).values():
         raise ShortageError(f"the model does not fit on the provider's GPUs. {ADVICE}")
     if best_device() != "cpu":

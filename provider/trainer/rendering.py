@@ -44,6 +44,7 @@ class Renderer:
         tools = json.loads(row.get("tools", "null"))
         text = self.template(turns, tools)
         self.check_context(turns, tools, text)
+        self.check_answers_beside_calls(row["messages"], turns, tools)
 
         spans = [range(0)]
         for index, message in enumerate(row["messages"]):
@@ -123,14 +124,29 @@ class Renderer:
         """A template says nothing of what it cannot show."""
         if tools and text == self.template(turns):
             raise left_out("`tools`. Choose a model that calls tools")
-        for role in {turn["role"] for turn in turns} - self.roles_shown:
+        # Some templates show no text beside a call, which matters only where there is any.
+        roles = [None if "tool_calls" in turn else turn["role"] for turn in turns]
+        for role in set(filter(None, roles)) - self.roles_shown:
             marked = [
-                turn | {"content": MARK} if turn["role"] == role else turn
-                for turn in turns
+                turn | {"content": MARK} if its == role else turn
+                for turn, its in zip(turns, roles, strict=True)
             ]
             if MARK not in self.template(marked, tools):
                 raise left_out(f"{role} messages. Choose another model")
             self.roles_shown.add(role)
+
+    def check_answers_beside_calls(
+        self, messages: list[Message], turns: list[Message], tools: object
+    ) -> None:
+        for index, message in enumerate(messages):
+            if "tool_calls" in message and thought_and_answer(message)[1].strip():
+                marked = turns[index] | {"content": turns[index]["content"] + MARK}
+                chat = [*turns[:index], marked, *turns[index + 1 :]]
+                if MARK not in self.template(chat, tools):
+                    raise left_out(
+                        f"the text beside the tool call of message {index + 1}."
+                        " Remove it, or choose another model"
+                    )
 
     def span(self, message: Message, number: int, text: str, likely: range) -> range:
         """Where a message is. It begins no earlier than `likely`, and ends no earlier."""

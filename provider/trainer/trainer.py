@@ -11,7 +11,14 @@ import sys
 import threading
 import traceback
 
-from loading import best_device, load_tokenizer, room_for, skeleton, with_adapter
+from loading import (
+    best_device,
+    load_tokenizer,
+    room_for,
+    size_of,
+    skeleton,
+    with_adapter,
+)
 from tasks import Parameters, RefusalError, ShortageError, Task, report
 from tokenizing import examples
 from training import train
@@ -34,7 +41,7 @@ def check_model(weights: str, settings: Parameters) -> None:
     outline = skeleton(weights)
     load_tokenizer(weights)
     try:
-        room_for(outline)
+        room_for(size_of(outline, weights))
     except ShortageError as shortage:
         # Memory comes and goes, and the gateway may have inference to sell meanwhile.
         report(warning=f"jobs on {weights} would fail now: {shortage}")

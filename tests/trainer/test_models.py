@@ -12,6 +12,11 @@ from pathlib import Path
 import torch
 import transformers
 from safetensors.torch import load_file
+from transformers.integrations.accelerate import infer_auto_device_map
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "provider/trainer"))
+
+from loading import largest_part, placement, size_of, skeleton
 
 TRAINER = Path(__file__).parents[2] / "provider/trainer/trainer.py"
 REAL = Path(os.environ["INFERTAB_TEST_VLLM"], "model")
@@ -123,6 +128,34 @@ class Models(unittest.TestCase):
                 self.assertEqual(lines[-1].get("step"), 12, lines)
                 prefixes = {key.split(".layers.")[0] for key in self.adapter()}
                 self.assertEqual(prefixes, {"base_model.model.model.language_model"})
+
+    def test_a_model_takes_the_freest_gpu_or_else_a_share_of_each(self):
+        wide = {
+            "hidden_size": 4096,
+            "intermediate_size": 14336,
+            "num_hidden_layers": 32,
+        }
+        with torch.device("meta"):
+            model = transformers.LlamaForCausalLM(
+                transformers.LlamaConfig(**TEXT | wide)
+            )
+        size, part = size_of(model, ""), largest_part(model)
+        alone = placement(size, {0: size // 10, 1: size * 2}, part)
+        self.assertEqual(alone, {"device_map": {"": 1}})
+        for rooms in ([0.9, 0.9], [0.2, 1], [0.01, 0.7, 0.7], [1, 0.3, 0.3, 0.3]):
+            free = {gpu: int(size * room) for gpu, room in enumerate(rooms)}
+            budgets = placement(size, free, part)["max_memory"]
+            self.assertTrue(all(budgets[gpu] < 0.91 * free[gpu] for gpu in free))
+            places = infer_auto_device_map(model, budgets, model._no_split_modules)
+            self.assertLessEqual(set(places.values()), set(free), rooms)
+
+    def test_a_quantized_model_is_as_large_as_its_files(self):
+        weights = self.llama()
+        model = skeleton(weights)
+        (weights / "model.safetensors").write_bytes(bytes(1000))
+        self.assertGreater(size_of(model, weights), 1000)
+        model.config.quantization_config = {"quant_method": "awq"}
+        self.assertEqual(size_of(model, weights), 1000)
 
     def test_the_check_names_a_model_that_cannot_be_trained(self):
         def changed(**config):

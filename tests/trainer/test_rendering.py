@@ -61,6 +61,16 @@ ROWS = {
         "tools": json.dumps([{"type": "function", "function": FUNCTION}]),
     },
 }
+CALLS = {
+    name: {
+        "messages": [
+            said("user", "UNSEEN1"),
+            said("assistant", text, tool_calls=[CALL]),
+        ],
+        "tools": ROWS["tools"]["tools"],
+    }
+    for name, text in [("only a call", ""), ("text and a call", "LEARN2")]
+}
 
 
 def render(template, row):
@@ -68,7 +78,7 @@ def render(template, row):
     TOKENIZER.chat_template = (TEMPLATES / f"{template}.jinja").read_text()
     found = [end for end in ENDS if end in TOKENIZER.chat_template]
     TOKENIZER.eos_token = [*found, "</s>"][0]
-    text, spans = Renderer(TOKENIZER).render(ROWS[row])
+    text, spans = Renderer(TOKENIZER).render((ROWS | CALLS)[row])
     return text, [text[span.start : span.stop] for span in spans]
 
 
@@ -102,9 +112,16 @@ class Rendering(unittest.TestCase):
         for template in ("qwen3", "smollm2"):
             self.assertEqual(render(template, "reasoning")[1], [inline])
 
+    def test_a_chat_may_end_in_a_call(self):
+        self.assertIn("LEARN1", render("llama3_1", "only a call")[1][0])
+        self.assertRegex(
+            render("qwen2_5", "text and a call")[1][0], "(?s)LEARN2.*LEARN1"
+        )
+
     def test_what_a_template_leaves_out_is_named(self):
         for template, row, words in [
             ("smollm2", "tools", "leaves out `tools`"),
+            ("llama3_1", "text and a call", "text beside the tool call of message 2"),
             ("qwen3", "earlier reasoning", "the reasoning of message 2"),
             ("deepseek_r1_distill", "reasoning", "the reasoning of message 2"),
         ]:
