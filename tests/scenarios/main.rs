@@ -4,6 +4,7 @@
 mod agents;
 mod apps;
 mod attestation;
+mod audits;
 mod billing;
 mod broker_state;
 mod budget;

@@ -55,9 +55,8 @@ async fn tool_calls_and_errors_reach_the_openai_packages_and_curl() {
 
 /// The dev model's tokenizer, as `--tokenizer` takes it.
 async fn tokenizer(dev: &Dev) -> String {
-    let log = std::fs::read_to_string(dev.folder.path().join("dev dir/engine.log")).unwrap();
-    let weights = log.lines().find_map(|line| line.strip_prefix("weights at ")).unwrap();
-    let made = Run::of(python(&dev.cli, "gguf_tokenizer.py", weights), "").await.json();
+    let script = python(&dev.cli, "gguf_tokenizer.py", dev.weights().to_str().unwrap());
+    let made = Run::of(script, "").await.json();
     std::fs::write(dev.folder.path().join("tokenizer.json"), made.to_string()).unwrap();
     "smollm2-135m=tokenizer.json".into()
 }

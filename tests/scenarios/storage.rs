@@ -382,8 +382,10 @@ async fn a_task_on_0g_has_its_dataset_checked_if_any_key_is_known_unless_it_goes
     create("", &["--as-is"]).await.fails_with("holds no examples");
     create(rated, &["--as-is"]).await.json();
     assert_eq!(received(), rated);
-    create(r#"{"own": 1}"#, &[]).await.json();
-    assert_eq!(received(), "{\"own\": 1}\n");
+    for own in [r#"{"own": 1}"#, r#"{"text": "Superb.", "label": 1}"#] {
+        create(own, &[]).await.json();
+        assert_eq!(received(), format!("{own}\n"));
+    }
 }
 
 #[tokio::test]

@@ -248,6 +248,12 @@ impl Dev {
         Self { cli, child, folder }
     }
 
+    /// The model's file.
+    pub(crate) fn weights(&self) -> PathBuf {
+        let log = std::fs::read_to_string(self.folder.path().join("dev dir/engine.log")).unwrap();
+        log.lines().find_map(|line| line.strip_prefix("weights at ")).unwrap().into()
+    }
+
     pub(crate) fn engine_url(&self) -> String {
         let file = self.folder.path().join("dev dir/home/provider.toml");
         let config = std::fs::read_to_string(file).unwrap();

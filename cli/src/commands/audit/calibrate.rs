@@ -23,7 +23,7 @@ pub(super) struct Calibrate {
     /// An engine with the reference's weights and other batch or cache settings. It can be repeated
     #[arg(long, value_name = "URL", requires = "prompts")]
     honest: Vec<Url>,
-    /// What to ask those: 20 to 1,000 prompts like your real ones, one to a line
+    /// What to ask those: 24 to 1,000 prompts like your real ones, one to a line
     #[arg(long, value_name = "FILE", requires = "honest")]
     prompts: Option<PathBuf>,
 }

@@ -101,7 +101,7 @@ enum Action {
         #[arg(long, value_name = "NAME")]
         key: Option<String>,
         #[command(flatten)]
-        routing: RoutingFlags,
+        routing: Box<RoutingFlags>,
     },
     /// Call a D4 function. Anyone can read the arguments and the results
     Call(call::Function),
@@ -237,7 +237,7 @@ impl Nostr {
                 let known =
                     key.as_ref().is_none_or(|name| keys.iter().any(|key| key.name == *name));
                 ensure!(known, "there is no such key. Make one with `infertab proxy key add`");
-                Bridge::new(Dvmcp(buyer), settings.rules(routing), key).serve_stdio().await?;
+                Bridge::new(Dvmcp(buyer), settings.rules(*routing), key).serve_stdio().await?;
             }
             Action::Call(function) => function.run(buyer, &rules, output).await?,
             Action::Feedback { result, score } => {

@@ -134,8 +134,13 @@ fn read_dataset(source: &Source, as_is: bool) -> Result<Vec<u8>> {
     }
     let own = as_lines(&bytes).unwrap_or_default();
     let is_own = |line: &str| {
-        serde_json::from_str::<Map<String, Value>>(line)
-            .is_ok_and(|row| !row.keys().any(|key| is_known_key(&key.trim().to_lowercase())))
+        serde_json::from_str::<Map<String, Value>>(line).is_ok_and(|row| {
+            // A classifier learns the class of a text or a picture. `true` and `false` rate answers.
+            let has_class = row.get("label").is_some_and(|label| !label.is_boolean());
+            row.keys().map(|key| key.trim().to_lowercase()).all(|key| {
+                !is_known_key(&key) || has_class && ["text", "image", "label"].contains(&&*key)
+            })
+        })
     };
     let is_json = !own.is_empty() && source.options() == Options::default();
     if is_json && own.lines().all(is_own) {
