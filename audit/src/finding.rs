@@ -74,9 +74,13 @@ impl Tally {
         let (count, worst) =
             (self.each.len() as f64, self.each.iter().copied().fold(0.0, f64::max));
         let others = (self.each.iter().sum::<f64>() - worst) / (count - 1.0).max(1.0);
-        self.limit
-            .is_none_or(|limit| self.odd as f64 <= 1.0 + count * HONEST_ODD && others <= limit.mean)
+        self.limit.is_none_or(|limit| are_few(self.odd, self.each.len()) && others <= limit.mean)
     }
+}
+
+/// Whether a provider can be consistent with `odd` answers that count against it, beside `count`.
+fn are_few(odd: usize, count: usize) -> bool {
+    odd as f64 <= 1.0 + count as f64 * HONEST_ODD
 }
 
 /// The chance of at least `odd` in `count` honest answers.
@@ -96,8 +100,7 @@ impl Finding {
         let all = distinct(scores);
         let bare: Vec<_> =
             all.iter().copied().filter(|it| !it.sums.contains_key(&Kind::Logprobs)).collect();
-        let kinds = [Kind::Logprobs, Kind::Greedy, Kind::Sampled, Kind::Seeded];
-        let tallies = kinds.map(|kind| Tally::of(&all, kind, limits));
+        let tallies = Kind::ALL.map(|kind| Tally::of(&all, kind, limits));
         let (verdict, reason) = match limits {
             Some(_) => {
                 let pinned =
@@ -116,7 +119,7 @@ impl Finding {
             answers: all.len(),
             without_logprobs: bare.len(),
             other_prompts: all.iter().filter(|scores| scores.prompt_differs).count(),
-            scores: kinds
+            scores: Kind::ALL
                 .into_iter()
                 .zip(tallies)
                 .filter(|(_, tally)| !tally.each.is_empty())
@@ -127,9 +130,7 @@ impl Finding {
     /// Allows for answers that could not be replayed, behind which a provider could hide any.
     #[must_use]
     pub fn beside_unscored(self, count: usize) -> Self {
-        if self.verdict != ModelVerdict::Consistent
-            || count as f64 <= 1.0 + self.answers as f64 * HONEST_ODD
-        {
+        if self.verdict != ModelVerdict::Consistent || are_few(count, self.answers) {
             return self;
         }
         let reason = format!("{count} answers could not be replayed");

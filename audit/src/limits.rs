@@ -96,8 +96,7 @@ impl Limits {
                 Limit::of(kind, runs.iter().map(|run| samples(&distinct(run), kind)).collect())?,
             ))
         };
-        let kinds = [Kind::Logprobs, Kind::Greedy, Kind::Sampled, Kind::Seeded];
-        let scores: BTreeMap<_, _> = kinds.into_iter().filter_map(limit).collect();
+        let scores: BTreeMap<_, _> = Kind::ALL.into_iter().filter_map(limit).collect();
         let cause = match scores.get(&Kind::Logprobs) {
             Some(limit) if limit.mean < LEAST_NOISE => {
                 "the honest runs score just as the reference does, so any other setting would be accused. Add an engine with other batch and cache settings".into()

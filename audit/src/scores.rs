@@ -24,6 +24,10 @@ pub enum Kind {
     Seeded,
 }
 
+impl Kind {
+    pub(crate) const ALL: [Self; 4] = [Self::Logprobs, Self::Greedy, Self::Sampled, Self::Seeded];
+}
+
 /// A score over some tokens.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Sum {

@@ -20,6 +20,7 @@
 //! ```
 
 mod abi;
+mod blocking;
 mod buyer;
 mod chain;
 mod error;

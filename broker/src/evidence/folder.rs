@@ -1,13 +1,15 @@
 //! A private and bounded sample of answers: a folder for each provider and model, and a file for each answer.
 
 use std::{
-    fs::{self, DirBuilder},
+    fs,
     io::{self, Write},
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use infertab_protocol::{Evidence, keccak256};
+
+use crate::store::disk::private_folder;
 
 const MOST_GROUPS: usize = 64;
 const MOST_BYTES_PER_GROUP: u64 = 64 << 20;
@@ -51,10 +53,7 @@ impl EvidenceFolder {
             let surplus = (groups.len() + 1).saturating_sub(MOST_GROUPS);
             groups[..surplus].iter().for_each(|(path, _)| drop(fs::remove_dir_all(path)));
         }
-        let mut folders = DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
-        folders.recursive(true).create(&group)?;
+        private_folder(&group)?;
 
         let (text, mut held) = (serde_json::to_vec(evidence)?, self.unexpired(&group));
         let size = |held: &[(_, fs::Metadata)]| held.iter().map(|(_, it)| it.len()).sum::<u64>();

@@ -48,13 +48,10 @@ impl Recording {
 
     /// A disk that is full must not cost an answer that is paid for.
     async fn keep(self, response: Recorded, size: usize) {
-        let keep = move || match self
-            .evidence(response)
-            .filter(|_| size + self.request.len() <= EvidenceFolder::MOST_BYTES)
-        {
-            Some(evidence) => self.folder.keep(&evidence),
-            None => Ok(()),
-        };
+        if size + self.request.len() > EvidenceFolder::MOST_BYTES {
+            return;
+        }
+        let keep = move || self.evidence(response).map_or(Ok(()), |it| self.folder.keep(&it));
         if let Ok(Err(error)) = tokio::task::spawn_blocking(keep).await {
             tracing::warn!("cannot keep an answer for audits: {error}");
         }

@@ -18,17 +18,21 @@ fn folder_of(file: &Path) -> &Path {
     file.parent().unwrap_or(Path::new("."))
 }
 
+/// Makes a folder and those above it, for their owner alone.
+pub(crate) fn private_folder(path: &Path) -> io::Result<()> {
+    let mut folders = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
+    folders.recursive(true).create(path)
+}
+
 /// Waits for the lock on `file`, which lasts until the result is closed. Whoever waits holds a
 /// second lock meanwhile, so that a busy process cannot take the first again and again.
 pub(crate) async fn lock(file: &Path) -> Result<File, StoreError> {
     let open = |extension| File::create(file.with_extension(extension));
     let open_both = || Ok((open("queue")?, open("lock")?));
-    let opened = open_both().or_else(|_: io::Error| {
-        let mut folders = fs::DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut folders, 0o700);
-        folders.recursive(true).create(folder_of(file)).and_then(|()| open_both())
-    });
+    let opened = open_both()
+        .or_else(|_: io::Error| private_folder(folder_of(file)).and_then(|()| open_both()));
     let (queue, lock) = opened.map_err(|error| failure(file, &error))?;
     match queue.try_lock().and_then(|()| lock.try_lock()) {
         Ok(()) => Ok(lock),

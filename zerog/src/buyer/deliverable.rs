@@ -14,14 +14,14 @@ use super::{
     Buyer,
     web::{self, now},
 };
-use crate::{Error, abi::Tuning, sealed};
+use crate::{Error, abi::Tuning, blocking::blocking, sealed};
 
 const MAX_MODEL: u64 = 64 << 30;
 
 /// A model's name on chain is its roots in 0G Storage or, if it is not there, its Keccak hash.
 async fn is_named(path: &Path, name: &[u8]) -> Result<bool, Error> {
     let (Some(roots), owned) = (roots_in(name), path.to_owned()) else { return Ok(false) };
-    let hashed = tokio::task::spawn_blocking(move || {
+    let hashed = blocking(move || {
         let mut file = File::open(owned)?;
         // Fragments are equal powers of two, and only the last may be shorter.
         let each = file.metadata()?.len().div_ceil(roots.len() as u64).next_power_of_two();
@@ -37,7 +37,7 @@ async fn is_named(path: &Path, name: &[u8]) -> Result<bool, Error> {
         }
         Ok(roots == [keccak.finalize()])
     });
-    hashed.await.map_err(io::Error::other).flatten().map_err(Error::file(path))
+    hashed.await.map_err(Error::file(path))
 }
 
 /// Providers write one root or several: as bytes one after the other, or as hex with commas.

@@ -18,10 +18,10 @@ use infertab_protocol::{
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Storage, blocking, failure,
+    Storage, failure,
     nodes::{FileInfo, Node, Segment, Submission},
 };
-use crate::Error;
+use crate::{Error, blocking::blocking};
 
 const SEGMENTS_AT_ONCE: usize = 8;
 const ROUNDS: u32 = 3;

@@ -97,10 +97,3 @@ impl Storage {
 fn failure(reason: impl Into<String>) -> Error {
     Error::Storage(reason.into())
 }
-
-/// Runs work on a file off the async threads.
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> std::io::Result<T> + Send + 'static,
-) -> std::io::Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(std::io::Error::other).flatten()
-}

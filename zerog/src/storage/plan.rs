@@ -12,8 +12,8 @@ use infertab_protocol::{
     storage::{CHUNK, Content, Hasher, SEGMENT, Tree},
 };
 
-use super::{blocking, nodes::Segment};
-use crate::Error;
+use super::nodes::Segment;
+use crate::{Error, blocking::blocking};
 
 /// The size above which 0G's clients cut a file.
 pub const FRAGMENT_SIZE: u64 = 4 << 30;

@@ -8,11 +8,11 @@ use serde::de::IgnoredAny;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Payer, Plan, Storage, blocking, failure,
+    Payer, Plan, Storage, failure,
     nodes::{FileInfo, Identity, Node, Status, Submission, cover},
     plan::{Fragment, unreadable},
 };
-use crate::Error;
+use crate::{Error, blocking::blocking};
 
 const SEGMENTS_PER_CALL: usize = 4;
 const CALLS_AT_ONCE: usize = 4;
